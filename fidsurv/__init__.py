@@ -1,0 +1,39 @@
+"""Fiducial inference for Cox models: honest estimates, intervals and p-values when events are few."""
+
+from fidsurv import datasets
+from fidsurv._exceptions import (
+    AliasedWarning,
+    DataWarning,
+    FewEventsWarning,
+    FidsurvWarning,
+    SamplingWarning,
+    SlowFitWarning,
+    SolverError,
+)
+from fidsurv._functions import additive_fiducial, phreg_fiducial
+from fidsurv._model import FiducialResults, PHRegFiducial, load
+from fidsurv._results.contrast import Contrast
+from fidsurv._simulate import simulate
+from fidsurv._subgroups import SubgroupResults, fit_subgroups
+from fidsurv._version import __version__
+
+__all__ = [
+    "AliasedWarning",
+    "Contrast",
+    "DataWarning",
+    "FewEventsWarning",
+    "FidsurvWarning",
+    "FiducialResults",
+    "PHRegFiducial",
+    "SamplingWarning",
+    "SlowFitWarning",
+    "SolverError",
+    "SubgroupResults",
+    "__version__",
+    "additive_fiducial",
+    "datasets",
+    "fit_subgroups",
+    "load",
+    "phreg_fiducial",
+    "simulate",
+]

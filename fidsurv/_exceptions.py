@@ -1,0 +1,58 @@
+"""Warnings and errors."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+from types import FrameType, ModuleType
+
+
+class FidsurvWarning(UserWarning):
+    """Base class of every warning that fidsurv gives."""
+
+
+class AliasedWarning(FidsurvWarning):
+    """The data cannot identify some coefficients. They are NaN, and the rest are fitted."""
+
+
+class DataWarning(FidsurvWarning):
+    """The data can be fitted, but may not mean what was intended."""
+
+
+class FewEventsWarning(FidsurvWarning):
+    """There are so few events per coefficient that the interval in use covers too little."""
+
+
+class SamplingWarning(FidsurvWarning):
+    """The draws are too few, or too dependent, for a number that is reported or asked for."""
+
+
+class SlowFitWarning(FidsurvWarning):
+    """The Gibbs sampler expects to run for more than a minute."""
+
+
+class SolverError(RuntimeError):
+    """No solver could certify the answer to one of the optimisation problems, so there is no result."""
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    """Import a module that only an extra installs, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(f"This needs {package}: run `pip install {package}`, or install fidsurv[{extra}].") from error
+
+
+def outside_caller() -> tuple[FrameType, int]:
+    """Return the nearest calling frame outside this package, and how many calls up it is."""
+    frame, depth = sys._getframe(), 0
+    while frame.f_back is not None and str(frame.f_globals.get("__name__")).split(".")[0] == "fidsurv":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, category, stacklevel=outside_caller()[1])

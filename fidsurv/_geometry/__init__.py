@@ -1,0 +1,1 @@
+"""Risk sets and the functions, cones and constraints defined on them."""

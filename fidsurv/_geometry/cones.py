@@ -1,0 +1,120 @@
+"""Polyhedral cones {d : rows @ d <= 0}: their span, a point inside, and projections on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from fidsurv._types import Array
+
+TOLERANCE = 1e-9
+
+
+def nonnegative_fit(rows: Array, target: Array) -> Array:
+    """Return the weights >= 0 that bring ``weights @ rows`` nearest to `target`."""
+    try:
+        weights = optimize.nnls(rows.T, target, maxiter=100 + 10 * len(rows))[0]
+        slope = rows @ (target - weights @ rows)
+        # SciPy's routine can stop short on degenerate input, which cones of tied data always are.
+        if max(slope.max(), np.abs(slope[weights > 0]).max(initial=0)) <= 1e-11 * (1 + weights.sum()):
+            return weights
+    except RuntimeError:
+        pass
+    return optimize.lsq_linear(rows.T, target, bounds=(0, np.inf), method="bvls", tol=1e-14).x
+
+
+def project_on_cone(rows: Array, w: Array) -> tuple[Array, Array]:
+    """Project each w on its cone, given by unit `rows` that are shared or come one set per w.
+
+    Returns
+    -------
+    direction, face
+        The projection, scaled to length 1 or exactly 0, and the projector on the span of the face that holds it.
+    """
+    count, dim = w.shape
+    binding = np.zeros((count, dim, dim))
+    rows = np.broadcast_to(rows, (count, *rows.shape[-2:]))
+    excess = (rows @ w[:, :, None])[:, :, 0].max(axis=1, initial=0)
+    if dim == 1:
+        binding[excess > 0] = 1
+    else:
+        for i in np.flatnonzero(excess > 0):
+            weights = nonnegative_fit(rows[i], w[i] / np.linalg.norm(w[i]))
+            support = np.argsort(-weights)[: min(dim, np.count_nonzero(weights > TOLERANCE))]
+            binding[i, : len(support)] = rows[i, support]
+    _, singular, axes = np.linalg.svd(binding)
+    free = axes * (singular <= TOLERANCE)[:, :, None]
+    face = free.transpose(0, 2, 1) @ free
+    direction = (face @ w[:, :, None])[:, :, 0]
+    length = np.linalg.norm(direction, axis=1, keepdims=True)
+    runs = length > TOLERANCE * np.linalg.norm(w, axis=1, keepdims=True)
+    return np.where(runs, direction / np.where(runs, length, 1), 0.0), face
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """A cone with orthonormal `span`, unit `rows` in the coordinates of that span, and a unit `interior` point."""
+
+    span: Array
+    rows: Array
+    interior: Array
+
+    @property
+    def dim(self) -> int:
+        """Dimension of the span; 0 for the cone {0}."""
+        return self.span.shape[1]
+
+    @classmethod
+    def from_rows(cls, chunks: Iterable[Array], dim: int) -> Cone:
+        """Decide the linear feasibility problem exactly, by Gordan's alternative.
+
+        Either some d makes every row negative, or 0 is a convex combination of the rows, each of which is then
+        0 on the whole cone. Removing one such row's direction at a time ends in at most `dim` steps.
+        """
+        span, rows, inside, scale = np.eye(dim), np.empty((0, dim)), np.zeros(dim), 0.0
+        for chunk in chunks:
+            scale = max(scale, np.abs(chunk).max(initial=0))
+            rows = np.vstack([rows, chunk @ span])
+            while True:
+                norm = np.linalg.norm(rows, axis=1)
+                real = norm > TOLERANCE * scale
+                rows, inside = rows[real], np.zeros(span.shape[1])
+                if not len(rows):
+                    break
+                unit = rows / norm[real, None]
+                weights = nonnegative_fit(np.column_stack([unit, np.ones(len(unit))]), np.eye(len(inside) + 1)[-1])
+                # Short rows carry more rounding in their direction, so they need a wider margin to count.
+                if np.linalg.norm(weights @ unit) > 1e-11 * scale * (weights / norm[real]).sum():
+                    support = unit[weights > 0]
+                    inside = np.linalg.lstsq(support, -np.ones(len(support)), rcond=None)[0]
+                    break
+                rest = linalg.null_space(rows[[np.argmax(weights * norm[real])]])
+                span, rows = span @ rest, rows @ rest
+            if not span.shape[1]:
+                break
+            rows = rows[np.unique((rows / scale).round(12), axis=0, return_index=True)[1]] if len(rows) else rows
+        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        if len(rows):
+            rows = rows[np.unique(rows.round(12), axis=0, return_index=True)[1]]
+            inside = inside / np.linalg.norm(inside)
+        return cls(span, rows, span @ inside)
+
+    def project(self, w: Array) -> tuple[Array, Array]:
+        """Return `project_on_cone` for each w, worked within the span, where rounding cannot collapse the cone."""
+        direction, face = project_on_cone(self.rows, w @ self.span)
+        return direction @ self.span.T, self.span @ face @ self.span.T
+
+    def rises_along(self, c: Array) -> bool:
+        """Tell whether c'd > 0 for some d in the cone."""
+        within = c @ self.span
+        if np.linalg.norm(within) <= 10 * TOLERANCE * np.linalg.norm(c):
+            return False
+        return bool(self.project(c[None])[0].any())
+
+    def level_face(self, c: Array) -> Cone:
+        """Return the face on which c'd = 0, for a c that the cone does not rise along."""
+        face = Cone.from_rows([np.vstack([self.rows, -(c @ self.span) / np.linalg.norm(c) / 10])], self.dim)
+        return Cone(self.span @ face.span, face.rows, self.span @ face.interior)

@@ -1,0 +1,137 @@
+"""Which coefficients the data identify, and the coordinates in which they are sampled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from fidsurv._geometry.cones import Cone
+from fidsurv._geometry.events import CoxEvents
+from fidsurv._geometry.region import scaled_walls
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._types import Array, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRules:
+    """Inequalities ``rows @ b <= limits``, each with the text it came from. An equality is two of them."""
+
+    rows: Array
+    limits: Array
+    labels: tuple[str, ...]
+
+    def take(self, keep: Mask) -> LinearRules:
+        """Keep some of the rules."""
+        return LinearRules(self.rows[keep], self.limits[keep], tuple(np.array(self.labels, dtype=object)[keep]))
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """Coefficients ``origin + transform @ z`` under ``walls @ z <= limits``, which `inside` meets strictly.
+
+    The random direction is standard normal in z.
+    """
+
+    origin: Array
+    transform: Array
+    walls: Array
+    limits: Array
+    inside: Array
+
+    @property
+    def dim(self) -> int:
+        """Number of free coordinates."""
+        return self.transform.shape[1]
+
+
+def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
+    """Find, from left to right, the columns that add something to the comparisons within risk sets.
+
+    Returns
+    -------
+    kept, constant, whitening
+        The identified columns; those constant within every risk set; and for the kept columns,
+        the map from coordinates in which the information at 0 is the identity.
+    """
+    width = risk.x.shape[1]
+    size = np.abs(risk.x).max(axis=0) * (1 if risk.basis is None else np.abs(risk.basis).max(axis=0))
+    size = np.where(size > 0, size, 1)
+    factor, largest = np.zeros((width, width)), np.zeros(width)
+    # A QR factor of the differences keeps twice the digits that the information matrix would.
+    for chunk in risk.differences():
+        factor = np.linalg.qr(np.vstack([factor, chunk / size]), mode="r")
+        largest = np.maximum(largest, np.abs(chunk).max(axis=0) / size)
+    constant = largest <= 1e-14
+    kept = np.zeros(width, dtype=bool)
+    for column in np.flatnonzero(~constant):
+        kept[column] = True
+        new_part = abs(np.linalg.qr(factor[:, kept], mode="r")[-1, -1]) / np.linalg.norm(factor[:, column])
+        kept[column] = new_part > max(1e-8, 1e-15 / largest[kept].min())
+    if not kept.any():
+        return kept, constant, np.empty((0, 0))
+    triangle = np.linalg.qr(factor[:, kept], mode="r")
+    rough = (
+        linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(kept.sum())) / size[kept, None]
+    )
+    # Offsets stay out, so that an offset of c * x shifts the draws of x by exactly c.
+    plain = replace(risk.columns(kept), offset=np.zeros(len(risk.x))).centred()
+    events = CoxEvents(plain, np.zeros(len(rough)), rough)
+    information = events.expand(np.zeros((1, len(rough)))).curvature(np.ones((1, events.size)))[0]
+    return kept, constant, rough @ linalg.solve_triangular(linalg.cholesky(information), np.eye(len(rough)))
+
+
+def _homogeneous_cone(rules: LinearRules, whitening: Array) -> Cone | None:
+    """Return the cone {(z, t) : t >= 0, z / t meets the rules}, or None if nothing meets them."""
+    rows = np.column_stack([rules.rows @ whitening, -rules.limits])
+    norm = np.linalg.norm(rows, axis=1, keepdims=True)
+    rows = np.vstack([rows / np.where(norm > 0, norm, 1), -np.eye(rows.shape[1])[-1]])
+    cone = Cone.from_rows([rows], rows.shape[1])
+    return cone if cone.interior[-1] > 1e-10 else None
+
+
+def check_feasible(rules: LinearRules, whitening: Array) -> Cone:
+    """Return the rules' homogeneous cone, or raise a ValueError that names a smallest contradictory set."""
+    cone = _homogeneous_cone(rules, whitening)
+    if cone is not None:
+        return cone
+    labels = np.array(rules.labels, dtype=object)
+    needed = np.ones(len(labels), dtype=bool)
+    for label in dict.fromkeys(rules.labels):
+        if _homogeneous_cone(rules.take(needed & (labels != label)), whitening) is None:
+            needed &= labels != label
+    named = "; ".join(dict.fromkeys(labels[needed]))
+    raise ValueError(
+        f"These constraints are contradictory, so no coefficients meet them: {named}. Remove or relax one."
+    )
+
+
+def choose_coordinates(whitening: Array, rules: LinearRules, standardize: bool) -> Coordinates:
+    """Solve the equalities among the rules, stated or implied, and express the rest as walls."""
+    width = len(whitening)
+    origin, transform, point = np.zeros(width), whitening, np.zeros(width)
+    if len(rules.labels):
+        cone = check_feasible(rules, whitening)
+        point = whitening @ cone.interior[:-1] / cone.interior[-1]
+        if cone.dim <= width:
+            free = (cone.span @ linalg.null_space(cone.span[-1:]))[:-1]
+            z = cone.interior[:-1] / cone.interior[-1]
+            origin, transform = whitening @ (z - free @ (free.T @ z)), whitening @ free
+    if not standardize and transform.shape[1]:
+        axes, singular, _ = np.linalg.svd(transform, full_matrices=False)
+        if singular[0] > 1e6 * singular[-1]:
+            raise ValueError(
+                "With standardize=False the result depends on the covariates' units, and these differ by more "
+                "than a factor of a million. Rescale the covariates, or use standardize=True."
+            )
+        transform = (np.eye(width) if len(singular) == width else axes) * np.exp(np.log(singular).mean())
+    walls = rules.rows @ transform
+    real = np.linalg.norm(walls, axis=1) > 1e-9 * np.abs(rules.rows) @ np.linalg.norm(transform, axis=1)
+    real &= np.linalg.norm(walls, axis=1) > (
+        1e-9 * np.linalg.norm(rules.rows @ whitening, axis=1) if standardize else 0
+    )
+    walls, limits = scaled_walls(walls[real], (rules.limits - rules.rows @ origin)[real])
+    scale = np.linalg.norm(whitening, axis=1)
+    inside = np.linalg.lstsq(transform / scale[:, None], (point - origin) / scale, rcond=None)[0]
+    return Coordinates(origin, transform, walls, limits, inside)

@@ -1,0 +1,127 @@
+"""The functions f_k = -log q_k of the Cox model, with their gradients and Hessians, at many points at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._geometry.totals import BandedTotals, DirectTotals
+from fidsurv._types import Array, Index
+
+
+class Expansion(NamedTuple):
+    """Values (points, functions), gradients (points, functions, dim), and the map from l to sum_k l_k H_k."""
+
+    value: Array
+    gradient: Array
+    curvature: Callable[[Array], Array]
+
+
+class Events(Protocol):
+    """One function f_k for each event."""
+
+    size: int
+    dim: int
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per point, from which batches are sized."""
+
+    def values(self, z: Array, escape: Array | None = None) -> Array:
+        """Return f_k at each point."""
+
+    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+        """Return derivatives too: of all events, or of each point's own row of `which`."""
+
+    def narrowed(self, which: Index) -> tuple[Events, Index]:
+        """Return a family that holds the events `which` and is no dearer to evaluate, and their places in it."""
+
+
+def pick(values: Array, which: Index | None) -> Array:
+    """Select each point's own entries along the second axis."""
+    return values if which is None else values[np.arange(len(values))[:, None], which]
+
+
+def outer_sum(vectors: Array, weights: Array) -> Array:
+    """Return sum_k weights_k v_k v_k' for each point."""
+    return (vectors * weights[:, :, None]).transpose(0, 2, 1) @ vectors
+
+
+class CoxEvents:
+    """The f_k at coefficients ``origin + transform @ z``. Escapes are given as coefficients, not as z."""
+
+    def __init__(self, risk: RiskSets, origin: Array, transform: Array, direct: bool = False) -> None:
+        self.risk, self.origin, self.transform = risk, origin, transform
+        self.size, self.dim = len(risk.own), transform.shape[1]
+        self.own_x = risk.own_x @ transform
+        self.own_offset = risk.offset[risk.own] + risk.own_x @ origin
+        self._direct = direct or risk.basis is not None
+        self._totals = (DirectTotals if self._direct else BandedTotals)(risk, origin, transform)
+
+    @classmethod
+    def unscaled(cls, risk: RiskSets) -> CoxEvents:
+        """Take the coefficients themselves as coordinates."""
+        return cls(risk, np.zeros(risk.x.shape[1]), np.eye(risk.x.shape[1]))
+
+    @cached_property
+    def cost(self) -> int:
+        """Numbers held per point."""
+        return self._totals.cost + self.size
+
+    def _by_group(self, values: Array) -> Array:
+        if not self.risk.efron:
+            return values
+        flat = np.moveaxis(values, 1, 0).reshape(values.shape[1], -1)
+        return np.moveaxis(
+            (self.risk.averages @ flat).reshape(self.risk.n_groups, len(values), *values.shape[2:]), 0, 1
+        )
+
+    def values(self, z: Array, escape: Array | None = None) -> Array:
+        """Return f_k at each point."""
+        shift, sums, _ = self._totals(z, escape, derivatives=False)
+        return self._by_group(np.log(sums[:, :, 0]) + shift)[:, self.risk.group] - z @ self.own_x.T - self.own_offset
+
+    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+        """Return derivatives too: of all events, or of each point's own row of `which`."""
+        shift, sums, second = self._totals(z, escape, derivatives=True)
+        event = np.arange(self.size)[None] if which is None else which
+        group, n_groups, efron = self.risk.group[event], self.risk.n_groups, self.risk.efron
+        if efron:
+            term_mean = sums[:, :, 1:] / sums[:, :, :1]
+            log_total = pick(self._by_group(np.log(sums[:, :, 0]) + shift), group)
+            mean = pick(self._by_group(term_mean), group)
+        else:
+            chosen = sums if which is None and n_groups == self.size else pick(sums, group)
+            log_total = np.log(chosen[:, :, 0]) + (shift if shift.shape[1] == 1 else pick(shift, group))
+            mean = chosen[:, :, 1:] / chosen[:, :, :1]
+        own_x = self.own_x.take(event, axis=0)
+
+        def curvature(weights: Array) -> Array:
+            cells = (np.arange(len(z))[:, None] * n_groups + group).ravel()
+            by_term = np.bincount(cells, weights.ravel(), len(z) * n_groups).reshape(len(z), n_groups)
+            if efron:
+                by_term = by_term @ self.risk.averages
+            squared_means = outer_sum(term_mean, by_term) if efron else outer_sum(mean, weights)
+            return second(by_term / sums[:, :, 0]) - squared_means
+
+        value = log_total - (own_x @ z[:, :, None])[:, :, 0] - self.own_offset[event]
+        return Expansion(value, mean - own_x, curvature)
+
+    def narrowed(self, which: Index) -> tuple[CoxEvents, Index]:
+        """Drop the event times that `which` does not use, if that repays the rebuilding."""
+        if self.cost * len(which) < 100_000:
+            return self, which
+        groups = np.unique(self.risk.group[which])
+        if 2 * len(groups) > self.risk.n_groups:
+            return self, which
+        return self.at_groups(groups, which)
+
+    def at_groups(self, groups: Index, which: Index) -> tuple[CoxEvents, Index]:
+        """Keep the events of some groups, and return the new places of the events `which`."""
+        kept = np.flatnonzero(np.isin(self.risk.group, groups))
+        events = CoxEvents(self.risk.at_groups(groups), self.origin, self.transform, self._direct)
+        return events, np.searchsorted(kept, which)

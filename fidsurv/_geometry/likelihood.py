@@ -1,0 +1,46 @@
+"""The top of the partial likelihood."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fidsurv._geometry.region import Region
+from fidsurv._types import Array
+
+
+def maximise(region: Region, start: Array, barrier: float) -> tuple[Array, Array]:
+    """Maximise log L plus `barrier` times the log distance to each wall, from a start strictly inside.
+
+    The caller has shown that a maximum exists. Returns it, and a square root of the inverse curvature there.
+    """
+    n_events = region.events.size
+
+    def loss(z: Array) -> float:
+        values = region.values(z[None])[0]
+        if not (values[n_events:] < 0).all():
+            return np.inf
+        return float(values[:n_events].sum() - barrier * np.log(-values[n_events:]).sum())
+
+    z, current, reach = start, loss(start), 10.0
+    if not region.dim:
+        return z, np.empty((0, 0))
+    for _ in range(500):
+        _, gradient, curvature = region.events.expand(z[None], region.escape)
+        pull = region.walls / (region.limits - region.walls @ z)[:, None]
+        slope = gradient[0].sum(axis=0) + barrier * pull.sum(axis=0)
+        eigenvalues, axes = np.linalg.eigh(curvature(np.ones((1, n_events)))[0] + barrier * pull.T @ pull)
+        # Linear risks are not log-concave, and far from its top the Cox likelihood is nearly flat.
+        eigenvalues = np.maximum(np.abs(eigenvalues), 1e-15 * max(np.abs(eigenvalues).max(), 1e-3))
+        step = -axes @ (slope @ axes / eigenvalues)
+        if -slope @ step < 1e-18:
+            break
+        step *= min(1, reach / np.linalg.norm(step))
+        for _ in range(60):
+            if (trial := loss(z + step)) <= current + 1e-4 * slope @ step:
+                break
+            step /= 2
+        if not trial < current:
+            z = z + step if np.isfinite(trial) else z
+            break
+        z, current, reach = z + step, trial, max(reach, 4 * float(np.linalg.norm(step)))
+    return z, axes / np.sqrt(eigenvalues)

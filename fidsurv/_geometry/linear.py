@@ -1,0 +1,87 @@
+"""Risks that are linear in the coefficients, exp(offset) * (1 + x'b), in homogeneous coordinates (1, b)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import spatial
+
+from fidsurv._geometry.events import Expansion, outer_sum, pick
+from fidsurv._geometry.risksets import RiskSets, distinct_rows
+from fidsurv._types import Array, Index
+
+_ZERO_RISK = 1e-8
+
+
+def with_ones(x: Array) -> Array:
+    """Put a column of ones first."""
+    return np.column_stack([np.ones(len(x)), x])
+
+
+class LinearEvents:
+    """f_k = log(total_k'(1, z)) - log(own_k'(1, z)), and infinite where the failing row has no risk."""
+
+    def __init__(self, own: Array, total: Array) -> None:
+        self.own, self.total = own, total
+        self.size, self.dim = len(own), own.shape[1] - 1
+        self.cost = 3 * own.size
+
+    @classmethod
+    def unscaled(cls, risk: RiskSets) -> LinearEvents:
+        """Take the coefficients themselves as coordinates."""
+        weight = np.exp(risk.offset - risk.offset.max())
+        total = risk.sums.total(weight * with_ones(risk.x).T).T
+        if risk.basis is not None:
+            total = total * with_ones(risk.basis)
+        return cls(with_ones(risk.own_x), total[risk.group] / weight[risk.own, None])
+
+    def charted(self, chart: Array) -> LinearEvents:
+        """Change to coordinates z with homogeneous coefficients ``chart @ (1, z)``."""
+        return LinearEvents(self.own @ chart, self.total @ chart)
+
+    def values(self, z: Array, escape: Array | None = None) -> Array:
+        """Return f_k at each point."""
+        own, total = with_ones(z) @ self.own.T, with_ones(z) @ self.total.T
+        positive = (own > _ZERO_RISK) & (total > 0)
+        return np.where(positive, np.log(np.where(positive, total, 1) / np.where(positive, own, 1)), np.inf)
+
+    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+        """Return derivatives too: of all events, or of each point's own row of `which`."""
+        event = np.arange(self.size)[None] if which is None else which
+        own, total = (
+            rows[event][:, :, 1:] / np.maximum(rows[event] @ with_ones(z)[:, :, None], _ZERO_RISK)
+            for rows in (self.own, self.total)
+        )
+        value = pick(self.values(z), which)
+        return Expansion(value, total - own, lambda weights: outer_sum(own, weights) - outer_sum(total, weights))
+
+    def narrowed(self, which: Index) -> tuple[LinearEvents, Index]:
+        """Return the family itself: it is cheap already."""
+        return self, which
+
+
+def _extreme_points(points: Array) -> Array:
+    """Return points with the same convex hull."""
+    centred = points - points.mean(axis=0)
+    centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
+    left, singular, _ = np.linalg.svd(centred, full_matrices=False)
+    flat = left[:, singular > 1e-10 * singular[0]]
+    if flat.shape[1] == 1:
+        return points[[flat.argmin(), flat.argmax()]]
+    if 2 <= flat.shape[1] <= 5 and len(points) > 2 * flat.shape[1]:
+        try:
+            return points[spatial.ConvexHull(flat).vertices]
+        except spatial.QhullError:
+            pass  # Keeping every point is slower, and still right.
+    return points
+
+
+def risk_rows(risk: RiskSets) -> Array:
+    """Return rows (1, x) whose risks are all non-negative exactly when those of everyone at risk are."""
+    if risk.basis is None:
+        return with_ones(_extreme_points(risk.x))
+    distinct, rank = distinct_rows(list(risk.basis.T))
+    parts = []
+    for i, basis in enumerate(risk.basis[distinct]):
+        present = risk.sums.spread((rank == i)[None].astype(float))[0] > 0
+        parts.append(_extreme_points(risk.x[present]) * basis)
+    return with_ones(np.vstack(parts))

@@ -1,0 +1,67 @@
+"""Event constraints f_k(z) <= E_k and fixed linear walls, numbered together: events first."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fidsurv._geometry.events import Events, Expansion
+from fidsurv._types import Array, Index
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The events, and the walls ``walls @ z <= limits``, all reduced by `escape` if there is one."""
+
+    events: Events
+    walls: Array
+    limits: Array
+    escape: Array | None = None
+
+    @property
+    def dim(self) -> int:
+        """Number of coordinates."""
+        return self.events.dim
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per point."""
+        return self.events.cost + len(self.walls) + 4 * self.dim**2
+
+    def values(self, z: Array) -> Array:
+        """Return each f_k, then each wall's excess over its limit."""
+        values = self.events.values(z, self.escape)
+        return np.hstack([values, z @ self.walls.T - self.limits]) if len(self.walls) else values
+
+    def expand(self, z: Array, which: Index | None = None) -> Expansion:
+        """Return derivatives too: of all constraints, or of each point's own row of `which`."""
+        if not len(self.walls):
+            return self.events.expand(z, self.escape, which)
+        n_events = self.events.size
+        if which is None:
+            which = np.broadcast_to(np.arange(n_events + len(self.walls)), (len(z), n_events + len(self.walls)))
+        is_event, wall = which < n_events, np.maximum(which - n_events, 0)
+        value, gradient, curvature = self.events.expand(z, self.escape, np.where(is_event, which, 0))
+        normal = self.walls[wall]
+        return Expansion(
+            np.where(is_event, value, (normal @ z[:, :, None])[:, :, 0] - self.limits[wall]),
+            np.where(is_event[:, :, None], gradient, normal),
+            lambda weights: curvature(weights * is_event),
+        )
+
+    def narrowed(self, which: Index) -> tuple[Region, Index]:
+        """Return a region that holds the constraints `which` and is no dearer to evaluate, and their places in it."""
+        is_event = which < self.events.size
+        events, place = self.events.narrowed(np.where(is_event, which, 0))
+        return replace(self, events=events), np.where(is_event, place, which - self.events.size + events.size)
+
+
+def scaled_walls(walls: Array, limits: Array) -> tuple[Array, Array]:
+    """Give walls unit normals, and drop repeats and those that have no normal."""
+    norm = np.linalg.norm(walls, axis=1)
+    real = norm > 1e-12 * np.maximum(np.abs(limits), norm.max(initial=0))
+    rows = np.column_stack([walls, limits])[real] / norm[real, None]
+    _, keep = np.unique(rows.round(11) + 0.0, axis=0, return_index=True)
+    rows = rows[np.sort(keep)]
+    return rows[:, :-1], rows[:, -1]

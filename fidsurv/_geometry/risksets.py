@@ -1,0 +1,190 @@
+"""Who is at risk at each event time, with equal rows merged."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fidsurv._geometry.sums import RiskSums
+from fidsurv._types import Array, Index, Mask, SurvivalData
+
+_PAIRS_PER_CHUNK = 100_000
+
+
+def distinct_rows(columns: list[np.ndarray]) -> tuple[Index, Index]:
+    """Return one index for each distinct row, in lexicographic order, and the rank of every row."""
+    order = np.lexsort(columns[::-1])
+    is_new = np.zeros(len(order), dtype=bool)
+    is_new[:1] = True
+    for column in columns:
+        ordered = column[order]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
+    rank = np.empty(len(order), dtype=np.intp)
+    rank[order] = np.cumsum(is_new) - 1
+    return order[is_new], rank
+
+
+def locate_rows(data: SurvivalData) -> tuple[Index, Array, Index, Index]:
+    """Find the groups (a stratum and an event time each), and the first and last at which each row is at risk."""
+    times = data.event_times
+    base = data.stratum * len(times)
+    keys = np.unique((base + np.searchsorted(times, data.time))[data.status])
+    entered = np.searchsorted(times, data.start, side="left" if data.start_inclusive else "right")
+    first = np.searchsorted(keys, base + entered)
+    last = np.searchsorted(keys, base + np.searchsorted(times, data.time, side="right")) - 1
+    return keys // len(times), times[keys % len(times)], first, last
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSets:
+    """Risk sets as spells: `count` rows of one covariate pattern, at risk from group `first` to group `last`.
+
+    A group is an event time within a stratum. Patterns, spells and events are held in a canonical order,
+    so the order of the user's rows cannot reach the draws.
+    """
+
+    x: Array
+    offset: Array
+    stratum: Index
+    pattern: Index
+    first: Index
+    last: Index
+    count: Index
+    fails: Mask
+    n_groups: int
+    efron: bool
+    basis: Array | None
+
+    @classmethod
+    def from_data(cls, data: SurvivalData) -> RiskSets:
+        """Merge the rows that are ever at risk."""
+        _, times, first, last = locate_rows(data)
+        rows = np.flatnonzero(first <= last)
+        patterns, pattern = distinct_rows([data.stratum[rows], *data.x[rows].T, data.offset[rows]])
+        spells, spell = distinct_rows([last[rows], pattern, first[rows], data.status[rows]])
+        return cls(
+            x=data.x[rows[patterns]],
+            offset=data.offset[rows[patterns]],
+            stratum=data.stratum[rows[patterns]],
+            pattern=pattern[spells],
+            first=first[rows[spells]],
+            last=last[rows[spells]],
+            count=np.bincount(spell),
+            fails=data.status[rows[spells]],
+            n_groups=len(times),
+            efron=bool(data.efron and data.status.sum() > len(times)),
+            basis=None if data.basis is None else data.basis[np.searchsorted(data.event_times, times)],
+        )
+
+    def columns(self, keep: Mask) -> RiskSets:
+        """Keep some of the covariates."""
+        return replace(self, x=self.x[:, keep], basis=None if self.basis is None else self.basis[:, keep])
+
+    def centred(self) -> RiskSets:
+        """Centre within strata, which changes no ratio of exponential risks and keeps their sums in range."""
+        size = np.maximum(np.bincount(self.stratum), 1)
+        values = np.column_stack([self.x, self.offset])
+        for column in values.T:
+            column -= (np.bincount(self.stratum, column) / size)[self.stratum]
+        return replace(self, x=values[:, :-1], offset=values[:, -1])
+
+    def at_groups(self, groups: Index) -> RiskSets:
+        """Keep the events of some groups, given in order."""
+        first = np.searchsorted(groups, self.first)
+        last = np.searchsorted(groups, self.last, side="right") - 1
+        keep = first <= last
+        return replace(
+            self,
+            pattern=self.pattern[keep],
+            first=first[keep],
+            last=last[keep],
+            count=self.count[keep],
+            fails=(self.fails & (groups[last] == self.last))[keep],
+            n_groups=len(groups),
+            basis=None if self.basis is None else self.basis[groups],
+        )
+
+    @cached_property
+    def group(self) -> Index:
+        """Group of each event, in order."""
+        return np.repeat(self.last[self.fails], self.count[self.fails])
+
+    @cached_property
+    def own(self) -> Index:
+        """Pattern of the row that fails at each event."""
+        return np.repeat(self.pattern[self.fails], self.count[self.fails])
+
+    @cached_property
+    def own_x(self) -> Array:
+        """Covariates of the row that fails at each event, at its time."""
+        return self.x[self.own] if self.basis is None else self.x[self.own] * self.basis[self.group]
+
+    @cached_property
+    def relative_x(self) -> Array:
+        """Covariates less those of a failing row in the same stratum, so that levels line up across strata."""
+        reference = np.zeros(self.stratum.max() + 1, dtype=np.intp)
+        reference[self.stratum[self.own]] = self.own
+        return self.x - self.x[reference[self.stratum]]
+
+    @cached_property
+    def term_group(self) -> Index:
+        """Group of each log-sum term: Breslow has a term per group, Efron one per event."""
+        return self.group if self.efron else np.arange(self.n_groups)
+
+    @cached_property
+    def term_own(self) -> Index:
+        """A failing pattern for each term."""
+        return self.own[np.searchsorted(self.group, self.term_group)]
+
+    @cached_property
+    def averages(self) -> sparse.csr_array:
+        """Groups by terms: the mean over the terms of a group."""
+        terms = self.term_group
+        return sparse.csr_array((1 / np.bincount(terms)[terms], (terms, np.arange(len(terms)))))
+
+    @cached_property
+    def sums(self) -> RiskSums:
+        """The linear map from a value per pattern to its total in each term."""
+        tied = self.fails & self.efron
+        rank = np.arange(len(self.term_group)) - np.searchsorted(self.term_group, self.term_group)
+        share = 1 - rank / np.bincount(self.term_group)[self.term_group]
+        shape = (self.n_groups, len(self.x))
+        tied_rows = sparse.csr_array((self.count[tied], (self.last[tied], self.pattern[tied])), shape=shape)
+        return RiskSums(self.pattern, self.first, self.last - tied, self.count, self.term_group, share, tied_rows)
+
+    def differences(self) -> Iterator[Array]:
+        """Yield, in chunks, enough of the rows x_j - x_i (j at risk when i fails) to imply all the others.
+
+        Where a row that fails at group k + 1 was at risk at group k, the pair of failing rows links the groups,
+        and whoever is at risk in both needs no pair at k. Without late entry this leaves O(n) rows.
+        """
+        leader = self.own[np.searchsorted(self.group, np.arange(self.n_groups))]
+
+        def rows(above: Index, below: Index, group: Index) -> Array:
+            difference = self.x[above] - self.x[below]
+            return difference if self.basis is None else difference * self.basis[group]
+
+        linked = np.zeros(self.n_groups, dtype=bool)
+        linked[self.last[self.fails & (self.first < self.last)] - 1] = True
+        if self.basis is not None:
+            linked[:-1] &= (self.basis[1:] == self.basis[:-1]).all(axis=1)
+        links, breaks = np.flatnonzero(linked), np.flatnonzero(~linked)
+        yield np.vstack(
+            [
+                rows(self.pattern, leader[self.last], self.last),
+                rows(leader[self.group], self.own, self.group),
+                rows(leader[links + 1], leader[links], links),
+            ]
+        )
+        begin = np.searchsorted(breaks, self.first)
+        spanned = np.searchsorted(breaks, self.last) - begin
+        ends = np.cumsum(spanned)
+        for low in range(0, ends[-1], _PAIRS_PER_CHUNK):
+            pair = np.arange(low, min(low + _PAIRS_PER_CHUNK, ends[-1]))
+            spell = np.searchsorted(ends, pair, side="right")
+            group = breaks[begin[spell] + pair - (ends - spanned)[spell]]
+            yield rows(self.pattern[spell], leader[group], group)

@@ -1,0 +1,168 @@
+"""Risk-weighted moments of each risk set, accurate however far apart the risks lie.
+
+An `escape` is a direction in which the coefficients have run to infinity. Rows that it puts below the failing row
+have no risk left, and drop out of that row's risk set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._types import Array, Index
+
+LEVEL_TOLERANCE = 1e-9
+_CELLS = 200_000
+
+
+class Totals(NamedTuple):
+    """Totals of risk * exp(-shift) * [1, x] by point and term, and the map from term weights to second moments."""
+
+    shift: Array
+    sums: Array
+    second: Callable[[Array], Array]
+
+
+class _Design:
+    """The risk sets at coefficients ``origin + transform @ z``."""
+
+    def __init__(self, risk: RiskSets, origin: Array, transform: Array) -> None:
+        self.risk, self.origin, self.transform = risk, origin, transform
+        self.x = risk.x @ transform
+        self.offset = risk.offset + risk.x @ origin
+        self.features = np.column_stack([np.ones(len(self.x)), self.x])
+
+    @cached_property
+    def _squares(self) -> Array:
+        return (self.x[:, :, None] * self.x[:, None, :]).reshape(len(self.x), -1)
+
+    def second_moment(self, weights: Array) -> Array:
+        dim = self.x.shape[1]
+        if self.x.size * dim <= 4 * _CELLS:
+            return (weights @ self._squares).reshape(len(weights), dim, dim)
+        return np.stack([(self.x.T * row) @ self.x for row in weights])
+
+
+class BandedTotals(_Design):
+    """O(n) totals. One shift serves all risk sets; those that underflow are redone in further bands of rows."""
+
+    @cached_property
+    def _moments(self) -> Callable[[Array], Array]:
+        return self.risk.sums.moments(self.features)
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per point."""
+        return 2 * len(self.x) + min(len(self.risk.term_group), 1000) * self.features.shape[1]
+
+    def __call__(self, z: Array, escape: Array | None, derivatives: bool) -> Totals:
+        """Evaluate at a batch of points."""
+        eta = z @ self.x.T + self.offset
+        sums = self.risk.sums
+        level = None if escape is None else escape @ self.risk.relative_x.T
+        pending = np.ones((len(z), sums.shape[0]), dtype=bool)
+        bands: list[tuple[Array, Array | bool]] = []
+        while True:
+            visible = eta
+            if level is not None:
+                top = np.where(pending, level[:, self.risk.term_own], -np.inf).max(axis=1, keepdims=True)
+                tolerance = LEVEL_TOLERANCE * np.abs(level).max(axis=1, keepdims=True)
+                visible = np.where(np.abs(level - top) <= tolerance, eta, -np.inf)
+            peak = np.maximum(visible.max(axis=1, keepdims=True), -1e300)
+            risk = np.exp(visible - peak)
+            found = self._moments(risk) if derivatives else sums.total(risk)[:, :, None]
+            # A risk set under e^-230 holds no row above e^-200, so those rows can go. NaN settles, to end the loop.
+            settled = pending & ~(found[:, :, 0] < 1e-100)
+            if not bands:
+                shift, total = peak, found
+            else:
+                shift, total = np.where(settled, peak, shift), np.where(settled[:, :, None], found, total)
+            pending &= ~settled
+            done = not pending.any()
+            bands.append((risk, True if done and not bands else settled))
+            if done or len(bands) > len(self.x):
+                break
+            eta = np.where(visible >= peak - 200, -np.inf, eta)
+
+        def second(weights: Array) -> Array:
+            return self.second_moment(sum(risk * sums.spread(weights * owned) for risk, owned in bands))
+
+        return Totals(shift, total, second)
+
+
+class DirectTotals(_Design):
+    """Totals term by term, in blocks: for covariates that change with time, or escapes with many levels."""
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per point."""
+        return len(self.x) * min(len(self.risk.term_group), 100)
+
+    def _log_weights(self, terms: Index) -> tuple[Index, Index, Array]:
+        weights = self.risk.sums.rows(terms)
+        present = np.flatnonzero(weights.any(axis=0))
+        with np.errstate(divide="ignore"):
+            return terms, present, np.log(weights[:, present]) + self.risk.offset[present]
+
+    @cached_property
+    def _table(self) -> tuple[Index, Index, Array]:
+        return self._log_weights(np.arange(len(self.risk.term_group)))
+
+    def _blocks(self, z: Array, escape: Array | None) -> Iterator[tuple[Index, slice, Array, Array, Array, Array]]:
+        """Yield terms, points, the rows at risk, the terms' multipliers, the shift and the shifted risks."""
+        n_terms, beta = len(self.risk.term_group), self.origin + z @ self.transform.T
+        step = max(1, _CELLS // len(self.x))
+        for low in range(0, n_terms, step):
+            block = np.arange(low, min(low + step, n_terms))
+            terms, present, log_weights = self._table if n_terms <= step else self._log_weights(block)
+            x, own = self.risk.x[present], self.risk.x[self.risk.term_own[terms]]
+            basis = (
+                np.ones((1, x.shape[1])) if self.risk.basis is None else self.risk.basis[self.risk.term_group[terms]]
+            )
+            stride = max(1, _CELLS // log_weights.size)
+            for begin in range(0, len(z), stride):
+                points = slice(begin, begin + stride)
+                eta = (beta[points, None, :] * basis) @ x.T + log_weights
+                if escape is not None:
+                    slope = (escape if len(escape) == 1 else escape[points])[:, None, :] * basis
+                    reach = (np.abs(slope) @ np.abs(x).max(axis=0)).max(axis=1)[:, None]
+                    floor = (slope * own).sum(axis=2) - LEVEL_TOLERANCE * reach
+                    eta = np.where(slope @ x.T < floor[:, :, None], -np.inf, eta)
+                peak = eta.max(axis=2)
+                eta -= peak[:, :, None]
+                yield terms, points, x, basis, peak, np.exp(eta, out=eta)
+
+    def __call__(self, z: Array, escape: Array | None, derivatives: bool) -> Totals:
+        """Evaluate at a batch of points."""
+        n_terms, (width, dim) = len(self.risk.term_group), self.transform.shape
+        shift, sums = np.empty((len(z), n_terms)), np.empty((len(z), n_terms, 1 + dim * derivatives))
+        kept = []
+        small = len(z) * n_terms * len(self.x) <= 10 * _CELLS
+        for block in self._blocks(z, escape):
+            terms, points, x, basis, peak, risk = block
+            shift[points, terms], sums[points, terms, 0] = peak, risk.sum(axis=2)
+            if derivatives:
+                sums[points, terms, 1:] = (risk @ x * basis) @ self.transform
+                if small:
+                    kept.append(block)
+
+        def second(weights: Array) -> Array:
+            moment = np.zeros((len(z), dim, dim))
+            for terms, points, x, basis, _, risk in kept or self._blocks(z, escape):
+                weight = weights[points, terms]
+                if self.risk.basis is None:
+                    rows = x @ self.transform
+                    moment[points] += (rows.T * (weight[:, None, :] @ risk)) @ rows
+                    continue
+                squares = (risk @ (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)).reshape(
+                    *weight.shape, width, width
+                )
+                raw = np.einsum("bt,btij,tij->bij", weight, squares, basis[:, :, None] * basis[:, None, :])
+                moment[points] += self.transform.T @ raw @ self.transform
+            return moment
+
+        return Totals(shift, sums, second)

@@ -1,0 +1,181 @@
+"""Algorithm 2 of Cui, Hannig and Edlefsen: a piecewise constant baseline hazard for each draw of the coefficients.
+
+A risk or a hazard is a pair (level, log): its logarithm is ``level * t + log`` as the draw's t grows without end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from fidsurv._geometry.risksets import distinct_rows
+from fidsurv._geometry.sums import RiskSums
+from fidsurv._inference.sample import Sample
+from fidsurv._inference.specification import Form
+from fidsurv._types import Array, Index, Mask, SurvivalData
+
+MOST_HAZARD_CELLS = 20_000_000
+_CELLS = 1_000_000
+_SAME_LEVEL = 1e-8
+
+
+def _clock(start: Array, stop: Array) -> tuple[Array, Array]:
+    """Return knots, and at each the time so far during which someone was at risk."""
+    knots = np.unique(np.concatenate([start, stop]))
+    at_risk = np.searchsorted(np.sort(start), knots[:-1], "right") - np.searchsorted(np.sort(stop), knots[:-1], "right")
+    return knots, np.concatenate([[0], np.cumsum(np.diff(knots) * (at_risk > 0))])
+
+
+class Hazards:
+    """The baseline hazard draws of one stratum.
+
+    Piece k ends at event time k, and one more runs on from the last event. Hazard accrues only while someone is
+    at risk. A piece in which no time is spent at risk, as with an event at time 0, is a jump.
+    """
+
+    def __init__(self, data: SurvivalData, form: Form, sample: Sample, stratum: int, entropy: int) -> None:
+        rows = np.flatnonzero(data.stratum == stratum)
+        start, stop, status = np.maximum(data.start[rows], 0), data.time[rows], data.status[rows]
+        self.form, self.sample = form, sample
+        self.times, deaths = np.unique(stop[status], return_counts=True)
+        self.first_entry, self.last_follow_up = float(start.min()), float(stop.max())
+        self._knots, self._elapsed = _clock(start, stop)
+        idle = np.flatnonzero(np.diff(self._elapsed) == 0)
+        self.pauses = self._knots[np.concatenate([[0, -1], idle, idle + 1])]
+        self.edges = self.clock(np.concatenate([[self.first_entry], self.times, [self.last_follow_up]]))
+        self.jumps = np.append(np.diff(self.edges)[:-1] == 0, False)
+        self.basis = np.ones((len(deaths) + 1, data.x.shape[1]))
+        if data.basis is not None:
+            self.basis = data.basis[np.searchsorted(data.event_times, np.append(self.times, self.times[-1]))]
+        self.centre = data.x[rows].mean(axis=0) * (form.link == "exp")
+        # Levels are compared, so all are measured against the largest that a row of the data could have.
+        reach = np.abs(data.x[rows] - self.centre).max(axis=0) * np.abs(self.basis).max(axis=0)
+        self._tolerance = _SAME_LEVEL * (np.abs(sample.escape) @ reach)[:, None]
+
+        patterns, pattern = distinct_rows([*data.x[rows].T, data.offset[rows]])
+        exposure = self._exposure(start, stop, pattern, data.start_inclusive)
+        self.level, log_exposure = self._totals(exposure, data.x[rows[patterns]], data.offset[rows[patterns]])
+        # The last piece saw no event: its exposure is that of the piece before, or twice its own if that is more.
+        log_exposure[:, -1] += np.log(2)
+        gap = self.level[:, -1] - self.level[:, -2]
+        own = np.where(np.abs(gap) <= self._tolerance[:, 0], log_exposure[:, -1] > log_exposure[:, -2], gap > 0)
+        if self.jumps[-2]:
+            own = np.isfinite(log_exposure[:, -1])
+        for values in (self.level, log_exposure):
+            values[:, -1] = np.where(own, values[:, -1], values[:, -2])
+        # Sums of exponentials from raw uniforms, so that a saved fit gives the same curves under any NumPy.
+        rng, shape = np.random.default_rng([entropy, stratum, 2]), np.append(deaths, 1)
+        gamma = [-np.log1p(-rng.random((count, len(log_exposure)))).sum(axis=0) for count in shape]
+        self.log_rate = np.log(gamma).T - log_exposure
+
+    def clock(self, times: Array) -> Array:
+        """Return the time at risk up to each time. Past the last follow-up it runs on."""
+        return np.interp(times, self._knots, self._elapsed) + np.maximum(times - self.last_follow_up, 0)
+
+    def calendar(self, elapsed: Array) -> Array:
+        """Return the first time at which the clock shows each value."""
+        knot = np.minimum(np.searchsorted(self._elapsed, elapsed), len(self._knots) - 1)
+        return self._knots[knot] - (self._elapsed[knot] - elapsed)
+
+    def _exposure(self, start: Array, stop: Array, pattern: Index, inclusive: bool) -> RiskSums:
+        """Return pieces by patterns: the share of each piece that a pattern's rows spend at risk."""
+        begin, end, width = self.clock(start), self.clock(stop), np.diff(self.edges)
+        n_pieces = len(width)
+        first = np.searchsorted(self.times, start, side="left" if inclusive else "right")
+        last = np.searchsorted(self.times, stop)
+
+        def share(piece: Index) -> Array:
+            overlap = np.minimum(end, self.edges[piece + 1]) - np.maximum(begin, self.edges[piece])
+            at_jump = self.jumps[piece] & (stop >= np.append(self.times, np.inf)[piece])
+            return np.maximum(overlap, 0) / np.where(width > 0, width, 1)[piece] + at_jump
+
+        values = np.concatenate([share(first), share(last) * (last > first)])
+        places = np.concatenate([first, last]), np.tile(pattern, 2)
+        partial = sparse.csr_array((values, places), shape=(n_pieces, pattern.max() + 1))
+        return RiskSums(
+            pattern, first + 1, last - 1, np.ones(len(start)), np.arange(n_pieces), np.ones(n_pieces), partial
+        )
+
+    def risks(self, columns: Array, draws: slice = slice(None)) -> tuple[Array, Array]:
+        """Return (level, log) of the risk, (draws, rows), for rows already centred and multiplied by the basis."""
+        eta, slope = self.sample.finite[draws] @ columns.T, self.sample.escape[draws] @ columns.T
+        if self.form.link != "linear":
+            return slope, self.form.log_risk(eta)
+        # A linear risk grows like t, not like exp(t): every row that runs off does so at one level.
+        runs = np.abs(slope) > self._tolerance[draws]
+        return runs * 2 * self._tolerance[draws], self.form.log_risk(np.where(runs, slope - 1, eta))
+
+    def _totals(self, exposure: RiskSums, x: Array, offset: Array) -> tuple[Array, Array]:
+        """Return (level, log) of each piece's risk-weighted exposure, (draws, pieces)."""
+        count, n_pieces = len(self.sample.finite), exposure.shape[0]
+        level, log = np.zeros((count, n_pieces)), np.full((count, n_pieces), -np.inf)
+        distinct, rank = distinct_rows(list(self.basis.T))
+        for i, basis in enumerate(self.basis[distinct]):
+            pieces, present = np.flatnonzero(rank == i), np.arange(len(x))
+            total, spread = exposure.total, exposure.spread
+            if len(distinct) > 1:
+                weights = exposure.rows(pieces)
+                present = np.flatnonzero(weights.any(axis=0))
+                total, spread = weights[:, present].T.__rmatmul__, weights[:, present].__rmatmul__
+            step = max(1, _CELLS // (len(present) + len(pieces)))
+            for low in range(0, count if len(present) else 0, step):
+                draws = slice(low, low + step)
+                slope, eta = self.risks((x[present] - self.centre) * basis, draws)
+                found = _banded_totals(total, spread, slope, eta + offset[present], self._tolerance[draws])
+                level[draws, pieces], log[draws, pieces] = found
+        width = np.where(self.jumps, 1, np.diff(self.edges))
+        with np.errstate(divide="ignore"):
+            return level, log + np.log(width)
+
+    def _limit(self, level: Array, log: Array) -> Array:
+        """Return the limit of a risk times the baseline hazard of each piece: 0, infinite or finite."""
+        gap = level - self.level
+        with np.errstate(over="ignore", invalid="ignore"):
+            rate = np.where(np.abs(gap) <= self._tolerance, np.exp(log + self.log_rate), np.where(gap > 0, np.inf, 0))
+        return np.where(np.isneginf(log), 0, rate)
+
+    def _by_piece(self, x: Array) -> Array:
+        columns = (x - self.centre) * self.basis
+        return columns[:1] if (columns == columns[0]).all() else columns
+
+    def rates(self, x: Array, offset: float) -> Array:
+        """Return one profile's hazard in each piece, (draws, pieces); for a jump, its size."""
+        level, log = self.risks(self._by_piece(x))
+        return self._limit(level, log + offset)
+
+    def negative_share(self, x: Array) -> float:
+        """Return the share of draws in which a linear risk is clearly negative for a profile in some piece."""
+        columns = self._by_piece(x)
+        slope, risk = self.sample.escape @ columns.T, 1 + self.sample.finite @ columns.T
+        return float(np.where(np.abs(slope) > self._tolerance, slope < 0, risk < -1e-5).any(axis=1).mean())
+
+    def regression_rates(self, selected: Mask) -> Array:
+        """Return the additive model's regression function for one covariate, whose coefficients are `selected`."""
+        columns = self.basis * selected
+        slope, value = self.sample.escape @ columns.T, self.sample.finite @ columns.T
+        runs = np.abs(slope) > self._tolerance
+        value = np.where(runs, slope, value)
+        with np.errstate(divide="ignore"):
+            return np.sign(value) * self._limit(runs * 2 * self._tolerance, np.log(np.abs(value)))
+
+
+def _banded_totals(
+    total: Callable[[Array], Array], spread: Callable[[Array], Array], slope: Array, eta: Array, tolerance: Array
+) -> tuple[Array, Array]:
+    """Sum risks over pieces. Each pass takes the highest rows that an open piece holds, and settles their pieces."""
+    relevant = np.isfinite(eta) & (spread(total(np.ones((1, eta.shape[1])))) > 0)
+    pending = total(relevant * 1.0) > 0
+    level, log = np.zeros(pending.shape), np.full(pending.shape, -np.inf)
+    while pending.any():
+        top = np.where(relevant, slope, -1e300).max(axis=1, keepdims=True)
+        visible = np.where(relevant & (slope >= top - tolerance), eta, -np.inf)
+        peak = np.maximum(visible.max(axis=1, keepdims=True), -1e300)
+        found = total(np.exp(visible - peak))
+        settled = pending & (found > 1e-100)
+        level, log = np.where(settled, top, level), np.where(settled, np.log(found + ~settled) + peak, log)
+        pending &= ~settled
+        if pending.any():
+            relevant &= spread(pending * 1.0) > 0
+    return level, log

@@ -1,0 +1,251 @@
+"""Turn a column of any dtype into numbers, times, events or levels, or say why it is none of these."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._exceptions import DataWarning, warn
+from fidsurv._inputs.table import listed
+from fidsurv._types import Array, Index, Mask
+
+TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+_FEW_CODES = 10
+_STATUS_WORDS = [
+    ({"1", "1.0"}, {"0", "0.0"}),
+    ({"yes", "y"}, {"no", "n"}),
+    ({"true"}, {"false"}),
+    ({"dead", "died", "death", "deceased"}, {"alive", "censored"}),
+    ({"event"}, {"censored", "censor", "no event"}),
+]
+_NUMBER = re.compile(r"[+\-−]?[$€£]?\s*[.,]?\d[\d\s.,'’]*(e[+-]?\d+)?\s*%?", re.IGNORECASE)
+_LIMIT = re.compile(r"[<>≤≥~]=?\s*" + _NUMBER.pattern, re.IGNORECASE)
+_WITH_UNIT = re.compile(_NUMBER.pattern + r"\s*[^\d\s][^\d]*", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"[.\-–—?*]+|\.[a-z]|#.*|n[./]?[ad]\.?|nan|null|missing|unknown|unk", re.IGNORECASE)
+
+
+def offending(column: pd.Series, bad: Any) -> str:
+    """Describe the first of some rows."""
+    place = int(np.argmax(bad))
+    value, label = listed(column.iloc[[place]].to_list()), listed(column.index[[place]].to_list())
+    return f"{int(np.sum(bad))} of {len(column)} rows (first: {value} at index {label})"
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, bytes):
+        return str(value)
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def factorize(column: pd.Series) -> tuple[Index, list[Any]]:
+    """Return a code per row, -1 where it is missing, and the distinct values."""
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise ValueError(f"Column {column.name!r} must hold one plain value per row, not lists or dicts.") from error
+    return codes, values.to_list()
+
+
+def is_missing(column: pd.Series) -> Mask:
+    """Mark missing values. Blank text counts, since that is how SAS and Stata write them."""
+    if column.dtype.kind == "f":
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    if column.dtype.kind in "biumM":
+        return column.isna().to_numpy(dtype=bool)
+    codes, values = factorize(column)
+    blank = [not value.strip() if isinstance(value, str | bytes) else value != value for value in values]
+    return np.array([*blank, True], dtype=bool)[codes]
+
+
+def normalised(column: pd.Series) -> pd.Series:
+    """Return a column with no missing values as int64, float64, bool, timedelta, date, category or text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        blank = [level for level in column.cat.categories if isinstance(level, str) and not level.strip()]
+        return column.cat.remove_categories(blank)
+    kind = column.dtype.kind
+    if kind not in "biufmMc":
+        column = column.astype(object)
+        kinds = {"boolean": "b", "integer": "i", "timedelta": "m", "timedelta64": "m", "complex": "c"}
+        kinds |= dict.fromkeys(["date", "datetime", "datetime64", "time", "period"], "M")
+        kind = kinds.get(inferred := pd.api.types.infer_dtype(column), "O")
+        if kind == "O" and inferred != "string" and all(isinstance(v, numbers.Number | np.bool_) for v in column):
+            kind = "f"
+    if kind == "c":
+        raise ValueError(f"Column {column.name!r} holds complex numbers. Pass real ones.")
+    if kind == "M":
+        return column
+    if kind == "m":
+        return pd.Series(pd.to_timedelta(column.astype(object)).to_numpy(), column.index, name=column.name)
+    if kind == "O":
+        codes, values = factorize(column)
+        text = np.array([_text(value) for value in values], dtype=object)[codes]
+        return pd.Series(text, column.index, dtype=object, name=column.name)
+    array = column.to_numpy(dtype=bool if kind == "b" else float)
+    exact = kind in "iu" and np.abs(array).max(initial=0) < 2**63
+    return pd.Series(column.to_numpy(dtype=np.int64) if exact else array, column.index, name=column.name)
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Tell whether a normalised column holds dates or times of day."""
+    dated = ("date", "datetime", "datetime64", "time", "period")
+    return column.dtype.kind == "M" or (column.dtype == object and pd.api.types.infer_dtype(column) in dated)
+
+
+def _uncategorised(column: pd.Series) -> pd.Series:
+    return normalised(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+
+
+def as_numbers(column: pd.Series, role: str) -> Array:
+    """Return finite floats."""
+    column, subject = _uncategorised(column), f"{role} {column.name!r}"
+    if holds_dates(column):
+        raise ValueError(
+            f"{subject} holds dates (first: {column.iloc[0]}), where a duration or a number is needed. "
+            "Subtract the date of origin, as in df['end'] - df['begin']."
+        )
+    if column.dtype.kind == "m":
+        raise ValueError(f"{subject} holds timedeltas (first: {column.iloc[0]}). Divide it by pd.Timedelta(days=1).")
+    if column.dtype == object:
+        bad = pd.to_numeric(column, errors="coerce").isna().to_numpy()
+        raise ValueError(
+            f"{subject} must be numeric, but holds text in {offending(column, bad if bad.any() else ~bad)}. Convert it "
+            "with pd.to_numeric, or read the file with the right decimal=, thousands= and na_values=."
+        )
+    values = column.to_numpy(dtype=float, copy=True)
+    if (bad := ~(np.abs(values) < 1e100)).any():
+        fault = "not a number" if np.isnan(values[bad][0]) else "infinite" if np.isinf(values[bad][0]) else "over 1e100"
+        raise ValueError(
+            f"{subject} must be finite, but is {fault} in {offending(column, bad)}. "
+            "Correct or remove those rows, and check any logarithm or division."
+        )
+    return values
+
+
+def as_times(column: pd.Series, role: str) -> tuple[Array, str | None]:
+    """Return times that are finite and not negative, and "days" if they were timedeltas."""
+    column, unit = _uncategorised(column), None
+    if column.dtype.kind == "b":
+        raise ValueError(f"{role} {column.name!r} holds True and False. Are the time and the status swapped?")
+    if column.dtype.kind == "m":
+        column, unit = column / pd.Timedelta(days=1), "days"
+    values = as_numbers(column, role)
+    if (values < 0).any():
+        raise ValueError(
+            f"{role} {column.name!r} is negative in {offending(column, values < 0)}. "
+            "Measure time from the start of follow-up, and set codes for missing values to NaN."
+        )
+    return values + 0.0, unit
+
+
+def tie_rounded(times: Array) -> Array:
+    """Give one value to times that differ only by rounding. Whole numbers are exact, however large."""
+    distinct, place = np.unique(times, return_inverse=True)
+    whole = (distinct == np.round(distinct)) & (distinct < 2**50)
+    apart = (np.diff(distinct) > TIE_TOLERANCE * distinct[1:]) | (whole[1:] & whole[:-1])
+    is_first = np.append(True, apart)
+    return distinct[is_first][np.cumsum(is_first) - 1][place]
+
+
+def as_status(column: pd.Series) -> Mask:
+    """Return True for an event and False for a censored row."""
+    column, name = _uncategorised(column), column.name
+    codes, values = factorize(column)
+    reference = name if str(name).isidentifier() else f"Q({name!r})"
+    if re.fullmatch(r"(is_?)?(censored|cnsr|alive|survived)", str(name), re.IGNORECASE) and column.dtype.kind in "bif":
+        warn(
+            f"Status {name!r} is read as 1 or True = event, but its name suggests the opposite. If so, pass "
+            f'status="{reference} == 0"; if not, status="{reference} == 1" says the same without this warning.',
+            DataWarning,
+        )
+    if column.dtype.kind in "bif":
+        if set(values) <= {0, 1}:
+            return column.to_numpy() == 1
+        bad, example = ~column.isin([0, 1]), 2 if set(values) <= {1, 2} else 1
+        advice = (
+            "If 2 is the event and 1 is censored, as in R, pass" if example == 2 else "Say which is the event, as in"
+        )
+    else:
+        words = [str(value).strip().casefold() for value in values]
+        for events, others in _STATUS_WORDS:
+            if set(words) <= events | others:
+                return np.array([word in events for word in words])[codes]
+        known = max((events | others for events, others in _STATUS_WORDS), key=lambda pair: len(pair & set(words)))
+        bad, example = np.array([word not in known for word in words])[codes], values[0]
+        advice = "Say which is the event, as in"
+    raise ValueError(
+        f"Status {name!r} must be 0 (censored) or 1 (event), but holds {listed(sorted(values, key=str))}; it is neither "
+        f'in {offending(column, bad)}. {advice} status="{reference} == {example!r}".'
+    )
+
+
+def plain(label: Any) -> Hashable:
+    """Return a level or a stratum as JSON can hold it, which is also how new rows are matched to it."""
+    if isinstance(label, tuple):
+        return tuple(map(plain, label))
+    if isinstance(label, np.number | np.bool_ | np.str_) and not isinstance(label, np.timedelta64):
+        return label.item()
+    return label if label is None or isinstance(label, str | int | float) else _text(label)
+
+
+def as_levels(column: pd.Series) -> tuple[Index, list[Any]]:
+    """Return a code per row and the levels: a categorical's own, or else the distinct values in order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(dtype=np.intp), column.cat.categories.to_list()
+    if column.dtype == bool:
+        return column.to_numpy(dtype=np.intp), [False, True]
+    codes, values = factorize(column)
+    try:
+        order = sorted(range(len(values)), key=values.__getitem__)
+    except TypeError:
+        order = sorted(range(len(values)), key=lambda i: repr(values[i]))
+    return np.where(codes < 0, -1, np.argsort(order)[codes]), [values[i] for i in order]
+
+
+def refuse_numeric_text(column: pd.Series, levels: list[str]) -> None:
+    """Raise if text that would become a factor is really a number that was read badly."""
+    words = [level for level in levels if not _PLACEHOLDER.fullmatch(level.strip())]
+    bare = [word for word in words if _NUMBER.fullmatch(word.strip())]
+    limits = [word for word in words if _LIMIT.fullmatch(word.strip())]
+    suffixed = [word for word in words if word not in bare and _WITH_UNIT.fullmatch(word.strip())]
+    many = len(levels) > _FEW_CODES
+    if 2 * (len(bare) + len(limits) + len(suffixed) * many) < len(words) or not (bare or (many and limits + suffixed)):
+        return
+    codes = [word for word in bare if word.isdecimal()]
+    padded = len(set(map(len, codes))) == 1 and any(code.startswith("0") and len(code) > 1 for code in codes)
+    few = len(levels) <= min(_FEW_CODES, max(4, len(column) // 2))
+    if (len(codes) == len(levels) and (few or padded)) or (few and codes and len(codes) + len(suffixed) == len(levels)):
+        return
+    odd = [level for level in levels if not re.fullmatch(r"-?\d+(\.\d+)?", level)] or levels
+    raise ValueError(
+        f"Column {column.name!r} is text that looks numeric, in {offending(column, column.isin(odd))}, and would become "
+        f"a factor with {len(levels)} levels. Convert it with pd.to_numeric, or read the file with the right decimal=, "
+        f"thousands= and na_values=. If a factor is meant, write C({column.name})."
+    )
+
+
+def doubts_about_levels(column: pd.Series) -> list[str]:
+    """Describe labels that differ only in case or spaces, or that look like marks for a missing value."""
+    if column.dtype.kind in "biufmM":
+        return []
+    spellings = defaultdict(list)
+    for value in factorize(column)[1]:
+        if isinstance(value, str):
+            spellings["".join(value.split()).casefold()].append(value)
+    doubts = [
+        f"Column {column.name!r} has levels that differ only in case or spaces ({listed(sorted(same))}). They are kept "
+        "apart; to merge them, use .str.strip().str.lower()."
+        for same in spellings.values()
+        if len(same) > 1
+    ]
+    if marks := [same[0] for key, same in spellings.items() if key in {".", "?", "nan", "<na>", "#n/a", "n/a"}]:
+        doubts.append(f"Column {column.name!r} has the level {listed(marks)}. If that means missing, set it to NaN.")
+    return doubts

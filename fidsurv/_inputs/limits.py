@@ -1,0 +1,29 @@
+"""Limits on the size of a fit, checked before anything large is allocated."""
+
+from __future__ import annotations
+
+MOST_COEFFICIENTS = 100
+MOST_COEFFICIENTS_BEYOND_EVENTS = 30
+MOST_DESIGN_CELLS = 100_000_000
+MOST_CHAINS = 4096
+
+
+def check_size(sizes: dict[str, int], n_rows: int, n_events: int) -> None:
+    """Refuse a design with too many columns, given the number that each term brings."""
+    total = sum(sizes.values())
+    if total > MOST_COEFFICIENTS:
+        limit = f"The limit is {MOST_COEFFICIENTS}."
+    elif total > MOST_COEFFICIENTS_BEYOND_EVENTS and total >= min(n_events, n_rows / 2):
+        limit = (
+            f"Past {MOST_COEFFICIENTS_BEYOND_EVENTS}, the limit is fewer than the events ({n_events}) "
+            f"and than half the rows ({n_rows})."
+        )
+    elif total * n_rows > MOST_DESIGN_CELLS:
+        limit = f"With {n_rows:,} rows, that passes the limit of {MOST_DESIGN_CELLS:,} numbers in the design matrix."
+    else:
+        return
+    largest = max(sizes, key=sizes.__getitem__)
+    raise ValueError(
+        f"The model has too many coefficients: {total:,}, of which {largest} brings {sizes[largest]:,}. {limit} "
+        "If that is an identifier, remove it; for matched sets or centres, use strata=."
+    )

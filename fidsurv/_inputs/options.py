@@ -1,0 +1,112 @@
+"""Keyword arguments: their values, their misspellings, and those of PHReg's that mean nothing here."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from fidsurv._inference.fitting import INTERVALS, Options
+from fidsurv._inputs.limits import MOST_CHAINS
+from fidsurv._inputs.table import listed, nearest
+from fidsurv._samplers.driver import MOST_STORED
+
+FIT_KEYWORDS = tuple("seed" if item.name == "entropy" else item.name for item in fields(Options))
+_OPTIMISER_KEYWORDS = {
+    *("start_params", "maxiter", "full_output", "disp", "fargs", "callback", "retall", "skip_hessian"),
+    *("tol", "gtol", "xtol", "ftol", "pgtol", "avextol", "maxfun", "factr", "epsilon", "norm", "m", "ridge_factor"),
+    *("min_method", "warn_convergence", "niter", "niter_success", "stepsize", "T"),
+}
+_OPTIMISERS = {"newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize"}
+_SYNONYMS = {
+    **dict.fromkeys(["event", "events", "event_col", "censor", "censored"], "status"),
+    **dict.fromkeys(["random_state", "rng", "random_seed"], "seed"),
+    **dict.fromkeys(["draws", "n_samples", "n_mcmc", "nsim"], "n_draws"),
+    **{"stratum": "strata", "entry_col": "entry", "df": "data", "burn_in": "n_burn", "chains": "n_chains"},
+}
+_NO_THEORY = "No fiducial theory exists for"
+NO_CLUSTERS = (
+    f"{_NO_THEORY} clustered standard errors (groups=). Use strata= to compare within groups, "
+    "or statsmodels' PHReg.fit(groups=...) when there are many events."
+)
+NO_PENALTY = f"{_NO_THEORY} penalised fits. Use fit(), with bounds= if you know a range, or PHReg.fit_regularized."
+
+
+def refuse_keywords(unknown: Iterable[str], known: Iterable[str]) -> None:
+    """Raise a TypeError for the first of some keywords, with the nearest right one."""
+    known = list(known)
+    for name in unknown:
+        if "weight" in name:
+            raise TypeError(
+                f"{_NO_THEORY} case weights ({name}=). For frequencies, repeat the rows; for sampling weights, "
+                "use a weighted Cox model with robust errors, such as that of lifelines or R's survival."
+            )
+        if name in ("groups", "cluster", "cov_type"):
+            raise NotImplementedError(NO_CLUSTERS)
+        if name in FIT_KEYWORDS and name not in known:
+            raise TypeError(f"Unexpected keyword {name!r}: it is an argument of fit().")
+        advice = f"Did you mean {_SYNONYMS[name]!r}?" if _SYNONYMS.get(name) in known else nearest(name, known)
+        raise TypeError(f"Unexpected keyword {name!r}. {advice}")
+
+
+def refuse_fit_keywords(given: dict[str, Any], also_known: Iterable[str] = ()) -> None:
+    """Refuse all but the keywords of `fit` and PHReg's optimiser options."""
+    allowed = {*FIT_KEYWORDS, *_OPTIMISER_KEYWORDS}
+    unknown = (
+        name for name, value in given.items() if name not in allowed and not (name == "groups" and value is None)
+    )
+    refuse_keywords(unknown, [*also_known, *FIT_KEYWORDS])
+
+
+def choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return one of some words, in lower case."""
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise ValueError(f"{name} must be one of {listed(choices)}, not {value!r}.")
+    return value.lower()
+
+
+def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    """Return an integer within limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= float(value) <= most:
+        limits = f"at least {least}" if most == np.inf else f"between {least} and the limit of {most:,}"
+        raise ValueError(f"{name} must be {limits}, not {value:,}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def entropy_from(seed: Any) -> int:
+    """Return the integer that seeds a run."""
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
+        return int(np.random.default_rng(seed).integers(2**63))
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**31))
+    return whole_number("seed", seed, 0)
+
+
+def read_options(given: dict[str, Any], width: int) -> Options:
+    """Check the arguments of `fit`, for a model with `width` coefficients."""
+    for name in ("standardize", "progress"):
+        if not isinstance(given[name], bool | np.bool_) and (name, given[name]) != ("progress", "auto"):
+            raise ValueError(f"{name} must be True or False{' or auto' * (name == 'progress')}, not {given[name]!r}.")
+    method = "auto" if given["method"] in _OPTIMISERS else given["method"]
+    n_jobs = whole_number("n_jobs", 1 if given["n_jobs"] is None else given["n_jobs"], -1024, 1024)
+    if n_jobs < 1:
+        from joblib import effective_n_jobs
+
+        n_jobs = effective_n_jobs(n_jobs)
+    return Options(
+        n_draws=whole_number("n_draws", given["n_draws"], 1, MOST_STORED // max(width, 5)),
+        entropy=entropy_from(given["seed"]),
+        method=choice("method", method, ("auto", "kkt", "gibbs")),
+        solver=choice("solver", given["solver"], ("auto", "scs")),
+        interval=choice("interval", given["interval"], INTERVALS),
+        standardize=bool(given["standardize"]),
+        n_chains=None if given["n_chains"] is None else whole_number("n_chains", given["n_chains"], 1, MOST_CHAINS),
+        n_burn=None if given["n_burn"] is None else whole_number("n_burn", given["n_burn"], 0, 100_000),
+        n_jobs=n_jobs,
+        progress=given["progress"] if given["progress"] == "auto" else bool(given["progress"]),
+    )

@@ -1,0 +1,157 @@
+"""New rows to predict for, passed through the fitted design and the checks that the fitted rows passed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._inputs import columns as clean
+from fidsurv._inputs.design import as_column
+from fidsurv._inputs.expression import unboxed
+from fidsurv._inputs.reading import matrix_columns, new_columns, strata_of
+from fidsurv._inputs.study import Layout, Study
+from fidsurv._inputs.table import Table, as_series, listed
+from fidsurv._types import Array, Index, Mask
+
+
+def is_frame(data: Any) -> bool:
+    """Tell whether data come with column names."""
+    return isinstance(data, pd.DataFrame | dict) or hasattr(data, "get_columns")
+
+
+def _table(newdata: Any, layout: Layout) -> Table:
+    inputs = layout.columns if layout.design is None else layout.design.inputs
+    if isinstance(newdata, pd.Series) and set(inputs) <= set(newdata.index):
+        return Table(pd.DataFrame([newdata.to_dict()], index=[0 if newdata.name is None else newdata.name]))
+    if isinstance(newdata, pd.Series):
+        return Table(newdata.to_frame())
+    if isinstance(newdata, dict) and any(np.ndim(value) == 0 for value in newdata.values()):
+        length = max([len(value) for value in newdata.values() if np.ndim(value)], default=1)
+        newdata = {name: value if np.ndim(value) else [value] * length for name, value in newdata.items()}
+    return Table(pd.DataFrame(newdata) if isinstance(newdata, list) else newdata)
+
+
+def read_times(times: Any, layout: Layout) -> Array:
+    """Return one time or several, in the unit of the fit."""
+    column = as_series([times] if np.ndim(times) == 0 else times, "times").rename("times")
+    if not len(column):
+        raise ValueError("No times were given. Pass at least one.")
+    values, unit = clean.as_times(as_column(column, "times", column.index), "Argument")
+    if unit and not layout.time_unit:
+        raise ValueError(
+            "The times are timedeltas, but the model was fitted on plain numbers. Pass numbers in its unit."
+        )
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """New rows, with a column of `x` per coefficient."""
+
+    study: Study
+    table: Table
+    x: Array
+
+    @classmethod
+    def read(cls, study: Study, newdata: Any, transform: bool = True) -> Profiles:
+        """Read a frame, a dict, one row as a Series, or a matrix that is already coded."""
+        layout = study.layout
+        records = isinstance(newdata, list) and bool(newdata) and isinstance(newdata[0], dict)
+        if layout.design is not None and transform and (is_frame(newdata) or records or isinstance(newdata, pd.Series)):
+            table = _table(newdata, layout)
+            return cls(
+                study,
+                table,
+                layout.expanded(layout.design.matrix(new_columns(table, layout.design.inputs), table.index)),
+            )
+        names = list(layout.columns)
+        by_position = names == [f"x{i + 1}" for i in range(len(names))]
+        if is_frame(newdata) or records or isinstance(newdata, pd.Series):
+            table = _table(newdata, layout)
+            if by_position and not set(names) & set(table.names):
+                names = table.names
+        else:
+            one_row = np.ndim(newdata) < 2 and len(names) > 1
+            table = Table(matrix_columns([newdata] if one_row or np.ndim(newdata) == 0 else newdata))
+            names = table.names
+        if len(names) != len(layout.columns):
+            raise ValueError(
+                f"New rows need {len(layout.columns)} columns ({listed(layout.columns)}), not {len(names)}."
+            )
+        columns = new_columns(table, names)
+        return cls(
+            study, table, layout.expanded(np.column_stack([clean.as_numbers(columns[n], "Covariate") for n in names]))
+        )
+
+    def supplies(self, role: str) -> bool:
+        """Tell whether the new rows have the columns that a role was fitted from."""
+        parts = self.study.layout.sources.get(role, ())
+        return bool(parts) and all(name in self.table for part in parts for name in part.columns)
+
+    def role(self, role: str, given: Any) -> list[pd.Series]:
+        """Return the strata, offset, time or start: as given, or else from the columns that the fit used."""
+        parts, index = self.study.layout.sources.get(role, ()), self.table.index
+        if isinstance(given, pd.DataFrame):
+            return [as_column(self.table.aligned(column, role), role, index) for _, column in given.items()]
+        if isinstance(given, str) and given in self.table:
+            given = self.table[given]
+        if given is not None:
+            single = np.isscalar(given) or isinstance(given, tuple | pd.Timedelta | pd.Timestamp)
+            return [as_column(self.table.aligned([given] * len(index) if single else given, role), role, index)]
+        if not self.supplies(role):
+            names = listed(name for part in parts for name in part.columns)
+            advice = f"Add the column {names}, or pass" if names else "Pass"
+            raise ValueError(f"The model needs the {role} of each new row. {advice} {role}=.")
+        found = []
+        for part in parts:
+            columns = new_columns(self.table, part.columns)
+            value = self.table[part.columns[0]] if part.is_column else part.evaluate(columns)
+            found.append(as_column(unboxed(value), part.text, index))
+        return found
+
+    def offsets(self, given: Any) -> Array:
+        """Return each row's offset."""
+        if given is None and "offset" not in self.study.layout.given:
+            return np.zeros(len(self.x))
+        return clean.as_numbers(self.role("offset", given)[0], "Offset")
+
+    def strata(self, given: Any) -> Index:
+        """Return each row's stratum code."""
+        if given is None and len(self.study.rows.strata) == 1 and not self.supplies("strata"):
+            return np.zeros(len(self.x), dtype=np.intp)
+        return stratum_codes(self.study, self.role("strata", given))
+
+    def check_estimable(self, estimable: Mask) -> None:
+        """Refuse rows whose prediction would rest on an aliased coefficient."""
+        if estimable.all() or self.study.kept_rows is None:
+            return
+        x = self.study.rows.data.x
+        centre, scale = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
+        old, new = (x - centre) / scale, (self.x - centre) / scale
+        relation = np.linalg.lstsq(old[:, estimable], old[:, ~estimable], rcond=None)[0]
+        old, new = (rows[:, ~estimable] - rows[:, estimable] @ relation for rows in (old, new))
+        if (outside := (new < old.min(axis=0) - 1e-6) | (new > old.max(axis=0) + 1e-6)).any():
+            row, column = np.argwhere(outside)[0]
+            raise ValueError(
+                f"The new row at index {listed(self.table.index[[row]])} needs the coefficient of "
+                f"{np.array(self.study.layout.names)[~estimable][column]}, which the data could not identify. "
+                "Predict for combinations of covariates like those in the data."
+            )
+
+
+def stratum_codes(study: Study, columns: list[pd.Series]) -> Index:
+    """Return the fitted code of each stratum label, or raise an error that names one that is unseen or eventless."""
+    codes, labels = strata_of(columns)
+    known = {clean.plain(label): i for i, label in enumerate(study.rows.strata)}
+    with_events = set(study.rows.data.stratum[study.rows.data.status].tolist())
+    for label in labels:
+        if clean.plain(label) not in known:
+            raise ValueError(f"The fit has not seen the stratum {listed([label])}. Use one of {listed(known)}.")
+        if known[clean.plain(label)] not in with_events:
+            raise ValueError(
+                f"The stratum {listed([label])} had no events, so it has no baseline hazard to predict from."
+            )
+    return np.array([known[clean.plain(label)] for label in labels])[codes]

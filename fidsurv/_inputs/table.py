@@ -1,0 +1,149 @@
+"""The user's data, read a column at a time and never changed."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._types import Index
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that suggests the nearest known name, or lists some."""
+    folded = {str(option).strip().casefold(): option for option in known}
+    if close := difflib.get_close_matches(name.strip().casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"The choices are {listed(folded.values())}."
+
+
+def listed(values: Iterable[Any], most: int = 8) -> str:
+    """Quote the first few of some values."""
+    items = [value.item() if isinstance(value, np.generic) else value for value in values]
+    return ", ".join(map(repr, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def _is_polars(values: Any) -> bool:
+    return type(values).__module__.split(".")[0] == "polars"
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """Return a column as a Series, without copying where that can be helped."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return values
+    if _is_polars(values) and hasattr(values, "dtype"):
+        if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
+            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+        return pd.Series(values.to_numpy())
+    if not isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.asanyarray(values)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0] if isinstance(values, np.ma.MaskedArray) else np.asarray(values)[:, 0]
+        if values.ndim != 1:
+            raise ValueError(f"{name} must hold one value per row, but has shape {values.shape}.")
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    return pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
+
+
+class Table:
+    """Named columns over one index: those of the data, and any vectors attached to it."""
+
+    def __init__(self, data: Any) -> None:
+        self._columns: dict[str, pd.Series | None] = {}
+        self._labelled = isinstance(data, pd.DataFrame)
+        if isinstance(data, pd.DataFrame):
+            self.index = data.index
+            for label, column in data.items():
+                self._columns[str(label)] = None if str(label) in self._columns else column
+            return
+        if _is_polars(data) and hasattr(data, "get_columns"):
+            data = {column.name: column for column in data.get_columns()}
+        elif getattr(getattr(data, "dtype", None), "names", None):
+            data = {name: data[name] for name in data.dtype.names}
+        elif hasattr(data, "to_pydict"):
+            data = data.to_pydict()
+        if not isinstance(data, Mapping) or not data:
+            raise TypeError(f"The data must be a pandas or polars data frame or a dict of columns, not {data!r:.60}.")
+        series = [column for column in data.values() if isinstance(column, pd.Series | pd.DataFrame)]
+        self._labelled = bool(series)
+        name, first = next(iter(data.items()))
+        self.index = series[0].index if series else pd.RangeIndex(len(as_series(first, repr(name))))
+        for name, column in data.items():
+            self.attach(str(name), column)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    @property
+    def names(self) -> list[str]:
+        """Names of the columns."""
+        return list(self._columns)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._columns:
+            raise self.absent(name)
+        if (column := self._columns[name]) is None:
+            raise ValueError(f"The data have more than one column named {name!r}. Rename or drop all but one.")
+        return column.rename(name)
+
+    def absent(self, name: str) -> ValueError:
+        """Return the error for a column that is not there."""
+        advice = nearest(name, self._columns)
+        if any(mark in column and name.casefold() in column.casefold() for column in self._columns for mark in ";\t|"):
+            advice = f"The columns are {listed(self._columns)}: was the file read with the right sep=?"
+        elif any(column.startswith("Unnamed: 1") for column in self._columns):
+            advice += " If the file has title rows, read it with skiprows=."
+        return ValueError(f"The data have no column {name!r}. {advice}")
+
+    def aligned(self, values: Any, name: str) -> pd.Series:
+        """Match a vector to the rows: a Series by its index, anything else by position."""
+        column = as_series(values, name)
+        if len(column) != len(self):
+            raise ValueError(
+                f"{name} has {len(column)} values, but the data have {len(self)} rows: the lengths must match. "
+                "To use some of the rows, pass whole columns and subset=."
+            )
+        if self._labelled and isinstance(values, pd.Series | pd.DataFrame) and not column.index.equals(self.index):
+            unique = column.index.is_unique and self.index.is_unique and column.index.nlevels == self.index.nlevels
+            place = column.index.get_indexer(self.index) if unique else np.full(len(self), -1)
+            if (place < 0).any():
+                raise ValueError(
+                    f"The index of {name} does not match that of the data (first: {listed(self.index[place < 0][:1])} "
+                    "is absent or repeated). Give both the same index, or pass .to_numpy() to match by position."
+                )
+            column = column.iloc[place]
+        return column.set_axis(self.index)
+
+    def attach(self, name: str, values: Any) -> str:
+        """Add a vector as a column, and return a name for it that no other column has."""
+        column = self.aligned(values, name)
+        while name in self._columns:
+            name += " (argument)"
+        self._columns[name] = column
+        return name
+
+    def positions(self, subset: Any) -> Index:
+        """Return the rows that a mask or a list of index labels selects."""
+        if isinstance(subset, slice):
+            return np.arange(len(self))[self.index.slice_indexer(subset.start, subset.stop, subset.step)]
+        column = as_series(subset, "subset")
+        if pd.api.types.infer_dtype(column.dropna()) == "boolean":
+            return np.flatnonzero(self.aligned(subset, "subset").astype("boolean").fillna(False).to_numpy(dtype=bool))
+        if len(column) == len(self) > 2 and column.isin([0, 1]).all():
+            raise ValueError(
+                "subset holds only 0 and 1, which would be read as row labels. For a mask, pass subset == 1."
+            )
+        if not self.index.is_unique:
+            raise ValueError("subset lists row labels, but the index repeats some. Pass a mask of True and False.")
+        place = self.index.get_indexer(pd.Index(column.to_list()))
+        if (place < 0).any():
+            raise ValueError(f"subset lists {listed(column[place < 0])}, which the index of the data does not hold.")
+        return place

@@ -1,0 +1,227 @@
+"""The model class and its results: where input, sampling, reporting and storage are wired together."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any, NoReturn, Self
+
+from fidsurv._exceptions import warn
+from fidsurv._inference.fitting import Options, fit_model
+from fidsurv._inputs.assembly import assemble
+from fidsurv._inputs.expression import caller_scope
+from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keywords, refuse_keywords
+from fidsurv._inputs.reading import read_arrays, read_formula
+from fidsurv._inputs.table import Table
+from fidsurv._results.likelihood import PartialLikelihoodModel
+from fidsurv._results.notes import cautions
+from fidsurv._results.plots import Plots
+from fidsurv._results.residuals import Residuals
+from fidsurv._storage import archive
+
+
+class PHRegFiducial(PartialLikelihoodModel):
+    """A Cox model for fiducial inference, with the members, types and shapes of statsmodels' PHReg.
+
+    Parameters
+    ----------
+    endog : array_like
+        The time of each event or censoring.
+    exog : array_like
+        The covariates, with no constant column.
+    status, entry, strata, offset, ties, missing, start, bounds, constraints, link, time_varying
+        As for `phreg_fiducial`, with arrays or Series for the columns.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        ties: str = "breslow",
+        missing: str = "drop",
+        *,
+        start: Any = None,
+        bounds: Any = None,
+        constraints: Any = None,
+        link: Any = "exp",
+        time_varying: Mapping[str, str] | None = None,
+        **unknown: Any,
+    ) -> None:
+        arguments = dict(locals())
+        refuse_keywords(unknown.keys() - {"hasconst"}, MODEL_DEFAULTS)
+        arguments = {name: arguments.get(name) for name in MODEL_DEFAULTS}
+        super().__init__(assemble(read_arrays(endog, exog, arguments), arguments, caller_scope()))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        subset: Any = None,
+        ties: str = "breslow",
+        missing: str = "drop",
+        *,
+        start: Any = None,
+        bounds: Any = None,
+        constraints: Any = None,
+        link: Any = "exp",
+        time_varying: Mapping[str, str] | None = None,
+        eval_env: Any = None,
+        **unknown: Any,
+    ) -> Self:
+        """Build the model from a formula; the arguments are those of `phreg_fiducial`."""
+        arguments = dict(locals())
+        refuse_keywords(unknown, MODEL_DEFAULTS)
+        scope = caller_scope(eval_env)
+        model = cls._from_study(assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope))
+        model.data.frame = data
+        return model
+
+    def fit(
+        self,
+        groups: None = None,
+        *,
+        n_draws: int = 4000,
+        seed: Any = 0,
+        method: str = "auto",
+        solver: str = "auto",
+        interval: str = "paper",
+        standardize: bool = True,
+        n_chains: int | None = None,
+        n_burn: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+        **optimiser_options: Any,
+    ) -> FiducialResults:
+        """Draw from the fiducial distribution.
+
+        Parameters
+        ----------
+        groups : None
+            PHReg's clusters are refused: no fiducial theory exists for them.
+        n_draws : int
+            A minimum. Sampling goes on, up to 25 times as far, until every coefficient has an effective size
+            of ``n_draws / 4``.
+        seed : int, Generator or None
+            None takes fresh entropy. The same call gives the same numbers, whatever `n_jobs` is.
+        method : {"auto", "kkt", "gibbs"}
+            One solve per draw, or the paper's Algorithm 1. "auto" is "kkt" wherever it applies.
+        solver : {"auto", "scs"}
+            "scs" sends every cone problem to SCS; "auto" tries Newton's method first.
+        interval : {"paper", "mid", "conservative"}
+            The rule behind the limits and p-values of coefficients and contrasts.
+        standardize : bool
+            False takes the paper's random direction, with which results depend on the covariates' units.
+        n_chains, n_burn : int, optional
+            The chains, and the warm-up rounds of each. By default they suit the problem and the mixing seen.
+        n_jobs : int
+            Threads; -1 uses every core.
+        progress : bool or "auto"
+            "auto" shows a bar once a fit passes two seconds.
+        **optimiser_options
+            PHReg's `maxiter`, `disp`, `start_params` and the like are accepted and ignored.
+
+        Returns
+        -------
+        FiducialResults
+            With bare arrays, as PHReg gives.
+        """
+        given = {name: value for name, value in locals().items() if name in FIT_DEFAULTS}
+        return self._results(self._options({"groups": groups, **given, **optimiser_options}), labelled=False)
+
+    def fit_regularized(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: no fiducial theory exists for penalised fits."""
+        raise NotImplementedError(NO_PENALTY)
+
+    def _options(self, given: dict[str, Any]) -> Options:
+        refuse_fit_keywords(given)
+        return read_options(FIT_DEFAULTS | given, len(self._study.layout.names))
+
+    def _results(self, options: Options, labelled: bool, quiet: bool = False) -> FiducialResults:
+        study = self._study
+        fit = fit_model(study.rows.data, study.form, study.layout.names, options)
+        for message, category in [] if quiet else cautions(study, fit):
+            warn(message, category)
+        return FiducialResults(self, fit, labelled)
+
+
+def _defaults(function: Any, *left_out: str) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters
+    return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in left_out}
+
+
+MODEL_DEFAULTS = _defaults(PHRegFiducial.from_formula)
+FIT_DEFAULTS = _defaults(PHRegFiducial.fit, "groups")
+
+
+class FiducialResults(Plots, Residuals):
+    """A fitted fiducial model, from `phreg_fiducial`, `additive_fiducial`, `PHRegFiducial.fit` or `load`.
+
+    It has the members of PHReg's results, and adds draws, contrasts, predictions with intervals and plots.
+    Results from the class hold bare arrays, as PHReg's do; the others hold Series and DataFrames.
+    """
+
+    model: PHRegFiducial
+
+    def fit(self, **fit_options: Any) -> FiducialResults:
+        """Return these results, or with any option of `PHRegFiducial.fit`, draw again with the others as they were."""
+        before = asdict(self._fit.options)
+        before["seed"] = before.pop("entropy")
+        options = self.model._options(before | fit_options)
+        return self if options == self._fit.options else self.model._results(options, self._labelled)
+
+    def remove_data(self) -> None:
+        """Remove every patient-level row from these results.
+
+        The draws stay, and with them the summary, intervals, tests, contrasts and predicted hazard ratios.
+        Residuals, the baseline hazard, survival predictions, new draws, and mid or conservative limits of new
+        contrasts no longer work. Other results that share the model keep its rows.
+        """
+        self.model, self._cache = self.model._from_study(replace(self._study, kept_rows=None)), {}
+
+    def save(self, fname: archive.Place, remove_data: bool = False) -> None:
+        """Save to a path, atomically, or to an open binary file; `fidsurv.load` reads it.
+
+        Parameters
+        ----------
+        fname : path or file
+        remove_data : bool
+            Leave the patient-level rows out of the file. These results keep theirs.
+        """
+        study = replace(self._study, kept_rows=None) if remove_data else self._study
+        archive.write(fname, study, self._fit, self._labelled)
+
+    @classmethod
+    def load(cls, fname: archive.Place, **options: Any) -> FiducialResults:
+        """Read saved results, as `fidsurv.load` does."""
+        return load(fname, **options)
+
+
+def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, trust: bool = False) -> FiducialResults:
+    """Read results that `save` wrote. Loading runs no code from the file.
+
+    Parameters
+    ----------
+    path : path or file
+    variables : dict, optional
+        Your own functions that the formula calls, by name, and "link" for a callable link. Only predictions and
+        new draws need them.
+    trust : bool
+        Let predictions evaluate the file's formula even where it is more than arithmetic and patsy's functions.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or has a newer format.
+    """
+    study, fit, labelled = archive.read(path, variables or {}, trust)
+    return FiducialResults(PHRegFiducial._from_study(study), fit, labelled)

@@ -1,0 +1,1 @@
+"""The results object, one file for each thing that users do with it."""

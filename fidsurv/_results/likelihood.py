@@ -1,0 +1,249 @@
+"""The members of PHReg's model that take a coefficient vector."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import interpolate
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.duration.hazard_regression import rv_discrete_float
+
+from fidsurv._inference.breslow import Breslow, breslow
+from fidsurv._inference.specification import partial_likelihood
+from fidsurv._inputs.options import choice
+from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
+from fidsurv._inputs.study import Study
+from fidsurv._inputs.table import Table
+from fidsurv._types import Array, Index
+
+
+@dataclass
+class Prediction:
+    """What `predict` returns. `standard_errors` is None except for log hazard ratios."""
+
+    predicted_values: Any
+    standard_errors: Any = None
+
+
+def exp(values: Any) -> Any:
+    """Exponentiate, letting a huge value become infinite."""
+    with np.errstate(over="ignore"):
+        return np.exp(values)
+
+
+class PartialLikelihoodModel(LikelihoodModel):
+    """A study, with the attributes and methods that PHReg's model has."""
+
+    groups = None
+
+    def __init__(self, study: Study) -> None:
+        self._study, layout, rows = study, study.layout, study.kept_rows
+        if rows is None:
+            super().__init__(np.zeros(1), np.zeros((1, len(layout.names))), hasconst=False)
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+        else:
+            super().__init__(rows.data.time.copy(), rows.data.x.copy(), hasconst=False)
+            self.data._cache["row_labels"] = rows.index
+        self.data.xnames, self.data.ynames = list(layout.names), layout.response
+        self.ties, self.missing = layout.ties, layout.missing
+        self.nobs, self.df_model = study.counts.rows, float(study.counts.rank)
+        self.df_resid = self.nobs - self.df_model
+        self.status = self.entry = self.start = self.strata = self.offset = None
+        if rows is not None:
+            labels = pd.Series(rows.strata).to_numpy()[rows.data.stratum]
+            values = {"entry": rows.data.start, "start": rows.data.start, "strata": labels, "offset": rows.data.offset}
+            vars(self).update({role: values[role].copy() for role in layout.given if role in values})
+            self.status = rows.data.status.astype(float)
+        if layout.design is not None:
+            self.formula = self.data.formula = layout.formula
+            self.data.model_spec = self.data.design_info = layout.design.info()
+
+    @classmethod
+    def _from_study(cls, study: Study) -> Self:
+        model = cls.__new__(cls)
+        PartialLikelihoodModel.__init__(model, study)
+        return model
+
+    @classmethod
+    def _unpickled(cls, study: bytes) -> Self:
+        import cloudpickle
+
+        return cls._from_study(cloudpickle.loads(study))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A formula may call the user's modules, lambdas and local functions, which plain pickle cannot carry.
+        import cloudpickle
+
+        return self._unpickled, (cloudpickle.dumps(self._study),)
+
+    def _vector(self, params: Any) -> Array:
+        """Check coefficients. NaN, which marks an aliased one, counts as 0."""
+        vector, names = np.asarray(params, dtype=float).ravel(), self._study.layout.names
+        if len(vector) != len(names) or np.isinf(vector).any():
+            raise ValueError(f"params must hold {len(names)} finite numbers, for {', '.join(names)}.")
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            vector = params[list(names)].to_numpy(dtype=float)
+        return np.nan_to_num(vector)
+
+    def _likelihood(self, params: Any) -> tuple[float, Array, Array]:
+        return partial_likelihood(self._study.rows.data, self._study.form, self._vector(params))
+
+    def _breslow(self, params: Any) -> Breslow:
+        return breslow(self._study.rows.data, self._study.form, self._vector(params))
+
+    def loglike(self, params: Any) -> float:
+        """Return the log partial likelihood."""
+        return self._likelihood(params)[0]
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of the log partial likelihood."""
+        return self._likelihood(params)[1]
+
+    def hessian(self, params: Any) -> Array:
+        """Return the Hessian of the log partial likelihood."""
+        return self._likelihood(params)[2]
+
+    def _require_cox(self, what: str) -> None:
+        if self._study.form.kind != "cox":
+            raise ValueError(f"{what} need the exponential link. For this model, use the martingale residuals.")
+
+    def score_residuals(self, params: Any) -> Array:
+        """Return each row's share of the score, (rows, coefficients)."""
+        self._require_cox("Score residuals")
+        return self._breslow(params).score
+
+    def weighted_covariate_averages(self, params: Any) -> list[Array]:
+        """Return, for each stratum with events, the risk-weighted mean covariates at each event time."""
+        found = self._breslow(params)
+        return [found.averages[found.stratum == stratum] for stratum in np.unique(found.stratum)]
+
+    def baseline_cumulative_hazard(self, params: Any) -> list[list[Array]]:
+        """Return [event times, cumulative hazard, survival] for each stratum with events, at covariates of 0.
+
+        The estimate is right-continuous: it includes the events at each time.
+        """
+        found, tables = self._breslow(params), []
+        for stratum in np.unique(found.stratum):
+            cumulative = exp(found.log_cumulative(stratum, times := found.time[found.stratum == stratum]))
+            tables.append([times, cumulative, np.exp(-cumulative)])
+        return tables
+
+    def baseline_cumulative_hazard_function(self, params: Any) -> dict[Hashable, interpolate.interp1d]:
+        """Return the baseline cumulative hazard as a step function of time, by stratum label."""
+        rows = self._study.rows
+        labels = [rows.strata[code] for code in np.unique(rows.data.stratum[rows.data.status])]
+        return {
+            label: interpolate.interp1d(np.r_[-np.inf, times, np.inf], np.r_[0, hazard, hazard[-1]], kind="previous")
+            for label, (times, hazard, _) in zip(labels, self.baseline_cumulative_hazard(params), strict=True)
+        }
+
+    def _profiles(self, exog: Any, transform: bool = True) -> Profiles:
+        if exog is not None:
+            return Profiles.read(self._study, exog, transform)
+        return Profiles(self._study, Table(pd.DataFrame(index=self._study.rows.index)), self._study.rows.data.x)
+
+    def _times(self, profiles: Profiles, fitted: bool, endog: Any) -> Array:
+        """Return a column of times, one for each row, or a row of times that is a grid for all."""
+        if endog is None and fitted:
+            return self._study.rows.data.time[:, None]
+        if endog is None and not profiles.supplies("time"):
+            raise ValueError("This prediction needs times. Pass endog=: one time, one for each row, or a grid.")
+        endog = profiles.role("time", None)[0] if endog is None else endog
+        if np.ndim(endog) == 2 and np.shape(endog)[0] == 1:
+            return read_times(np.ravel(endog), self._study.layout)[None]
+        times = read_times(endog, self._study.layout)
+        if (
+            isinstance(endog, pd.Series)
+            and len(endog) == len(profiles.x)
+            and set(endog.index) == set(profiles.table.index)
+        ):
+            times = read_times(profiles.table.aligned(endog, "endog"), self._study.layout)
+        return times[:, None] if len(times) == len(profiles.x) else times[None]
+
+    def _cumulative_hazards(self, params: Array, x: Array, offset: Array, strata: Index, times: Array) -> Array:
+        found, data, form = self._breslow(params), self._study.rows.data, self._study.form
+        times = np.broadcast_to(times, (len(x), times.shape[1]))
+        log_hazard = np.empty(times.shape)
+        for stratum in np.unique(strata):
+            rows = np.flatnonzero(strata == stratum)
+            if data.basis is None:
+                log_hazard[rows] = found.log_cumulative(stratum, times[rows]) + form.log_risk(x[rows] @ params)[:, None]
+                continue
+            effects = params * data.basis[np.searchsorted(data.event_times, found.time[found.stratum == stratum])]
+            for row in rows:
+                log_hazard[row] = found.log_cumulative(stratum, times[row], form.log_risk(effects @ x[row]))
+        return exp(log_hazard + offset[:, None])
+
+    def _predict(
+        self, params: Array, profiles: Profiles, fitted: bool, endog: Any, strata: Any, offset: Any, pred_type: str
+    ) -> tuple[Array, Array | None]:
+        """Return the predictions, and for log hazard ratios that are linear in the coefficients, their contrasts."""
+        pred_type, study, x = choice("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv")), self._study, profiles.x
+        if offset is not None or profiles.supplies("offset"):
+            offsets = profiles.offsets(offset)
+        else:
+            offsets = study.rows.data.offset if fitted else np.zeros(len(x))
+        if pred_type in ("lhr", "hr"):
+            if study.layout.effects is not None and study.layout.varies_with_time:
+                times = self._times(profiles, fitted, endog)
+                if times.shape[1] > 1:
+                    raise ValueError("Hazard ratios that change with time need one time, or one for each row.")
+                x = x * study.layout.effects.at(times[:, 0])
+            log_ratio = study.form.log_risk(x @ params) + offsets
+            return exp(log_ratio) if pred_type == "hr" else log_ratio, x if (pred_type, study.form.kind) == (
+                "lhr",
+                "cox",
+            ) else None
+        codes = study.rows.data.stratum if fitted and strata is None else profiles.strata(strata)
+        hazard = self._cumulative_hazards(params, x, offsets, codes, self._times(profiles, fitted, endog))
+        hazard = hazard.ravel() if 1 in hazard.shape else hazard
+        return np.exp(-hazard) if pred_type == "surv" else hazard, None
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        cov_params: Any = None,
+        endog: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        pred_type: str = "lhr",
+        pred_only: bool = False,
+    ) -> Any:
+        """Predict at given coefficients from coded covariates; the results' `predict` describes the arguments."""
+        profiles = self._profiles(
+            exog, transform=not set(self._study.layout.columns) <= set(getattr(exog, "columns", ()))
+        )
+        values, x = self._predict(self._vector(params), profiles, exog is None, endog, strata, offset, pred_type)
+        if pred_only:
+            return values
+        if x is None or cov_params is None:
+            return Prediction(values)
+        covariance = np.asarray(cov_params, dtype=float)
+        variance = (x @ np.nan_to_num(covariance, posinf=0, neginf=0) * x).sum(axis=1)
+        return Prediction(
+            values, np.where(x[:, np.isinf(np.diag(covariance))].any(axis=1), np.inf, np.sqrt(np.abs(variance)))
+        )
+
+    def get_distribution(self, params: Any, scale: float = 1.0, exog: Any = None) -> rv_discrete_float:
+        """Return each row's distribution over its stratum's event times. What is left after the last falls on it."""
+        data, profiles = self._study.rows.data, self._profiles(exog, transform=False)
+        if len(profiles.x) != len(data.time):
+            raise ValueError(f"exog must have a row for each of the model's {len(data.time)} rows.")
+        grids = {
+            code: np.unique(data.time[data.status & (data.stratum == code)]) for code in set(data.stratum.tolist())
+        }
+        width = max(map(len, grids.values()))
+        padded = {code: np.pad(grid, (0, width - len(grid)), "edge") for code, grid in grids.items() if len(grid)}
+        times = np.array([padded.get(code, np.full(width, np.nan)) for code in data.stratum])
+        survival = np.exp(-self._cumulative_hazards(self._vector(params), profiles.x, data.offset, data.stratum, times))
+        return rv_discrete_float(times, -np.diff(survival[:, :-1], prepend=1, append=0, axis=1))
+
+    def _stratum_code(self, label: Hashable) -> int:
+        if label is None and len(self._study.rows.strata) > 1:
+            raise ValueError("The model has strata, each with a baseline of its own. Pass stratum=.")
+        return 0 if label is None else int(stratum_codes(self._study, [pd.Series([label])])[0])

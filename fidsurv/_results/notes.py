@@ -1,0 +1,133 @@
+"""What the reader of a fit must be told, in plain words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fidsurv._exceptions import AliasedWarning, FewEventsWarning, FidsurvWarning, SamplingWarning
+from fidsurv._inference.distribution import finite_median
+from fidsurv._inference.fitting import Fit
+from fidsurv._inputs.study import Study
+from fidsurv._samplers.driver import CAP_FACTOR
+from fidsurv._types import Mask
+
+# From the coverage grid in docs/validation.md.
+FEW_EVENTS_PER_COEFFICIENT = 5
+_SHORTFALL = "86-92% at two events per coefficient"
+
+_INTERVALS = {
+    "paper": "quantiles of the draws, as in the paper",
+    "mid": "both ends of each feasible set, pooled",
+    "conservative": "the outer end of each feasible set",
+}
+_MEANINGS = {
+    "cox": "Confidence intervals are for the hazard ratios.",
+    "linear": "The relative risk is 1 + x'b. ERR is b, HR is 1 + b, and the confidence intervals are for HR.",
+    "custom": "The relative risk is link(x'b). Confidence intervals are for the coefficients.",
+    "additive": "The weights sum to 1, and the confidence intervals are for them. See cumulative_regression().",
+}
+
+
+def directions(names: tuple[str, ...], separation: Mask) -> dict[str, str]:
+    """Name the coefficients with an infinite MLE, and say which way each runs."""
+    ways = {(True, False): "-inf", (False, True): "+inf", (True, True): "either"}
+    return {name: ways[way] for name, way in zip(names, map(tuple, separation.T.tolist()), strict=True) if any(way)}
+
+
+def _aliasing(study: Study, fit: Fit) -> list[str]:
+    names, lost = np.array(study.layout.names), ~fit.sample.estimable
+    parts = list(study.layout.design.remarks) if study.layout.design else []
+    if (lost & fit.constant).any():
+        parts.append(f"Constant within every risk set: {', '.join(names[lost & fit.constant])}.")
+    if (lost & ~fit.constant).any():
+        parts.append(
+            f"Aliased with (a linear combination of) earlier columns: {', '.join(names[lost & ~fit.constant])}."
+        )
+    if lost.any():
+        parts.append("Those coefficients cannot be estimated and are NaN; the rest are fitted without them.")
+    return parts
+
+
+def cautions(study: Study, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
+    """Return what deserves a warning as well as a note."""
+    found: list[tuple[str, type[FidsurvWarning]]] = []
+    if parts := _aliasing(study, fit):
+        found.append((" ".join(parts), AliasedWarning))
+    names, events, free = study.layout.names, study.counts.events, fit.sample.transform.shape[1]
+    if fit.options.interval == "paper" and free > 1 and events < FEW_EVENTS_PER_COEFFICIENT * free:
+        message = (
+            f"Few events per coefficient ({events} for {free}): in simulations, the paper's 95% interval covered only "
+            f"{_SHORTFALL}. Use interval='mid', or interval='conservative' to err on the safe side."
+        )
+        found.append((message, FewEventsWarning))
+    draws = fit.sample.values(np.eye(len(names)))
+    if blank := [name for name, column in zip(names, draws.T, strict=True) if np.isnan(finite_median(column))]:
+        message = (
+            f"Too few draws are finite to give an estimate of {', '.join(blank)}, so it is NaN. "
+            "The intervals and p-values use all draws, and stand."
+        )
+        found.append((message, SamplingWarning))
+    if not fit.reached:
+        message = (
+            f"Sampling stopped at its cap (at most {CAP_FACTOR} times n_draws) with an effective size of "
+            f"{np.nanmin(fit.diagnostics[:, :2]):.0f}, of {fit.options.n_draws / 4:.0f} sought, and R-hat "
+            f"{np.nanmax(fit.diagnostics[:, 2]):.3f}. The numbers are rougher than usual: see .diagnostics, "
+            "and raise n_draws or n_burn."
+        )
+        found.append((message, SamplingWarning))
+    return found
+
+
+def _separation(study: Study, fit: Fit) -> list[str]:
+    names, notes = study.layout.names, []
+    ways = {"-inf": "falls", "+inf": "rises", "either": "moves either way, along with others"}
+    shares = dict(zip(names, np.isinf(fit.sample.values(np.eye(len(names)))).mean(axis=0), strict=True))
+    separated = directions(names, fit.separation)
+    for name, way in separated.items():
+        limit = {"-inf": "no lower limit", "+inf": "no upper limit", "either": "no limit"}[way]
+        notes.append(
+            f"Separation: the data put {limit} on {name}. The likelihood keeps rising as it {ways[way]}, so its "
+            f"MLE is infinite, as are {shares[name]:.0%} of its draws."
+        )
+    if hidden := [name for name in directions(names, fit.free_separation) if name not in separated]:
+        notes.append(
+            f"Separation: without the bounds or constraints, the MLE of {', '.join(hidden)} is infinite. "
+            "Its estimate and limits depend on them."
+        )
+    if unbounded := [f"{name} ({share:.1%})" for name, share in shares.items() if share and name not in separated]:
+        notes.append(f"Some draws are unbounded, and count as infinite: {', '.join(unbounded)}.")
+    if any(shares.values()):
+        notes.append("An estimate is the median of the finite draws; intervals and p-values use all draws.")
+    return notes
+
+
+def _plural(count: int, one: str, many: str) -> list[str]:
+    return [f"{count} {one if count == 1 else many}"] if count else []
+
+
+def notes(study: Study, fit: Fit) -> list[str]:
+    """Return the notes under the summary's table."""
+    layout, counts, form = study.layout, study.counts, study.form
+    found = [
+        _MEANINGS[form.kind],
+        f"Limits and p-values: interval='{fit.options.interval}' ({_INTERVALS[fit.options.interval]}).",
+    ]
+    found += _separation(study, fit)
+    for label, share in fit.sample.boundary_shares().items():
+        found.append(f"Constraint {label}: {share:.1%} of the draws lie on its boundary.")
+    for rule, share in zip(form.nonlinear, fit.nonlinear_shares, strict=True):
+        found.append(f"The {rule.label}: {share:.1%} of the draws lie on its boundary.")
+    if form.local:
+        found.append(
+            "The solves were local (SLSQP): where the feasible set is not convex, draws can miss a part of it."
+        )
+    if not fit.options.standardize:
+        found.append("With standardize=False, the results depend on the covariates' units and reference levels.")
+    if "status" not in layout.given:
+        found.append("No status was given, so every row counts as an event.")
+    found += _plural(counts.dropped, "row dropped for missing values.", "rows dropped for missing values.")
+    found += _plural(
+        counts.eventless_strata, "stratum dropped for having no events.", "strata dropped for having no events."
+    )
+    found += _plural(counts.late, "observation has a positive entry time.", "observations have positive entry times.")
+    return [*found, *layout.doubts, *(message for message, _ in cautions(study, fit))]

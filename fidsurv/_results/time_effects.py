@@ -1,0 +1,125 @@
+"""Effects as functions of time: the curve b(t), the test that it is flat, and Aalen's cumulative functions."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from fidsurv._inference.curves import Curve
+from fidsurv._inference.distribution import finite_median
+from fidsurv._inputs.profiles import read_times
+from fidsurv._results.hypotheses import Hypotheses
+from fidsurv._results.prediction import Predictions, curve_table, limits_of, within_follow_up
+from fidsurv._types import Array
+
+_CURVE_POINTS = 25
+
+
+class TimeCurves(Hypotheses, Predictions):
+    """Adds the members for time-varying coefficients and for the additive model."""
+
+    def _columns(self, term: str | None) -> list[int]:
+        layout = self._study.layout
+        if term is not None:
+            return layout.column_vocabulary().select(term)
+        if layout.effects is None:
+            raise ValueError("No coefficient of this model changes with time. Fit it with time_varying=.")
+        return [i for i, basis in enumerate(layout.effects.bases) if basis is not None]
+
+    def _effect_rows(self, column: int, times: Array) -> Array:
+        """Return the contrasts that give one column's coefficient at some times."""
+        layout = self._study.layout
+        basis = np.ones((len(times), 1)) if layout.effects is None else layout.effects.at(times)
+        return basis * (layout.source == column)
+
+    def coefficient_curve(
+        self, term: str | None = None, times: Any = None, alpha: float = 0.05, band: str = "pointwise"
+    ) -> pd.DataFrame:
+        """Return b(t) as `term, time, coef, lower, upper`.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term or one of its columns; by default all that change with time.
+        times : float or array_like, optional
+            By default, up to 25 of the event times, evenly spread by rank.
+        alpha : float
+            One less the confidence level.
+        band : {"pointwise", "simultaneous"}
+            A simultaneous band holds the whole curve, at the times asked for.
+        """
+        if times is None:
+            times = np.unique(
+                np.quantile(self._study.rows.data.event_times, np.linspace(0, 1, _CURVE_POINTS), method="nearest")
+            )
+        grid, tables = read_times(times, self._study.layout), []
+        for column in self._columns(term):
+            rows = self._effect_rows(column, grid)
+            lower, upper = limits_of(self._tails(rows), alpha, band).T
+            coef = [finite_median(draws) for draws in self._fit.sample.of(rows).T]
+            name = self._study.layout.weighted_columns[column]
+            tables.append(pd.DataFrame({"term": name, "time": grid, "coef": coef, "lower": lower, "upper": upper}))
+        return pd.concat(tables, ignore_index=True)
+
+    def test_constant(self, term: str | None = None) -> pd.Series:
+        """Test that b(t) is constant, for one term or for all that change with time, as `wald_test` would.
+
+        Returns
+        -------
+        Series
+            `statistic`, `df` and `p`.
+        """
+        contrasts = []
+        for column in self._columns(term):
+            rows = self._effect_rows(column, self._study.rows.data.event_times)
+            # Changes from the first time to a few others that span them all: unlike principal components, these
+            # stay finite when the curve as a whole runs to infinity.
+            changes = rows - rows[0]
+            triangle, order = linalg.qr(
+                (changes / np.maximum(np.abs(rows).max(axis=0), 1e-300)).T, mode="r", pivoting=True
+            )
+            contrasts.append(changes[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)]])
+        if not len(rows := np.vstack(contrasts)):
+            raise ValueError(
+                f"The coefficient of {term or 'every term'} is constant by construction. Give it a basis in t."
+            )
+        rows = np.where(np.abs(rows) > 1e-14 * np.abs(rows).max(axis=0), rows, 0)
+        statistic, p, rank = self._joint(rows, np.zeros(len(rows)))
+        return pd.Series({"statistic": statistic, "df": rank, "p": p}, name=term)
+
+    def cumulative_regression(
+        self,
+        term: str | None = None,
+        times: Any = None,
+        alpha: float = 0.05,
+        band: str = "pointwise",
+        *,
+        stratum: Hashable = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return the additive model's cumulative regression functions as `term, time, estimate, lower, upper`.
+
+        Each is the cumulative hazard that a unit of its covariate adds; "Intercept" is that at covariates of 0.
+        The arguments are those of `coefficient_curve` and `baseline_draws`.
+        """
+        layout = self._study.layout
+        if not layout.additive:
+            raise ValueError(
+                "Cumulative regression functions belong to the additive model. Fit it with additive_fiducial."
+            )
+        hazards, tables = self._hazards(self.model._stratum_code(stratum)), []
+        for column in self._columns(term):
+            selected = layout.source == column
+            curve = Curve(hazards, [hazards.regression_rates(selected)], 0.0, np.array([np.inf]))
+            grid = self._grid(times, curve)
+            known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
+            known += 0 if self._fit.sample.estimable[selected].all() else np.nan
+            draws = curve.cumulative(grid)
+            low, high = (np.where(np.isnan(draws), side, draws) + known for side in (-np.inf, np.inf))
+            found = curve_table("estimate", low, high, alpha, band)
+            tables.append(pd.DataFrame({"term": layout.weighted_columns[column], "time": grid} | found))
+        return pd.concat(tables, ignore_index=True)

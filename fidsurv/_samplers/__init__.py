@@ -1,0 +1,1 @@
+"""Markov chains on the levels E, their driver and their diagnostics."""

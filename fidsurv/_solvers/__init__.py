@@ -1,0 +1,1 @@
+"""Batches of convex problems, and the solvers that certify their answers."""

@@ -1,0 +1,129 @@
+"""Solve a batch to a certified answer: working sets, the order of the solvers, chunks and threads."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from fidsurv._exceptions import SolverError
+from fidsurv._solvers import newton
+from fidsurv._solvers.problems import Problems, Solution
+from fidsurv._solvers.scs_driver import ScsRunner
+from fidsurv._types import Array, Index
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Numbers in one chunk's arrays: small enough to stay in cache, large enough to hide Python's overhead.
+_CHUNK = 1_000_000
+
+
+def chunks(count: int, cost: int, most: int = 512) -> list[Index]:
+    """Split ``range(count)`` by the cost of an item alone, so that no result depends on the number of threads."""
+    return np.array_split(np.arange(count), -(-count // int(np.clip(_CHUNK // max(cost, 1), 1, most)))) if count else []
+
+
+class Solver:
+    """Hands problems to the solvers in turn, and counts which one certified each. Use as a context manager."""
+
+    def __init__(self, scs_first: bool, n_jobs: int = 1) -> None:
+        self.scs_first = scs_first
+        self.counts: Counter[str] = Counter()
+        self._lock, self._stop = threading.Lock(), threading.Event()
+        self._pool = ThreadPoolExecutor(n_jobs) if n_jobs > 1 else None
+        self._scs = ScsRunner(self._stop)
+
+    def __enter__(self) -> Solver:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stop.set()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """Apply a function on the threads. Trial points may overflow; answers are judged afterwards."""
+
+        def quietly(item: T) -> R:
+            if self._stop.is_set():
+                raise KeyboardInterrupt
+            with np.errstate(all="ignore"):
+                return function(item)
+
+        return list(map(quietly, items) if self._pool is None else self._pool.map(quietly, items))
+
+    def map_chunks(self, function: Callable[[Index], R], count: int, cost: int) -> list[R]:
+        """Apply a function to each chunk of ``range(count)``."""
+        return self.map(function, chunks(count, cost))
+
+    def count(self, solver: str, solved: int) -> None:
+        """Record that a solver certified some problems."""
+        with self._lock:
+            self.counts[solver] += int(solved)
+
+    def solve(self, problems: Problems) -> Solution:
+        """Return a certified answer to every problem, or raise SolverError."""
+        answer = Solution.unsolved(problems.start, problems.size)
+        parts = chunks(len(answer.z), problems.cost, int(np.clip(len(answer.z) // 4, 1, 16)) if self.scs_first else 512)
+        for part, found in zip(parts, self.map(lambda p: self._solve(problems.take(p), p), parts), strict=True):
+            answer.put(part, found)
+        return answer
+
+    def _solve(self, problems: Problems, slots: Index) -> Solution:
+        dim = problems.start.shape[1]
+        stages: list[tuple[str, Callable[[Problems, Index], Solution], int]] = [
+            ("newton", lambda part, _: newton.primal_dual(part), 6 * dim + 10),
+            ("newton", lambda part, _: newton.barrier(part), problems.size),
+        ]
+        stages.insert(0 if self.scs_first else 2, ("scs", self._scs.solve, 4 * dim + 8))
+        answer = Solution.unsolved(problems.start, problems.size)
+        for name, method, width in stages:
+            if (todo := np.flatnonzero(~answer.solved)).size:
+                found = _on_working_sets(method, problems.take(todo), slots[todo], width)
+                answer.put(todo, found)
+                self.count(name, found.solved.sum())
+        if not answer.solved.all():
+            raise SolverError(
+                "Neither SCS nor Newton's method could certify one of the sampler's optimisation problems, and "
+                "skipping it would bias the intervals. Look for a covariate with an extreme outlier or two nearly "
+                "collinear covariates; transform or remove them, or state bounds= that you can vouch for."
+            )
+        return answer
+
+
+def _distances(residuals: Array, steepness: Array) -> Array:
+    return np.nan_to_num(-residuals, nan=np.inf) / (steepness + 1e-300)
+
+
+def _on_working_sets(
+    method: Callable[[Problems, Index], Solution], problems: Problems, slots: Index, width: int
+) -> Solution:
+    """Solve under the nearest constraints, verify on all, and widen the set for the problems that fail."""
+    if 1.5 * width >= problems.size:
+        return method(problems, slots)
+    answer, index = Solution.unsolved(problems.start, problems.size), np.arange(len(slots))
+    # Gradients differ little between chains, so a few stand for all; the verification covers the rest.
+    sample = problems.take(index[: 2 if problems.pinned is None else 8])
+    steepness = np.linalg.norm(sample.expand(sample.start).gradient, axis=2).max(axis=0)
+    distance = _distances(problems.residuals(problems.start), steepness)
+    while len(index) and 1.5 * width < problems.size:
+        part, rows = problems.take(index), np.arange(len(index))[:, None]
+        which = np.sort(np.argpartition(distance, width, axis=1)[:, :width], axis=1)
+        found = method(part.narrowed(which), slots[index])
+        residuals = part.residuals(found.z)
+        residuals[rows, which] = -np.inf
+        solved = found.solved & (residuals <= 0).all(axis=1)
+        answer.z[index], answer.solved[index] = found.z, solved
+        answer.multipliers[index[solved, None], which[solved]] = found.multipliers[solved]
+        answer.active[index[solved, None], which[solved]] = found.active[solved]
+        worst = np.argpartition(_distances(residuals, steepness), width // 2, axis=1)[:, : width // 2]
+        distance[rows, worst] = -np.inf
+        index, distance, width = index[~solved], distance[~solved], 2 * width
+    if len(index):
+        answer.put(index, method(problems.take(index), slots[index]))
+    return answer

@@ -1,0 +1,159 @@
+"""The fast path: interior-point Newton methods on a whole batch, in the few unknowns z alone."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fidsurv._geometry.events import outer_sum
+from fidsurv._solvers.problems import Problems, Solution
+from fidsurv._types import Array
+
+FEASIBILITY, STATIONARITY, COMPLEMENTARITY = 1e-8, 1e-7, 1e-9
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[:, :, None])[:, :, 0]
+
+
+def _combine(weights: Array, rows: Array) -> Array:
+    return (weights[:, None, :] @ rows)[:, 0, :]
+
+
+def _norms(gradient: Array) -> Array:
+    return np.sqrt(np.einsum("...i,...i->...", gradient, gradient))
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    try:
+        return np.linalg.solve(matrix, vector[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        return _times(np.linalg.pinv(np.nan_to_num(matrix, posinf=0, neginf=0)), vector)
+
+
+def _newton_matrix(problems: Problems, curvature: Array, gradient: Array, stiffness: Array, scale: Array) -> Array:
+    matrix = curvature + outer_sum(gradient, stiffness) + 1e-14 * scale[:, None, None] * np.eye(gradient.shape[2])
+    return matrix if problems.pinned is None else matrix + problems.pinned * scale[:, None, None]
+
+
+def _longest_step(relative_change: Array) -> Array:
+    """Return how far positive values can go, up to a full step, before the first reaches 0."""
+    return 1 / np.maximum(-relative_change.min(axis=1, keepdims=True), 1)
+
+
+class _Iterate(NamedTuple):
+    """The point, slacks and multipliers, and how far the next step may go."""
+
+    z: Array
+    slack: Array
+    dual: Array
+    reach: Array
+
+
+def primal_dual(problems: Problems, warm: tuple[Array, Array] | None = None, iterations: int = 40) -> Solution:
+    """Run Mehrotra's predictor-corrector method, from a (point, multipliers) pair if one is given.
+
+    An answer counts as solved only on its KKT residuals. Finished problems leave the batch.
+    """
+    z = problems.start if warm is None else warm[0]
+    answer, index = Solution.unsolved(z, problems.size), np.arange(len(z))
+    for iteration in range(iterations + 1):
+        w = problems.objective
+        value, gradient, curvature = problems.expand(z)
+        length, steepness, distance = _norms(w)[:, None], _norms(gradient), _norms(z)
+        if iteration == 0:
+            now = _first_iterate(z, value, steepness / length, None if warm is None else warm[1])
+        force = now.dual * steepness / length
+        error = _norms(w - _combine(now.dual, gradient)) / length[:, 0]
+        rounding = 1e-14 * distance[:, None] * steepness.max(axis=1, keepdims=True)
+        met = (value <= FEASIBILITY + rounding) & (np.minimum(force, 1) * (-value - rounding) <= COMPLEMENTARITY)
+        solved = met.all(axis=1) & (error <= STATIONARITY)
+        leaving = solved | ~(error + distance < 1e14) | (iteration == iterations)
+        if leaving.any():
+            active = (force > -value) | (value > -FEASIBILITY)
+            answer.put(index[leaving], Solution(z[leaving], now.dual[leaving], active[leaving], solved[leaving]))
+            if leaving.all():
+                break
+        scale = (now.dual * steepness**2).sum(axis=1)
+        matrix = _newton_matrix(problems, curvature(now.dual), gradient, now.dual / now.slack, scale)
+        if leaving.any():
+            stay = np.flatnonzero(~leaving)
+            problems, index, now = problems.take(stay), index[stay], _Iterate(*(part[stay] for part in now))
+            value, gradient, matrix, error = value[stay], gradient[stay], matrix[stay], error[stay]
+        now = _mehrotra_step(now, problems.objective, value, gradient, matrix, error)
+        z = now.z
+    return answer
+
+
+def _first_iterate(z: Array, value: Array, steepness: Array, dual: Array | None) -> _Iterate:
+    if dual is None:
+        # The start lies on the boundary, so move the nearest constraints out to the distance of those just beyond.
+        rank = min(2 * z.shape[1], value.shape[1] - 1)
+        slack = np.maximum(np.abs(value), np.clip(np.partition(np.abs(value), rank)[:, rank : rank + 1], 1e-4, 0.5))
+        dual = 1 / np.maximum(_norms(steepness / slack), 1e-12)[:, None] / slack
+    else:
+        floor = np.clip(value.max(axis=1, keepdims=True), 1e-7, 0.1)
+        slack = np.maximum(np.abs(value), floor)
+        dual = np.maximum(dual, 0.01 * floor * dual.max(axis=1, keepdims=True) / np.maximum(slack, 0.01) + 1e-300)
+    return _Iterate(z, slack, dual, 4 + 0.1 * _norms(z)[:, None])
+
+
+def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matrix: Array, error: Array) -> _Iterate:
+    z, slack, dual, reach = now
+    gap, stiffness, mismatch = (dual * slack).mean(axis=1, keepdims=True), dual / slack, value + slack
+
+    def direction(target: Array | float) -> tuple[Array, Array, Array]:
+        pull = target / slack + stiffness * mismatch
+        change = _times(gradient, dz := _solve(matrix, w - _combine(pull, gradient)))
+        return dz, -mismatch - change, pull + stiffness * change - dual
+
+    _, ds, dl = direction(0.0)
+    step = _longest_step(np.minimum(ds / slack, dl / dual))
+    shrink = ((slack + step * ds) * (dual + step * dl)).mean(axis=1, keepdims=True) / gap
+    # The gap must not close before the forces balance, nor a slack sink into rounding.
+    target = np.maximum(np.maximum(shrink**3, np.clip(0.3 * error[:, None], 1e-4, 0.5)) * gap, 1e-11 * dual)
+    dz, ds, dl = direction(target - step * ds * dl)
+    step = _longest_step(np.minimum(ds / slack, dl / dual) / np.clip(1 - shrink, 0.9, 0.9999))
+    # From a flat stretch of a log-sum, a full Newton step overshoots by hundreds of units.
+    step = np.minimum(step, reach / (length := _norms(dz)[:, None]))
+    return _Iterate(z + step * dz, slack + step * ds, dual + step * dl, np.maximum(reach, 2 * step * length))
+
+
+def barrier(problems: Problems) -> Solution:
+    """Follow the central path with a line search. It is slower than `primal_dual`, but cannot overshoot."""
+    z, w = problems.start.copy(), problems.objective
+    # The start need not be strictly feasible, so begin in a wider set and narrow it along the path.
+    margin = 2 * np.maximum(problems.residuals(z), 0) + 1e-5
+    weight, reach, dual = _norms(w), np.full(len(z), 10.0), np.zeros((len(z), problems.size))
+    index = np.arange(len(z))
+    for _ in range(600):
+        part, point, mu = problems.take(index), z[index], weight[index, None]
+        value, gradient, curvature = part.expand(point)
+        slack = margin[index] - value
+        dual[index] = mu / slack
+        scale = (mu / slack * _norms(gradient) ** 2).sum(axis=1) + 1e-12 * mu[:, 0]
+        matrix = _newton_matrix(part, curvature(mu / slack), gradient, mu / slack**2, scale)
+        slope = w[index] - _combine(mu / slack, gradient)
+        step = _solve(matrix, slope)
+        # Rounding can leave the curvature of a nearly linear constraint slightly negative.
+        step *= np.sign((slope * step).sum(axis=1))[:, None]
+        centred = (slope * step).sum(axis=1) < 1e-3 * mu[:, 0]
+        step *= np.minimum(1, reach[index] / _norms(step))[:, None]
+        for _ in range(50):
+            after = margin[index] - part.residuals(point + step)
+            gain = (w[index] * step).sum(axis=1) + mu[:, 0] * np.log(after / slack).sum(axis=1)
+            good = (gain >= 0.05 * (slope * step).sum(axis=1)) & (after > 0.1 * slack).all(axis=1)
+            if (good | centred).all():
+                break
+            step[~good] /= 2
+        z[index[good]] += step[good]
+        reach[index] = np.fmax(reach[index], 4 * _norms(step))
+        arrived = centred | ~good
+        weight[index[arrived]] /= 10
+        room = np.where(good[:, None], after, slack)[arrived]
+        margin[index[arrived]] = np.maximum(margin[index[arrived]] - 0.9 * room, 0)
+        index = index[~arrived | (mu[:, 0] * _norms(gradient).max(axis=1) > 1e-7 * _norms(w[index]))]
+        if not len(index):
+            break
+    return primal_dual(problems, (z, dual))

@@ -1,0 +1,234 @@
+"""Batches of the problem: maximise objective'z subject to convex residuals(z) <= 0."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from fidsurv._geometry.events import CoxEvents, Expansion, pick
+from fidsurv._geometry.region import Region
+from fidsurv._solvers.conic import ConeProgram, cox_program, linear_program
+from fidsurv._types import Array, Index, Mask
+
+
+class Solution(NamedTuple):
+    """For each problem: the point, a multiplier per constraint, the active set, and whether KKT conditions hold."""
+
+    z: Array
+    multipliers: Array
+    active: Mask
+    solved: Mask
+
+    @classmethod
+    def unsolved(cls, start: Array, size: int) -> Solution:
+        """Return room for the answers."""
+        shape = (len(start), size)
+        return cls(start.copy(), np.zeros(shape), np.zeros(shape, dtype=bool), np.zeros(len(start), dtype=bool))
+
+    def put(self, index: Index, part: Solution) -> None:
+        """Write the answers to some problems, in place."""
+        for whole, piece in zip(self, part, strict=True):
+            whole[index] = piece
+
+
+class Problems(Protocol):
+    """What the solvers need of a batch."""
+
+    @property
+    def objective(self) -> Array:
+        """Direction to maximise, per problem."""
+
+    @property
+    def start(self) -> Array:
+        """A point in or near the feasible set, per problem."""
+
+    @property
+    def pinned(self) -> Array | None:
+        """Projector on the directions in which nothing changes, per problem."""
+
+    @property
+    def size(self) -> int:
+        """Constraints per problem."""
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per problem."""
+
+    def take(self, index: Index) -> Self:
+        """Select problems."""
+
+    def narrowed(self, which: Index) -> Self:
+        """Select each problem's own row of constraints."""
+
+    def residuals(self, z: Array) -> Array:
+        """Return the constraints' values, which must not be positive."""
+
+    def expand(self, z: Array) -> Expansion:
+        """Return the residuals with their derivatives."""
+
+    def program(self, i: int) -> ConeProgram:
+        """Write one problem for SCS."""
+
+
+def _rows(values: Array | None, index: Index) -> Array | None:
+    return None if values is None else values[index]
+
+
+@dataclass(frozen=True, eq=False)
+class CoxProblems:
+    """Constraints ``region.values(z) <= levels``. A level of infinity, for a wall left behind, drops its constraint."""
+
+    region: Region
+    levels: Array
+    objective: Array
+    start: Array
+    pinned: Array | None = None
+    which: Index | None = None
+
+    @property
+    def size(self) -> int:
+        """Constraints per problem."""
+        return self.levels.shape[1]
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per problem."""
+        return self.region.cost
+
+    def take(self, index: Index) -> Self:
+        """Select problems."""
+        region = self.region
+        if region.escape is not None and len(region.escape) > 1:
+            region = replace(region, escape=region.escape[index])
+        which = None if self.which is None else self.which[index]
+        parts = self.levels[index], self.objective[index], self.start[index], _rows(self.pinned, index), which
+        return type(self)(region, *parts)
+
+    def narrowed(self, which: Index) -> Self:
+        """Select each problem's own row of constraints."""
+        region, place = self.region.narrowed(which)
+        return replace(self, region=region, levels=pick(self.levels, which), which=place)
+
+    def residuals(self, z: Array) -> Array:
+        """Return the constraints' values, which must not be positive."""
+        return np.where(np.isinf(self.levels), -1e3, pick(self.region.values(z), self.which) - self.levels)
+
+    def expand(self, z: Array) -> Expansion:
+        """Return the residuals with their derivatives."""
+        value, gradient, curvature = self.region.expand(z, self.which)
+        if self.pinned is None or not len(self.region.walls):
+            return Expansion(value - self.levels, gradient, curvature)
+        dropped = np.isinf(self.levels)
+        return Expansion(np.where(dropped, -1e3, value - self.levels), gradient * ~dropped[:, :, None], curvature)
+
+    def program(self, i: int) -> ConeProgram:
+        """Write one problem for SCS."""
+        region = self.take(np.array([i])).region
+        assert isinstance(region.events, CoxEvents)
+        which = np.arange(self.size) if self.which is None else self.which[i]
+        pinned = None if self.pinned is None else self.pinned[i]
+        return cox_program(region, region.events, which, self.levels[i], self.objective[i], self.start[i], pinned)
+
+
+@dataclass(frozen=True, eq=False)
+class LowestProblems:
+    """Minimise one f_k under the other constraints: maximise -t subject to f_k(z) <= E_k + t, in (z, t).
+
+    `base` has the levels, and `target` marks constraint k.
+    """
+
+    base: CoxProblems
+    target: Mask
+    pinned: None = None
+
+    @property
+    def objective(self) -> Array:
+        """Direction to maximise, per problem."""
+        return np.column_stack([np.zeros_like(self.base.start), -np.ones(len(self.target))])
+
+    @property
+    def start(self) -> Array:
+        """A feasible point, per problem."""
+        return np.column_stack([self.base.start, np.zeros(len(self.target))])
+
+    @property
+    def size(self) -> int:
+        """Constraints per problem."""
+        return self.base.size
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per problem."""
+        return self.base.cost
+
+    def take(self, index: Index) -> Self:
+        """Select problems."""
+        return type(self)(self.base.take(index), self.target[index])
+
+    def narrowed(self, which: Index) -> Self:
+        """Select each problem's own row of constraints."""
+        return type(self)(self.base.narrowed(which), np.take_along_axis(self.target, which, axis=1))
+
+    def residuals(self, z: Array) -> Array:
+        """Return the constraints' values, which must not be positive."""
+        return self.base.residuals(z[:, :-1]) - self.target * z[:, -1:]
+
+    def expand(self, z: Array) -> Expansion:
+        """Return the residuals with their derivatives."""
+        value, gradient, curvature = self.base.expand(z[:, :-1])
+
+        def padded(weights: Array) -> Array:
+            matrix = np.zeros((len(z), z.shape[1], z.shape[1]))
+            matrix[:, :-1, :-1] = curvature(weights)
+            return matrix
+
+        return Expansion(value - self.target * z[:, -1:], np.dstack([gradient, -1.0 * self.target]), padded)
+
+    def program(self, i: int) -> ConeProgram:
+        """Write the paper's Theorem 1. Constraint k stays, since the minimum meets it, so A is the same for all k."""
+        return self.base.program(i).minimising(int(np.argmax(self.target[i])))
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProblems:
+    """Constraints ``rows @ z <= limits``, with rows of length 1 or 0."""
+
+    rows: Array
+    limits: Array
+    objective: Array
+    start: Array
+    pinned: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """Constraints per problem."""
+        return self.limits.shape[1]
+
+    @property
+    def cost(self) -> int:
+        """Numbers held per problem."""
+        return self.rows[0].size
+
+    def take(self, index: Index) -> Self:
+        """Select problems."""
+        parts = self.rows[index], self.limits[index], self.objective[index], self.start[index]
+        return type(self)(*parts, _rows(self.pinned, index))
+
+    def narrowed(self, which: Index) -> Self:
+        """Select each problem's own row of constraints."""
+        return replace(self, rows=pick(self.rows, which), limits=pick(self.limits, which))
+
+    def residuals(self, z: Array) -> Array:
+        """Return the constraints' values, which must not be positive."""
+        return (self.rows @ z[:, :, None])[:, :, 0] - self.limits
+
+    def expand(self, z: Array) -> Expansion:
+        """Return the residuals with their derivatives."""
+        return Expansion(self.residuals(z), self.rows, lambda _: np.zeros((len(z), z.shape[1], z.shape[1])))
+
+    def program(self, i: int) -> ConeProgram:
+        """Write one problem for SCS."""
+        pinned = None if self.pinned is None else self.pinned[i]
+        return linear_program(self.rows[i], self.limits[i], self.objective[i], self.start[i], pinned)

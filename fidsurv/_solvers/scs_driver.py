@@ -1,0 +1,68 @@
+"""Run SCS, and polish its answers until an active set can be read from them."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+import scs
+from scipy import sparse
+
+from fidsurv._solvers import newton
+from fidsurv._solvers.conic import ConeProgram
+from fidsurv._solvers.problems import Problems, Solution
+from fidsurv._types import Array, Index
+
+# Tolerance and iteration limit of each attempt. Polishing a rough answer is far cheaper than asking SCS for more.
+_ATTEMPTS = ((1e-3, 1_000), (1e-6, 20_000))
+_POLISH_STEPS = 12
+_KEPT_ENTRIES = 20_000
+
+
+class ScsRunner:
+    """Keeps one SCS object per slot (a chain) while its matrix stays the same, for one factorisation and warm starts."""
+
+    def __init__(self, stop: threading.Event) -> None:
+        self._stop = stop
+        self._kept: dict[int, tuple[sparse.csc_array, scs.SCS]] = {}
+
+    def run(self, program: ConeProgram, attempt: int, slot: int | None = None) -> tuple[Array, Array] | None:
+        """Return SCS's point and multipliers, unpolished, or None if it offers none."""
+        matrix, solver = self._kept.get(slot, (None, None)) if slot is not None else (None, None)
+        if solver is not None and matrix is program.A:
+            solver.update(b=program.b, c=program.c)
+        else:
+            tolerance, iterations = _ATTEMPTS[attempt]
+            solver = scs.SCS(
+                {"A": program.A, "b": program.b, "c": program.c},
+                program.cone,
+                linear_solver="qdldl",
+                eps_abs=tolerance,
+                eps_rel=tolerance,
+                max_iters=iterations,
+                verbose=False,
+            )
+        result = solver.solve(warm_start=True)
+        status = result["info"]["status_val"]
+        # SCS catches Ctrl-C itself and only returns a status.
+        if status == scs.SIGINT or self._stop.is_set():
+            self._stop.set()
+            raise KeyboardInterrupt
+        usable = status in (scs.SOLVED, scs.SOLVED_INACCURATE)
+        if slot is not None:
+            self._kept.pop(slot, None)
+            if usable and program.A.nnz <= _KEPT_ENTRIES:
+                self._kept[slot] = (program.A, solver)
+        return program.read(result["x"], result["y"]) if usable else None
+
+    def solve(self, problems: Problems, slots: Index) -> Solution:
+        """Solve each problem, trying a tighter tolerance where the first answer cannot be certified."""
+        answer = Solution.unsolved(problems.start, problems.size)
+        for attempt in range(len(_ATTEMPTS)):
+            todo = np.flatnonzero(~answer.solved)
+            rough = {i: self.run(problems.program(i), attempt, None if attempt else slots[i]) for i in todo}
+            if offered := {i: pair for i, pair in rough.items() if pair is not None}:
+                index = np.array(list(offered))
+                z, multipliers = (np.array(part) for part in zip(*offered.values(), strict=True))
+                answer.put(index, newton.primal_dual(problems.take(index), (z, multipliers), _POLISH_STEPS))
+        return answer

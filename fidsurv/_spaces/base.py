@@ -1,0 +1,55 @@
+"""What a model supplies to the samplers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from fidsurv._geometry.region import Region
+from fidsurv._solvers.driver import Solver
+from fidsurv._solvers.problems import Solution
+from fidsurv._types import Array
+
+
+class State(NamedTuple):
+    """For each chain, the levels E and a point of Q(E) in the space's own coordinates."""
+
+    levels: Array
+    z: Array
+
+
+class Limits(NamedTuple):
+    """Coefficients ``finite + t * escape`` as t grows without end. `escape` is 0 for a finite draw."""
+
+    finite: Array
+    escape: Array
+
+
+class Space(Protocol):
+    """The set on which E is sampled, and the way from E to coefficients.
+
+    Attributes
+    ----------
+    region
+        Q(E) is ``region.values(z) <= (E, 0)``. It is bounded for every E.
+    centre, spread
+        A point strictly inside the walls near the top of the likelihood, and a square root of the covariance there.
+    first_point
+        Where Algorithm 1 starts.
+    """
+
+    region: Region
+    centre: Array
+    spread: Array
+    first_point: Array
+
+    def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
+        """Maximise w'z over each Q(E). The multipliers are those of the constraints of `region`."""
+
+    def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
+        """Minimise f_k under the other constraints; return the minima and where they lie."""
+
+    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+        """Turn states, whose z maximises a standard normal direction, and spare normal numbers w into draws."""
+
+    def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
+        """Return the supremum of contrast'b over each Q(E)."""

@@ -1,0 +1,115 @@
+"""The Cox model: convex constraints, and exact limits under separation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from fidsurv._geometry.cones import TOLERANCE, Cone
+from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.events import CoxEvents
+from fidsurv._geometry.likelihood import maximise
+from fidsurv._geometry.region import Region
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._solvers.driver import Solver
+from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
+from fidsurv._spaces.base import Limits, State
+from fidsurv._types import Array
+
+# Past this many levels of failing rows, a pass per level costs more than summing each risk set directly.
+_MOST_BANDS = 4
+
+
+def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
+    """Return the directions in which no f_k rises and no wall stands. It is {0} exactly when the MLE is finite."""
+
+    def chunks() -> Iterator[Array]:
+        for i, chunk in enumerate(risk.differences()):
+            rows = chunk @ coordinates.transform
+            yield rows if i else np.vstack([rows, coordinates.walls * max(np.abs(rows).max(initial=0), 1e-3)])
+
+    return Cone.from_rows(chunks(), coordinates.dim)
+
+
+class CoxSpace:
+    """E is sampled on the fully reduced problem, in the coordinates orthogonal to the recession cone."""
+
+    def __init__(self, risk: RiskSets, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+        self.cone = recession_cone(risk, coordinates)
+        risk, transform = risk.centred(), coordinates.transform
+        self._axes, escape, direct = np.eye(coordinates.dim), None, False
+        if self.cone.dim:
+            self._axes, escape = linalg.null_space(self.cone.span.T), (transform @ self.cone.interior)[None]
+            level = np.sort(risk.relative_x[risk.own] @ escape[0])
+            direct = np.count_nonzero(np.diff(level) > TOLERANCE * np.ptp(risk.x @ escape[0])) >= _MOST_BANDS
+            self._unreduced = CoxEvents(risk, coordinates.origin, transform, direct)
+        stands = coordinates.walls @ self.cone.interior > -TOLERANCE
+        events = CoxEvents(risk, coordinates.origin, transform @ self._axes, direct)
+        self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.limits[stands], escape)
+        inside = coordinates.inside @ self._axes
+        self.centre, self.spread = maximise(self.region, inside, barrier=1.0)
+        self.first_point = inside if self.cone.dim else self.centre
+
+    def _problems(self, state: State, w: Array) -> CoxProblems:
+        levels = np.hstack([state.levels, np.zeros((len(w), len(self.region.walls)))])
+        return CoxProblems(self.region, levels, w, state.z)
+
+    def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
+        """Maximise w'z over each Q(E)."""
+        return solver.solve(self._problems(state, w))
+
+    def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
+        """Minimise f_k under the other constraints."""
+        base = self._problems(state, state.z)
+        z = solver.solve(LowestProblems(base, np.broadcast_to(np.arange(base.size) == k, base.levels.shape))).z
+        return state.levels[:, k] + z[:, -1], z[:, :-1]
+
+    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+        """Run off along the projection of w on the cone, and maximise what is left of w on the reduced problem."""
+        z, direction = state.z @ self._axes.T, np.zeros_like(w)
+        if self.cone.dim:
+            direction, face = self.cone.project(w)
+            # In the cone's interior the reduced problem is the chain's own, and the chain's point is the draw.
+            rest = np.flatnonzero(np.trace(face, axis1=1, axis2=2) < self.cone.dim - 0.5)
+            objective = (w - (face @ w[:, :, None])[:, :, 0])[rest]
+            z[rest] = self._on_faces(solver, State(state.levels[rest], z[rest]), objective, direction[rest], face[rest])
+        return Limits(
+            self.coordinates.origin + z @ self.coordinates.transform.T, direction @ self.coordinates.transform.T
+        )
+
+    def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
+        """Return the supremum of contrast'b. One that is not attained is the maximum of a reduced problem."""
+        count, c = len(state.z), contrast @ self.coordinates.transform
+        if self.cone.rises_along(c):
+            return np.full(count, np.inf)
+        face, unit = self.cone.level_face(c) if self.cone.dim else self.cone, c / np.linalg.norm(c)
+        if face.dim == self.cone.dim:
+            z = self.vertex(solver, state, np.tile(unit @ self._axes, (count, 1))).z @ self._axes.T
+        else:
+            parts = (np.repeat(part[None], count, axis=0) for part in (unit, face.interior, face.span @ face.span.T))
+            z = self._on_faces(solver, State(state.levels, state.z @ self._axes.T), *parts)
+        return contrast @ self.coordinates.origin + z @ c
+
+    def _on_faces(self, solver: Solver, state: State, objective: Array, direction: Array, face: Array) -> Array:
+        """Solve each problem as its own direction reduces it. Here `state.z` is in the full coordinates."""
+        if not len(objective):
+            return objective
+        walls, escape = self.coordinates.walls, direction @ self.coordinates.transform.T
+        region = Region(self._unreduced, walls, self.coordinates.limits, escape if escape.any() else None)
+        levels = np.hstack([state.levels, np.where(direction @ walls.T < -TOLERANCE, np.inf, 0.0)])
+        problems = CoxProblems(region, levels, objective, state.z, face)
+
+        # The chain's point is feasible only in the limit, so carry it into the cone until it nearly is.
+        def carry(index: np.ndarray) -> None:
+            for doubling in range(60):
+                part = problems.take(index)
+                index = index[part.residuals(part.start).max(axis=1) > 0.01]
+                if not len(index):
+                    break
+                problems.start[index] += 2.0**doubling * self.cone.interior
+
+        solver.map_chunks(carry, len(objective), problems.cost)
+        return solver.solve(problems).z

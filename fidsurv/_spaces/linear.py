@@ -1,0 +1,142 @@
+"""Linear risks: Q(E) is a polyhedron, and every problem is a linear program."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from fidsurv._geometry.cones import TOLERANCE, Cone, project_on_cone
+from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.likelihood import maximise
+from fidsurv._geometry.linear import LinearEvents, risk_rows, with_ones
+from fidsurv._geometry.region import Region, scaled_walls
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._solvers.driver import Solver, chunks
+from fidsurv._solvers.problems import LinearProblems, Solution
+from fidsurv._spaces.base import Limits, State
+from fidsurv._types import Array
+
+
+def _inequalities(homogeneous: Array) -> tuple[Array, Array, Array]:
+    """Turn ``homogeneous @ (1, z) <= 0`` into unit rows and limits; also return the rows' former lengths."""
+    length = np.linalg.norm(homogeneous[..., 1:], axis=-1)
+    real = length > 1e-11 * np.abs(homogeneous[..., 0])
+    length = np.where(real, length, 1)
+    return homogeneous[..., 1:] * (real / length)[..., None], np.where(real, -homogeneous[..., 0] / length, 1), length
+
+
+class LinearSpace:
+    """E is sampled in a chart where the mean risk is 1. There Q(E) is bounded, and b = infinity is one more wall."""
+
+    def __init__(self, risk: RiskSets, coordinates: Coordinates) -> None:
+        self.coordinates, dim = coordinates, coordinates.dim
+        lift = np.vstack([np.eye(dim + 1)[0], np.column_stack([coordinates.origin, coordinates.transform])])
+        self._events, risks = LinearEvents.unscaled(risk).charted(lift), risk_rows(risk) @ lift
+        self._walls = np.vstack(
+            [-risks, -np.eye(dim + 1)[0], np.column_stack([-coordinates.limits, coordinates.walls])]
+        )
+        mean = risks.mean(axis=0)
+        level = linalg.null_space(mean[None])
+        root = np.linalg.qr(risks @ level * np.sqrt(self._events.size / len(risks)), mode="r")
+        chart = np.column_stack([mean / (mean @ mean), level @ np.linalg.inv(root)])
+        cone = Cone.from_rows(
+            [self._walls @ chart / np.linalg.norm(self._walls @ chart, axis=1, keepdims=True)], dim + 1
+        )
+        if cone.dim <= dim:
+            raise ValueError(
+                "The bounds and constraints leave no coefficients at which every risk is positive. "
+                "Relax them: under a linear link they apply to b itself, not to a logarithm."
+            )
+        chart[:, 0] = chart @ cone.interior / cone.interior[0]
+        self.chart = chart
+        walls = self._walls @ chart
+        self.region = Region(self._events.charted(chart), *scaled_walls(walls[:, 1:], -walls[:, 0]))
+        self.centre, self.spread = maximise(self.region, np.zeros(dim), barrier=min(1, dim / len(self.region.walls)))
+        self.first_point = self.centre
+
+    @staticmethod
+    def within_positive_risks(risk: RiskSets, coordinates: Coordinates) -> Coordinates:
+        """Add the walls that keep every risk from turning negative, for a solver that takes only walls."""
+        rows = risk_rows(risk)
+        walls, limits = scaled_walls(-rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin)
+        return replace(
+            coordinates,
+            walls=np.vstack([coordinates.walls, walls]),
+            limits=np.concatenate([coordinates.limits, limits]),
+        )
+
+    def summit(self) -> tuple[Array, Array]:
+        """Return the top of the likelihood in `coordinates`, and the unit direction in which it lies if infinite."""
+        z = self.centre
+        for barrier in (1e-3, 1e-6, 1e-9):
+            z = maximise(self.region, z, barrier)[0]
+        point = self.chart @ np.append(1, z)
+        infinite = point[0] < 1e-6 * np.linalg.norm(point)
+        return point[1:] / point[0], point[1:] / np.linalg.norm(point) * infinite
+
+    def _rows(self, levels: Array) -> Array:
+        """Return each Q(E) as homogeneous rows in (1, z) of `coordinates`: U_k total_k - own_k <= 0, then the walls."""
+        events = np.exp(-levels)[:, :, None] * self._events.total - self._events.own
+        return np.hstack([events, np.broadcast_to(self._walls, (len(levels), *self._walls.shape))])
+
+    def _chart_rows(self, levels: Array) -> Array:
+        walls = np.column_stack([-self.region.limits, self.region.walls])
+        events = self._rows(levels)[:, : self._events.size] @ self.chart
+        return np.hstack([events, np.broadcast_to(walls, (len(levels), *walls.shape))])
+
+    def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
+        """Maximise w'z over each Q(E), in the chart."""
+        rows, limits, length = _inequalities(self._chart_rows(state.levels))
+        answer = solver.solve(LinearProblems(rows, limits, w, state.z))
+        # On its boundary, an event's row is the failing row's risk times the gradient of f_k.
+        answer.multipliers[:] /= length
+        answer.multipliers[:, : self._events.size] *= with_ones(answer.z) @ (self._events.own @ self.chart).T
+        return answer
+
+    def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
+        """Maximise own_k / total_k as a linear program, by scaling the coefficients so that total_k is 1."""
+        own, total = self._events.own[k] @ self.chart, self._events.total[k] @ self.chart
+        size = np.linalg.norm(total)
+        section = np.column_stack([total / size, linalg.null_space(total[None])])
+        gain = own @ section
+        if np.linalg.norm(gain[1:]) <= 1e-12 * abs(gain[0]):
+            return np.full(len(state.z), np.log(size / gain[0])), state.z
+        near = with_ones(0.999 * state.z + 0.001 * self.centre) @ section
+        rows, limits, _ = _inequalities(self._chart_rows(state.levels) @ section)
+        objective = np.tile(gain[1:] / np.linalg.norm(gain[1:]), (len(near), 1))
+        best = with_ones(solver.solve(LinearProblems(rows, limits, objective, near[:, 1:] / near[:, :1])).z)
+        point = best @ section.T
+        return np.log(size / (best @ gain)), point[:, 1:] / point[:, :1]
+
+    def _maximise(self, solver: Solver, state: State, w: Array, follow: bool) -> tuple[Array, Array]:
+        """Return where w'z is greatest, and the direction in which it is unbounded; `follow` solves there too."""
+        z, direction = np.tile(self.coordinates.inside, (len(w), 1)), np.zeros_like(w)
+        point = with_ones(state.z) @ self.chart.T
+        near = point[:, 0] > 1e-3 * np.linalg.norm(point, axis=1)
+        z[near] = point[near, 1:] / point[near, :1]
+        for part in chunks(len(w), self.region.cost):
+            rows, limits, _ = _inequalities(self._rows(state.levels[part]))
+            direction[part], face = project_on_cone(rows, w[part])
+            left = (rows @ direction[part, :, None])[:, :, 0] < -TOLERANCE
+            objective = w[part] - (face @ w[part, :, None])[:, :, 0]
+            needed = np.linalg.norm(objective, axis=1) > TOLERANCE if follow else ~direction[part].any(axis=1)
+            problems = LinearProblems(
+                rows * ~left[:, :, None], np.where(left, 1, limits), objective, z[part], face if follow else None
+            )
+            z[part[needed]] = solver.solve(problems.take(np.flatnonzero(needed))).z
+        return z, direction
+
+    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+        """Maximise w'b. Whether that is bounded depends on E, so each draw has a recession cone of its own."""
+        z, direction = self._maximise(solver, state, w, follow=True)
+        return Limits(
+            self.coordinates.origin + z @ self.coordinates.transform.T, direction @ self.coordinates.transform.T
+        )
+
+    def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
+        """Return the supremum of contrast'b over each Q(E)."""
+        c = contrast @ self.coordinates.transform
+        z, direction = self._maximise(solver, state, np.tile(c / np.linalg.norm(c), (len(state.z), 1)), follow=False)
+        return np.where(direction.any(axis=1), np.inf, contrast @ self.coordinates.origin + z @ c)

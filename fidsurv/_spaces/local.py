@@ -1,0 +1,205 @@
+"""Callable links and nonlinear constraints: Q(E) need not be convex, so SciPy's SLSQP finds local optima."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from fidsurv._exceptions import SolverError
+from fidsurv._geometry.cones import nonnegative_fit
+from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.events import Events
+from fidsurv._geometry.link import LinkEvents
+from fidsurv._geometry.region import Region
+from fidsurv._solvers.driver import Solver
+from fidsurv._solvers.problems import Solution
+from fidsurv._spaces.base import Limits, State
+from fidsurv._types import Array
+
+# Takes z with the f_k and their gradients there; gives the value to minimise and its gradient.
+Objective = Callable[[Array, Array, Array], tuple[float, Array]]
+_STEP, _FEASIBILITY, _STATIONARITY, _RESTARTS, _FAR = 1e-6, 1e-6, 1e-3, 8, 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearRule:
+    """``lower <= function(b) <= upper``, with the text that describes it."""
+
+    function: Callable[[Array], Array]
+    lower: Array
+    upper: Array
+    label: str
+
+    def boundary_share(self, draws: Array) -> float:
+        """Return the share of draws at which some limit is met with equality."""
+        values = np.array([self.function(draw) for draw in draws])
+        return float((np.minimum(values - self.lower, self.upper - values) < 10 * _FEASIBILITY).any(axis=1).mean())
+
+
+class _Search:
+    """One local problem. SLSQP asks for values and gradients one by one, so the last evaluation is kept."""
+
+    def __init__(self, space: LocalSpace, levels: Array | None, objective: Objective) -> None:
+        self._space, self._levels, self._objective = space, levels, objective
+        self._key = b""
+        self.invalid_point: Array | None = None
+
+    def at(self, z: Array) -> _Search:
+        """Evaluate the objective, the margins (which must not be negative) and the gaps (which must be 0)."""
+        if z.tobytes() == self._key:
+            return self
+        self._key, region = z.tobytes(), self._space.region
+        value, gradient = (part[0] for part in region.events.expand(z[None])[:2])
+        if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+            # A large finite value makes the line search back away.
+            self.invalid_point, value, gradient = z.copy(), np.full(len(value), 1e6), np.zeros_like(gradient)
+        self.loss, self.slope = self._objective(z, value, gradient)
+        margin, margin_slope, self.gap, self.gap_slope = self._space.rules_at(z)
+        events = slice(0 if self._levels is None else None)
+        room = value[events] if self._levels is None else self._levels - value
+        self.margin = np.concatenate([room, region.limits - region.walls @ z, margin])
+        self.margin_slope = np.vstack([-gradient[events], -region.walls, margin_slope])
+        return self
+
+    def run(self, start: Array) -> Array:
+        """Return where SLSQP stops."""
+        self.at(start)
+        constraints = []
+        if len(self.margin):
+            constraints.append(
+                {"type": "ineq", "fun": lambda z: self.at(z).margin, "jac": lambda z: self.at(z).margin_slope}
+            )
+        if len(self.gap):
+            constraints.append({"type": "eq", "fun": lambda z: self.at(z).gap, "jac": lambda z: self.at(z).gap_slope})
+        return optimize.minimize(
+            lambda z: self.at(z).loss,
+            start,
+            jac=lambda z: self.at(z).slope,
+            method="SLSQP",
+            constraints=constraints,
+            options={"ftol": 1e-10, "maxiter": 200},
+        ).x
+
+    def feasible(self, z: Array) -> bool:
+        """Tell whether a point meets the constraints."""
+        self.at(z)
+        return bool((self.margin >= -_FEASIBILITY).all() and (np.abs(self.gap) <= _FEASIBILITY).all())
+
+    def optimal(self, z: Array) -> bool:
+        """Tell whether a point meets the KKT conditions, whatever status SLSQP gave."""
+        if not self.feasible(z) or (self.invalid_point is not None and (z == self.invalid_point).all()):
+            return False
+        normals = np.vstack([self.margin_slope[self.margin < 10 * _FEASIBILITY], self.gap_slope, -self.gap_slope])
+        rest = self.slope - nonnegative_fit(normals, self.slope) @ normals if len(normals) else self.slope
+        return bool(np.linalg.norm(rest) <= _STATIONARITY * max(np.linalg.norm(self.slope), 0.1))
+
+
+class LocalSpace:
+    """The space for Algorithm 1 with a local solver. It has no draws at infinity: an unbounded Q(E) is an error."""
+
+    def __init__(
+        self, events: Events, coordinates: Coordinates, rules: tuple[NonlinearRule, ...], separated: bool
+    ) -> None:
+        self.coordinates, self._rules, self._separated = coordinates, rules, separated
+        self.region = Region(events, coordinates.walls, coordinates.limits)
+        if isinstance(events, LinkEvents) and (fault := events.fault(coordinates.inside)):
+            raise fault
+        self.first_point = self.centre = self._feasible_point()
+        self.spread = np.eye(coordinates.dim)
+
+    def _feasible_point(self) -> Array:
+        # The ridge keeps the start finite under separation; no draw depends on where the chain starts.
+        search = _Search(
+            self, None, lambda z, value, gradient: (value.sum() + z @ z / 200, gradient.sum(axis=0) + z / 100)
+        )
+        offsets = np.random.default_rng(0).standard_normal((20, self.coordinates.dim)) * np.arange(20)[:, None] / 4
+        for offset in offsets:
+            z = search.run(self.coordinates.inside + offset)
+            if search.feasible(z) and np.isfinite(self.region.events.values(z[None])).all():
+                return z
+        named = "; ".join(rule.label for rule in self._rules)
+        raise ValueError(
+            f"No coefficients were found that meet all the constraints ({named}); they may be contradictory."
+        )
+
+    def rules_at(self, z: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the nonlinear inequalities' margins and slopes, then the equalities' gaps and slopes."""
+        if not self._rules:
+            return z[:0], np.empty((0, len(z))), z[:0], np.empty((0, len(z)))
+        steps = np.vstack([np.zeros(len(z)), np.eye(len(z)), -np.eye(len(z))]) * _STEP
+        points = self.coordinates.origin + (z + steps) @ self.coordinates.transform.T
+        values = np.array([np.concatenate([rule.function(point) for rule in self._rules]) for point in points])
+        value, slope = values[0], (values[1 : len(z) + 1] - values[len(z) + 1 :]).T / (2 * _STEP)
+        lower, upper = (np.concatenate([getattr(rule, end) for rule in self._rules]) for end in ("lower", "upper"))
+        equal = lower == upper
+        low, high = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+        margin = np.concatenate([(value - lower)[low], (upper - value)[high]])
+        return margin, np.vstack([slope[low], -slope[high]]), (value - lower)[equal], slope[equal]
+
+    def _minimise(self, solver: Solver, state: State, objectives: list[Objective]) -> Array:
+        found = []
+        for levels, start, objective in zip(*state, objectives, strict=True):
+            search, z = _Search(self, levels, objective), start
+            for restart in range(_RESTARTS):
+                z = search.run(z)
+                if search.optimal(z):
+                    break
+                if restart % 2 or not np.isfinite(z).all():
+                    z = start + np.random.default_rng(restart).standard_normal(len(z)) * 0.01 * restart
+            else:
+                raise self._failure(search, search.run(start))
+            found.append(z)
+        solver.count("slsqp", len(found))
+        return np.array(found)
+
+    def _failure(self, search: _Search, z: Array) -> Exception:
+        events = self.region.events
+        fault = (
+            events.fault(search.invalid_point)
+            if isinstance(events, LinkEvents) and search.invalid_point is not None
+            else None
+        )
+        runaway = (
+            "a draw runs to infinity, which the local solver cannot follow. State bounds= that you can vouch for, "
+            "or use link='exp' or link='linear' with linear constraints, where infinite draws are exact."
+        )
+        if self._separated:
+            return ValueError(f"The data show separation, and {runaway}" + (f" {fault}" if fault else ""))
+        if fault:
+            return fault
+        if not np.linalg.norm(z) < _FAR:
+            return ValueError(f"With this link {runaway}")
+        return SolverError(
+            "SLSQP found no local optimum for one of the sampler's problems, and skipping it would bias the intervals. "
+            "Check that the link and the constraints are smooth, or state bounds= that you can vouch for."
+        )
+
+    def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
+        """Maximise w'z locally. There are no multipliers, so only Algorithm 1 can use this."""
+
+        def towards(unit: Array) -> Objective:
+            return lambda z, *_: (-unit @ z, -unit)
+
+        z = self._minimise(solver, state, [towards(row / np.linalg.norm(row)) for row in w])
+        return Solution.unsolved(z, 0)._replace(solved=np.ones(len(z), dtype=bool))
+
+    def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
+        """Minimise f_k locally under the other constraints."""
+        others = state.levels + 1e3 * (np.arange(self.region.events.size) == k)
+        z = self._minimise(
+            solver, State(others, state.z), [lambda _, value, gradient: (value[k], gradient[k])] * len(others)
+        )
+        return self.region.events.values(z)[:, k], z
+
+    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+        """Return the chain's own points."""
+        finite = self.coordinates.origin + state.z @ self.coordinates.transform.T
+        return Limits(finite, np.zeros_like(finite))
+
+    def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
+        """Return a local maximum of contrast'b over each Q(E)."""
+        c = contrast @ self.coordinates.transform
+        return contrast @ self.coordinates.origin + self.vertex(solver, state, np.tile(c, (len(state.z), 1))).z @ c

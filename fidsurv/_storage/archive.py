@@ -1,0 +1,87 @@
+"""Write and read the zip file."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fidsurv._inference.fitting import Fit
+from fidsurv._inputs.study import Study
+from fidsurv._storage.codec import Decoder, Encoder
+from fidsurv._version import __version__
+
+FORMAT = 1
+Place = str | os.PathLike[str] | IO[bytes]
+
+
+def _write(stream: IO[bytes], study: Study, fit: Fit, labelled: bool) -> None:
+    encode = Encoder()
+    contents = {"study": encode(study), "fit": encode(fit), "labelled": labelled}
+    header = {"kind": "fidsurv results", "format": FORMAT, "fidsurv": __version__, "arrays": len(encode.arrays)}
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("results.json", json.dumps(header | contents, allow_nan=False))
+        for number, array in enumerate(encode.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def write(place: Place, study: Study, fit: Fit, labelled: bool) -> None:
+    """Save to an open file, or to a path, where a failure leaves what was there before."""
+    if not isinstance(place, str | os.PathLike):
+        return _write(place, study, fit, labelled)
+    path = Path(place).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {place}: the folder {path.parent} does not exist.")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as stream:
+            if path.exists():
+                shutil.copymode(path, partial)
+            _write(stream, study, fit, labelled)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Study, Fit, bool]:
+    """Return what `write` was given."""
+    content = Path(place).read_bytes() if isinstance(place, str | os.PathLike) else place.read()
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            tree = json.loads(archive.read("results.json"))
+            if tree["kind"] != "fidsurv results" or tree["format"] < 1:
+                raise ValueError("it is of another kind")
+            if tree["format"] <= FORMAT:
+                arrays = [
+                    np.load(io.BytesIO(archive.read(f"{i}.npy")), allow_pickle=False) for i in range(tree["arrays"])
+                ]
+                decode = Decoder(arrays, variables, trust)
+                study, fit = decode(tree["study"]), decode(tree["fit"])
+                if (
+                    not fit.sample.finite.shape
+                    == fit.sample.escape.shape
+                    == (len(fit.sample.finite), len(study.layout.names))
+                ):
+                    raise ValueError("its draws do not match its coefficients")
+                return study, fit, bool(tree["labelled"])
+    # Damage can surface as nearly any error, from zlib, zipfile, json, NumPy or a record's constructor.
+    except Exception as error:
+        raise ValueError(
+            f"{place} is damaged, or is not a file of fidsurv results ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit and save again."
+        ) from error
+    raise ValueError(
+        f"{place} has format {tree['format']}, from a newer fidsurv ({tree.get('fidsurv')}); "
+        f"this one reads up to format {FORMAT}. Upgrade fidsurv."
+    )

@@ -1,0 +1,186 @@
+"""Records to a JSON tree with a list of arrays, and back. docs/file-format.md describes the tree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from fidsurv._geometry.coordinates import LinearRules
+from fidsurv._inference.fitting import Ends, Fit, Options
+from fidsurv._inference.sample import Sample
+from fidsurv._inference.setting import Maximum
+from fidsurv._inference.specification import Form
+from fidsurv._inputs.columns import plain
+from fidsurv._inputs.design import Block, Design, Factor, Term
+from fidsurv._inputs.effects import TimeEffects
+from fidsurv._inputs.expression import Expression
+from fidsurv._inputs.study import Counts, Layout, Rows, Study
+from fidsurv._samplers.driver import Plan
+from fidsurv._spaces.local import NonlinearRule
+from fidsurv._storage.safety import MODULES, PATSY_NAMES, unsafe_part
+from fidsurv._types import SurvivalData
+
+# These names, and each record's fields, are the file format: changing one needs a new version and a migration.
+RECORDS: dict[str, Any] = {
+    **{"study": Study, "layout": Layout, "counts": Counts, "rows": Rows, "data": SurvivalData},
+    **{"design": Design, "factor": Factor, "term": Term, "block": Block, "expression": Expression},
+    **{"effects": TimeEffects, "form": Form, "linear_rules": LinearRules, "nonlinear_rule": NonlinearRule},
+    **{"fit": Fit, "options": Options, "plan": Plan, "sample": Sample, "maximum": Maximum, "ends": Ends},
+}
+_RECORD_NAMES = {record: name for name, record in RECORDS.items()}
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """Stands for something of the user's that is code, and so was not saved."""
+
+    name: str
+
+    @property
+    def advice(self) -> str:
+        """What to do about it."""
+        return f"A saved file holds no code, so it lacks {self.name!r}. Use fidsurv.load(path, variables={{{self.name!r}: ...}})."
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise ValueError(self.advice)
+
+
+class Encoder:
+    """Turns values into JSON, and gathers their arrays."""
+
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+
+    def _array(self, array: np.ndarray) -> dict[str, Any]:
+        if array.dtype.kind not in "biufmM":
+            return {"objects": self(array.tolist())}
+        if array.dtype == np.longdouble and array.itemsize > 8:
+            # Patsy keeps running sums in extended precision, whose bytes differ between machines.
+            return {"extended": [self(array.astype(float)), self((array - array.astype(float)).astype(float))]}
+        place = next((i for i, known in enumerate(self.arrays) if known is array), len(self.arrays))
+        self.arrays[place : place + 1] = [array]
+        return {"array": place}
+
+    def _level(self, level: pd.Index) -> dict[str, Any]:
+        zone = getattr(level, "tz", None)
+        values = np.asarray(level if zone is None else level.tz_convert(None))
+        found = self(values if values.dtype.kind in "biufmM" else [plain(label) for label in values])
+        return {"name": self(plain(level.name)), "values": found, "zone": zone and str(zone)}
+
+    def _record(self, record: Any) -> dict[str, Any]:
+        values = {item.name: getattr(record, item.name) for item in fields(record) if item.name != "withheld"}
+        if isinstance(record, Rows):
+            values["strata"] = plain(record.strata)
+        if isinstance(record, NonlinearRule):
+            values["function"] = Unsaved(" ".join(record.label.split()[:3]))
+        return {
+            "record": _RECORD_NAMES[type(record)],
+            "fields": {name: self(value, name) for name, value in values.items()},
+        }
+
+    def __call__(self, value: Any, name: str = "") -> Any:
+        """Encode a value; `name` is what to call it if it is code."""
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = float(value) if value.dtype.kind == "f" else value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, list | tuple):
+            items = [self(item, name) for item in value]
+            return items if isinstance(value, list) else {"tuple": items}
+        if isinstance(value, dict):
+            return {
+                "dict": [
+                    [self(key, name), self(item, str(key) if name == "variables" else name)]
+                    for key, item in value.items()
+                ]
+            }
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, pd.Index):
+            return {"index": [self._level(value.get_level_values(i)) for i in range(value.nlevels)]}
+        if type(value) in _RECORD_NAMES:
+            return self._record(value)
+        own_name = getattr(value, "__name__", None)
+        if isinstance(value, ModuleType) and own_name in MODULES:
+            return {"module": own_name}
+        if isinstance(value, np.ufunc) and vars(np).get(own_name) is value:
+            return {"ufunc": own_name}
+        if own_name in PATSY_NAMES and getattr(patsy.builtins, own_name) is value:
+            return {"patsy": own_name}
+        return {"unsaved": value.name if isinstance(value, Unsaved) else name}
+
+
+def _first_unsaved(value: Any) -> Unsaved | None:
+    if isinstance(value, dict | list | tuple):
+        return next(filter(None, map(_first_unsaved, value.values() if isinstance(value, dict) else value)), None)
+    return value if isinstance(value, Unsaved) else None
+
+
+class Decoder:
+    """Turns JSON back into values. It builds only the listed records, and imports and calls nothing that a file names."""
+
+    def __init__(self, arrays: list[np.ndarray], variables: Mapping[str, Any], trust: bool) -> None:
+        self._arrays, self._variables, self._trust = arrays, variables, trust
+
+    def _index(self, levels: list[dict[str, Any]]) -> pd.Index:
+        parts = [pd.Index(self(level["values"]), name=self(level["name"]), tupleize_cols=False) for level in levels]
+        parts = [
+            p.tz_localize("UTC").tz_convert(level["zone"]) if level["zone"] else p
+            for p, level in zip(parts, levels, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
+
+    def _checked(self, expression: Expression) -> Expression:
+        variables = {name: self._variables.get(name, value) for name, value in expression.variables.items()}
+        reason = None
+        if unsaved := _first_unsaved([variables, expression.states]):
+            reason = f"{expression.text} cannot be applied to new rows. {unsaved.advice}"
+        elif not self._trust and (part := unsafe_part(expression.code, variables, self._variables)):
+            reason = (
+                f"{expression.text} is not applied to new rows, since {part} is more than plain arithmetic and came "
+                "from a file. If you trust the file, use fidsurv.load(path, trust=True)."
+            )
+        return replace(expression, variables=variables, withheld=reason)
+
+    def __call__(self, node: Any) -> Any:
+        """Decode a value."""
+        match node:
+            case list():
+                return list(map(self, node))
+            case {"record": kind, "fields": values}:
+                record = RECORDS[kind](**{name: self(value) for name, value in values.items()})
+                return self._checked(record) if kind == "expression" else record
+            case {"array": int(place)}:
+                return self._arrays[place]
+            case {"tuple": items}:
+                return tuple(map(self, items))
+            case {"dict": pairs}:
+                return {self(key): self(value) for key, value in pairs}
+            case {"float": text}:
+                return float(text)
+            case {"objects": items}:
+                return np.array(self(items), dtype=object)
+            case {"extended": [high, low]}:
+                return self(high).astype(np.longdouble) + self(low)
+            case {"index": levels}:
+                return self._index(levels)
+            case {"module": name}:
+                return MODULES[name]
+            case {"ufunc": name} if isinstance(vars(np).get(name), np.ufunc):
+                return vars(np)[name]
+            case {"patsy": name} if name in PATSY_NAMES:
+                return getattr(patsy.builtins, name)
+            case {"unsaved": name}:
+                return self._variables.get(name, Unsaved(name))
+            case dict():
+                raise ValueError(f"unknown entry {list(node)}")
+        return node

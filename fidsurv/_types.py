@@ -1,0 +1,48 @@
+"""Array aliases, and the record of clean arrays that the numerical code works from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class SurvivalData:
+    """Checked survival data, a row per (start, time] spell.
+
+    Attributes
+    ----------
+    time, status, x, offset
+        End of follow-up, event indicator, a column per coefficient, and log relative risk known in advance.
+    start
+        Start of follow-up; ``-inf`` without late entry.
+    start_inclusive
+        Whether a row is at risk at its start time (``entry=``) or only after it (``start=``).
+    stratum
+        Codes counted from 0.
+    efron
+        Whether ties follow Efron's rule and not Breslow's.
+    basis
+        For time-varying coefficients, the multiplier of each column at each of `event_times`.
+    """
+
+    time: Array
+    status: Mask
+    x: Array
+    offset: Array
+    start: Array
+    start_inclusive: bool
+    stratum: Index
+    efron: bool
+    basis: Array | None = None
+
+    @property
+    def event_times(self) -> Array:
+        """Distinct event times over all strata, in order."""
+        return np.unique(self.time[self.status])
