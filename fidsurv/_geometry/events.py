@@ -12,6 +12,8 @@ from fidsurv._geometry.risksets import RiskSets
 from fidsurv._geometry.totals import BandedTotals, DirectTotals
 from fidsurv._types import Array, Index
 
+_MOST_MEMBERS = 30_000
+
 
 class Expansion(NamedTuple):
     """Values (points, functions), gradients (points, functions, dim), and the map from l to sum_k l_k H_k."""
@@ -87,6 +89,9 @@ class CoxEvents:
 
     def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
         """Return derivatives too: of all events, or of each point's own row of `which`."""
+        few = which is not None and which.shape[1] <= self.dim and escape is None
+        if few and which is not None and (found := self._expand_few(z, which)) is not None:
+            return found
         shift, sums, second = self._totals(z, escape, derivatives=True)
         event = np.arange(self.size)[None] if which is None else which
         group, n_groups, efron = self.risk.group[event], self.risk.n_groups, self.risk.efron
@@ -109,6 +114,31 @@ class CoxEvents:
             return second(by_term / sums[:, :, 0]) - squared_means
 
         value = log_total - (own_x @ z[:, :, None])[:, :, 0] - self.own_offset[event]
+        return Expansion(value, mean - own_x, curvature)
+
+    @cached_property
+    def _members(self) -> Array | None:
+        """Groups by patterns: the number at risk, where that table is small and says all about a risk set."""
+        plain = not (self._direct or self.risk.efron) and self.risk.n_groups * len(self.risk.x) <= _MOST_MEMBERS
+        return np.ascontiguousarray(self.risk.sums.rows(np.arange(self.risk.n_groups))) if plain else None
+
+    def _expand_few(self, z: Array, which: Index) -> Expansion | None:
+        """Sum only the risk sets that are asked for. Gives None if one underflows, which the general way handles."""
+        if self._members is None:
+            return None
+        design = self._totals
+        eta = z @ design.x.T + design.offset
+        risks = self._members.take(self.risk.group[which], axis=0)
+        risks *= np.exp(eta - (peak := eta.max(axis=1, keepdims=True)))[:, None, :]
+        sums = (risks.reshape(which.size, -1) @ design.features).reshape(*which.shape, -1)
+        if not (total := sums[:, :, 0]).min() > 1e-100:
+            return None
+        mean, own_x = sums[:, :, 1:] / sums[:, :, :1], self.own_x.take(which, axis=0)
+
+        def curvature(weights: Array) -> Array:
+            return design.second_moment(((weights / total)[:, None, :] @ risks)[:, 0]) - outer_sum(mean, weights)
+
+        value = np.log(total) + peak - (own_x @ z[:, :, None])[:, :, 0] - self.own_offset[which]
         return Expansion(value, mean - own_x, curvature)
 
     def narrowed(self, which: Index) -> tuple[CoxEvents, Index]:

@@ -162,13 +162,19 @@ def run_chains(
             rounds = plan.length // sampler.draws_per_round
         state, warm_up = _warm_up(sampler, plan, progress, rounds)
         kept: list[Array] = []
-        most = rounds * CAP_FACTOR
+        done, most = 0, rounds * CAP_FACTOR
+        batch = 0 if plan.scs_first else min(512, 500_000 // space.region.events.size)
         while True:
-            while len(kept) < rounds:
+            waiting: list[State] = []
+            while done < rounds:
                 state, visited = sampler.advance(state)
-                rows = record(solver, State(*(np.vstack(part) for part in zip(*visited, strict=True))), draw_rng)
-                kept.append(rows.reshape(len(visited), plan.n_chains, -1))
-                progress.step(rounds - len(kept))
+                waiting, done = waiting + visited, done + 1
+                # Recording may need solves of its own, which cost less in a larger batch.
+                if done == rounds or len(waiting) * plan.n_chains >= batch:
+                    rows = record(solver, State(*(np.vstack(part) for part in zip(*waiting, strict=True))), draw_rng)
+                    kept.append(rows.reshape(len(waiting), plan.n_chains, -1))
+                    waiting = []
+                progress.step(rounds - done)
             records = np.concatenate(kept)
             if watch is None:
                 return Run(records, [], True, warm_up, dict(solver.counts))
@@ -176,7 +182,7 @@ def run_chains(
             shortfall = plan.n_draws / 4 / min(min(d.ess_bulk, d.ess_tail) for d in diagnostics)
             # Chance alone gives R-hat^2 - 1 about 4 / ESS, so a small run is held to a looser limit.
             settled = max(d.r_hat for d in diagnostics) <= max(R_HAT_LIMIT, math.sqrt(1 + 80 / plan.n_draws))
-            most = min(most, max(rounds, 2 * MOST_STORED // kept[0].size))
+            most = min(most, max(rounds, 2 * MOST_STORED * done // records.size))
             if (shortfall <= 1 and settled) or rounds >= most:
                 return Run(records, diagnostics, shortfall <= 1 and settled, warm_up, dict(solver.counts))
             rounds = min(most, math.ceil(rounds * np.clip(1.05 * shortfall, 1.1 if settled else 1.3, 3)))

@@ -77,7 +77,7 @@ class Solver:
     def _solve(self, problems: Problems, slots: Index) -> Solution:
         dim = problems.start.shape[1]
         stages: list[tuple[str, Callable[[Problems, Index], Solution], int]] = [
-            ("newton", lambda part, _: newton.primal_dual(part), 6 * dim + 10),
+            ("newton", lambda part, _: newton.primal_dual(part, crowded=part.size < problems.size), 6 * dim + 10),
             ("newton", lambda part, _: newton.barrier(part), problems.size),
         ]
         stages.insert(0 if self.scs_first else 2, ("scs", self._scs.solve, 4 * dim + 8))

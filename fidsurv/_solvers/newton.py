@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fidsurv._geometry.events import outer_sum
+from fidsurv._geometry.events import Expansion, outer_sum
 from fidsurv._solvers.problems import Problems, Solution
-from fidsurv._types import Array
+from fidsurv._types import Array, Mask
 
 FEASIBILITY, STATIONARITY, COMPLEMENTARITY = 1e-8, 1e-7, 1e-9
+_MODEL_STEPS = 4
+_OVERSHOOT, _CUT_BACK = 3.0, 0.4
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -51,10 +53,17 @@ class _Iterate(NamedTuple):
     reach: Array
 
 
-def primal_dual(problems: Problems, warm: tuple[Array, Array] | None = None, iterations: int = 40) -> Solution:
+def _where(chosen: Mask, first: _Iterate, second: _Iterate) -> _Iterate:
+    return _Iterate(*(np.where(chosen[:, None], a, b) for a, b in zip(first, second, strict=True)))
+
+
+def primal_dual(
+    problems: Problems, warm: tuple[Array, Array] | None = None, iterations: int = 60, crowded: bool = False
+) -> Solution:
     """Run Mehrotra's predictor-corrector method, from a (point, multipliers) pair if one is given.
 
     An answer counts as solved only on its KKT residuals. Finished problems leave the batch.
+    `crowded` says that these constraints are the nearest of many.
     """
     z = problems.start if warm is None else warm[0]
     answer, index = Solution.unsolved(z, problems.size), np.arange(len(z))
@@ -64,6 +73,12 @@ def primal_dual(problems: Problems, warm: tuple[Array, Array] | None = None, ite
         length, steepness, distance = _norms(w)[:, None], _norms(gradient), _norms(z)
         if iteration == 0:
             now = _first_iterate(z, value, steepness / length, None if warm is None else warm[1])
+            before, allowed = now, np.maximum(value.max(axis=1), _OVERSHOOT)
+            if warm is None and crowded and problems.pinned is None:
+                now = _on_tangent_planes(problems, now, Expansion(value, gradient, curvature))
+                z = now.z
+                continue
+        overshot = ~(value.max(axis=1) <= allowed)
         force = now.dual * steepness / length
         error = _norms(w - _combine(now.dual, gradient)) / length[:, 0]
         rounding = 1e-14 * distance[:, None] * steepness.max(axis=1, keepdims=True)
@@ -81,7 +96,14 @@ def primal_dual(problems: Problems, warm: tuple[Array, Array] | None = None, ite
             stay = np.flatnonzero(~leaving)
             problems, index, now = problems.take(stay), index[stay], _Iterate(*(part[stay] for part in now))
             value, gradient, matrix, error = value[stay], gradient[stay], matrix[stay], error[stay]
-        now = _mehrotra_step(now, problems.objective, value, gradient, matrix, error)
+            before, allowed, overshot = _Iterate(*(part[stay] for part in before)), allowed[stay], overshot[stay]
+        after = _mehrotra_step(now, problems.objective, value, gradient, matrix, error)
+        if overshot.any():
+            # A step that breaks the constraints badly is cut back, and later ones may go no further.
+            back = _Iterate(*(old + _CUT_BACK * (new - old) for old, new in zip(before, now, strict=True)))
+            back = back._replace(reach=_norms(back.z - before.z)[:, None])
+            now, after = _where(overshot, before, now), _where(overshot, back, after)
+        before, now = now, after
         z = now.z
     return answer
 
@@ -97,6 +119,18 @@ def _first_iterate(z: Array, value: Array, steepness: Array, dual: Array | None)
         slack = np.maximum(np.abs(value), floor)
         dual = np.maximum(dual, 0.01 * floor * dual.max(axis=1, keepdims=True) / np.maximum(slack, 0.01) + 1e-300)
     return _Iterate(z, slack, dual, 4 + 0.1 * _norms(z)[:, None])
+
+
+def _on_tangent_planes(problems: Problems, now: _Iterate, at_start: Expansion) -> _Iterate:
+    """Take the first steps on the expansion at the start. Among many constraints Q is small, and that is close."""
+    first, start, w, (value, gradient, curvature) = now, now.z, problems.objective, at_start
+    bend, scale = curvature(now.dual), (now.dual * _norms(gradient) ** 2).sum(axis=1)
+    for _ in range(_MODEL_STEPS):
+        pull = w - _times(bend, now.z - start)
+        error = _norms(pull - _combine(now.dual, gradient)) / _norms(w)
+        matrix = _newton_matrix(problems, bend, gradient, now.dual / now.slack, scale)
+        now = _mehrotra_step(now, pull, value + _times(gradient, now.z - start), gradient, matrix, error)
+    return _where(_norms(now.z - start) ** 2 <= 4 * start.shape[1], now, first)
 
 
 def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matrix: Array, error: Array) -> _Iterate:
