@@ -44,3 +44,18 @@ def maximise(region: Region, start: Array, barrier: float) -> tuple[Array, Array
             break
         z, current, reach = z + step, trial, max(reach, 4 * float(np.linalg.norm(step)))
     return z, axes / np.sqrt(eigenvalues)
+
+
+def centre_and_spread(region: Region, start: Array, barrier: float) -> tuple[Array, Array]:
+    """Return the top of the likelihood, and axes along which it falls as a normal density does in one deviation.
+
+    Near separation the top is so flat that its curvature alone overstates the spread by orders of magnitude.
+    """
+    centre, spread = maximise(region, start, barrier)
+    n_events, top = region.events.size, region.events.values(centre[None], region.escape).sum()
+    for _ in range(60 if region.dim else 0):
+        falls = [region.values(centre + sign * spread.T)[:, :n_events].sum(axis=1) - top for sign in (1, -1)]
+        if not (wide := ~(np.fmin(*falls) < 1)).any():
+            break
+        spread = spread / np.where(wide, 2, 1)
+    return centre, spread

@@ -13,11 +13,13 @@ from fidsurv._inference.setting import Maximum, Setting
 from fidsurv._inference.specification import Form, partial_likelihood
 from fidsurv._samplers.diagnostics import median_error
 from fidsurv._samplers.driver import MOST_STORED, Plan, run_chains, single_threaded_blas
-from fidsurv._solvers.driver import Solver
+from fidsurv._samplers.progress import Progress
+from fidsurv._solvers.driver import Solver, chunks
 from fidsurv._spaces.base import State
 from fidsurv._types import Array, Mask, SurvivalData
 
 INTERVALS = ("paper", "mid", "conservative")
+_MOST_KEPT_LEVELS = 500_000
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class Fit:
         The columns that vary within no risk set.
     ends
         Grows as contrasts are asked for.
+    states
+        Holds the chains' states behind the draws, if they are few enough to keep.
     """
 
     options: Options
@@ -75,6 +79,7 @@ class Fit:
     llf: float
     nonlinear_shares: list[float]
     ends: list[Ends] = field(default_factory=list)
+    states: list[State] = field(default_factory=list, metadata={"saved": False})
 
 
 def _plan(setting: Setting, options: Options) -> Plan:
@@ -94,7 +99,7 @@ def _plan(setting: Setting, options: Options) -> Plan:
         most = 8 if scs_first else 64
     else:
         most = 32 if scs_first else int(np.clip(300_000 // region.cost, 32, max(128, min(options.n_draws // 100, 512))))
-    n_chains = options.n_chains or 4 * max(1, min(most, options.n_draws // 16) // 4)
+    n_chains = options.n_chains or 4 * max(1, min(most, options.n_draws // 8) // 4)
     if n_chains * region.events.size > MOST_STORED:
         raise ValueError(
             f"{n_chains:,} chains times {region.events.size:,} events pass the limit of {MOST_STORED:,} numbers. "
@@ -114,7 +119,11 @@ def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: O
         setting = Setting(data, form, names, options.standardize)
         plan, space, identity = _plan(setting, options), setting.space, np.eye(len(names))
 
+        visited: list[State] = []
+
         def record(solver: Solver, state: State, rng: Generator) -> Array:
+            if sum(past.levels.size for past in visited) <= _MOST_KEPT_LEVELS:
+                visited.append(state)
             return np.hstack(space.draw(solver, state, rng.standard_normal((len(state.z), setting.coordinates.dim))))
 
         def collect(records: Array) -> Sample:
@@ -145,6 +154,8 @@ def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: O
             llf,
             [rule.boundary_share(sample.finite) for rule in form.nonlinear],
         )
+        if len(sample.finite) * space.region.events.size <= _MOST_KEPT_LEVELS:
+            fit.states.append(State(*map(np.vstack, zip(*visited, strict=True))))
         if missing := missing_ends(fit, identity, options.interval):
             _add_ends(fit, setting, missing)
     return fit
@@ -173,14 +184,27 @@ def missing_ends(fit: Fit, contrasts: Array, interval: str) -> list[Array]:
 
 
 def _add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
-    """Replay the chains from their seed, which spares keeping a level for every draw and event."""
+    """Solve on the states of the fit's own draws. Where those were not kept, replay the chains from their seed."""
+    space, n_draws, n_events = setting.space, len(fit.sample.finite), setting.space.region.events.size
+    contrasts = [sign * unit @ setting.lift for unit in units for sign in (-1, 1)]
+    replay = replace(fit.plan, length=n_draws // fit.plan.n_chains)
 
-    def record(solver: Solver, state: State, _: Generator) -> Array:
-        contrasts = [sign * unit @ setting.lift for unit in units for sign in (-1, 1)]
-        return np.column_stack([setting.space.highest(solver, state, contrast) for contrast in contrasts])
+    def record(solver: Solver, state: State, _: object = None) -> Array:
+        return np.column_stack([space.highest(solver, state, contrast) for contrast in contrasts])
 
-    plan = replace(fit.plan, length=len(fit.sample.finite) // fit.plan.n_chains)
-    highest = run_chains(setting.space, plan, record, None).records.reshape(-1, len(units), 2)
+    if n_draws * n_events > _MOST_KEPT_LEVELS:
+        highest = run_chains(space, replay, record, None).records
+    else:
+        if not fit.states:
+            rows = run_chains(space, replay, lambda _, state, __: np.hstack(state), None).records
+            fit.states.append(State(*np.hsplit(rows.reshape(n_draws, -1), [n_events])))
+        parts, found = chunks(n_draws, 1, 64 if replay.scs_first or setting.form.local else 1024), []
+        with Solver(replay.scs_first, replay.n_jobs) as solver, Progress(replay.progress) as progress:
+            for part in parts:
+                found.append(record(solver, State(*(values[part] for values in fit.states[0]))))
+                progress.step(len(parts) - len(found))
+        highest = np.vstack(found)
+    highest = highest.reshape(n_draws, len(units), 2)
     for i, unit in enumerate(units):
         values = fit.sample.snapped(unit @ setting.shift + highest[:, i] * [-1, 1], np.array([unit, unit]))
         fit.ends.append(Ends(unit, *values.T))

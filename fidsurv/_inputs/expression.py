@@ -138,7 +138,7 @@ class Expression:
     variables: dict[str, Any] = field(default_factory=dict)
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
     obstacle: str | None = None
-    withheld: str | None = None
+    withheld: str | None = field(default=None, metadata={"saved": False})
 
     @classmethod
     def parse(cls, text: str, table: Table, scope: Mapping[str, Any]) -> Expression:

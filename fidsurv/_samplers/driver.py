@@ -128,7 +128,7 @@ def _rounds_to_forget(history: Array) -> int:
     return min(_MOST_WARM_UP, math.ceil(math.log(0.02) / math.log(np.clip(worst, 0.01, 0.99))) + 1)
 
 
-def _warm_up(sampler: Sampler, plan: Plan, progress: Progress, later: int) -> tuple[State, int]:
+def _warm_up(space: Space, sampler: Sampler, plan: Plan, progress: Progress, later: int) -> tuple[State, int]:
     state, history = sampler.start(chain_families(plan.n_chains)), []
     needed = sampler.least_warm_up if plan.n_burn is None or not sampler.least_warm_up else plan.n_burn
     while len(history) < needed:
@@ -137,7 +137,7 @@ def _warm_up(sampler: Sampler, plan: Plan, progress: Progress, later: int) -> tu
         if len(history) > 1:
             sampler.adapt(np.array(history))
             if plan.n_burn is None and len(history) == needed:
-                needed = max(needed, _rounds_to_forget(np.array(history)))
+                needed = max(needed, _rounds_to_forget(np.array(history) @ np.linalg.inv(space.spread).T))
         progress.step(needed - len(history) + later)
     return state, len(history)
 
@@ -160,7 +160,7 @@ def run_chains(
         rounds = max(math.ceil(plan.n_draws / per_round), math.ceil(4 / sampler.draws_per_round))
         if plan.length is not None:
             rounds = plan.length // sampler.draws_per_round
-        state, warm_up = _warm_up(sampler, plan, progress, rounds)
+        state, warm_up = _warm_up(space, sampler, plan, progress, rounds)
         kept: list[Array] = []
         done, most = 0, rounds * CAP_FACTOR
         batch = 0 if plan.scs_first else min(512, 500_000 // space.region.events.size)

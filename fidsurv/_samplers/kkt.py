@@ -1,7 +1,9 @@
 """The default sampler: solve once, then move the solution with its active set and multipliers held fixed.
 
 In the variables (z, active set S, multipliers l) the other constraints' slacks are independent Exp(1), and z has
-density L(z) |G l|^-p |det [[sum l_k H_k, G], [G', 0]]| once the length of l is integrated out.
+density L(z) |G l|^-p |det [[sum l_k H_k, G], [G', 0]]| once the length of l is integrated out. What is held fixed
+is each force l_k |g_k|, which divides that by the product of the |g_k|: a gradient can shrink by many orders of
+magnitude along a move, and its multiplier must be free to grow.
 """
 
 from __future__ import annotations
@@ -41,8 +43,9 @@ class _Target:
         order = np.argsort(~answer.active, axis=1, kind="stable")[:, :dim]
         self.used = pick(answer.active, order)
         self.which = np.where(self.used, order, order[:, :1])
-        self.multipliers = pick(answer.multipliers, self.which) * self.used
         self.narrow, self.place = region.narrowed(self.which)
+        unit, steepness = self._normals(self.narrow.expand(answer.z, self.place).gradient)
+        self.forces = pick(answer.multipliers, self.which) * steepness * self.used
         self.free_walls = ~answer.active[:, region.events.size :]
         # Where more constraints meet than there are dimensions, the multipliers are not a function of (E, w).
         self.regular = answer.active.sum(axis=1) <= dim
@@ -50,19 +53,21 @@ class _Target:
         if not self.free_walls.all():
             on_wall = self.used & (self.which >= region.events.size)
             normals = region.walls[np.maximum(self.which - region.events.size, 0)] * on_wall[:, :, None]
-            gradient = self.narrow.expand(answer.z, self.place).gradient * self.used[:, :, None]
-            unit = np.nan_to_num(gradient / np.linalg.norm(gradient, axis=2, keepdims=True))
-            self.regular &= np.linalg.matrix_rank(unit, tol=1e-7) == self.used.sum(axis=1)
+            self.regular &= np.linalg.matrix_rank(np.nan_to_num(unit), tol=1e-7) == self.used.sum(axis=1)
             self.face = np.eye(dim) - np.linalg.pinv(normals @ root, rcond=1e-12) @ normals @ root
+
+    def _normals(self, gradient: Array) -> tuple[Array, Array]:
+        steepness = np.where(self.used, np.sqrt(np.einsum("bkp,bkp->bk", gradient, gradient)), 1)
+        return gradient * (self.used / steepness)[:, :, None], steepness
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """Return the log density and the f_k."""
         values, n_events = self.region.values(z), self.region.events.size
         _, gradient, curvature = self.narrow.expand(z, self.place)
-        gradient = gradient * self.used[:, :, None]
-        length = np.linalg.norm((self.multipliers[:, None, :] @ gradient)[:, 0], axis=1)
-        density = log_jacobian(curvature(self.multipliers), gradient, self.used) - z.shape[1] * np.log(length)
-        density -= values[:, :n_events].sum(axis=1)
+        unit, steepness = self._normals(gradient)
+        length = np.linalg.norm((self.forces[:, None, :] @ unit)[:, 0], axis=1)
+        density = log_jacobian(curvature(self.forces / steepness), unit, self.used) - z.shape[1] * np.log(length)
+        density += np.log(steepness).sum(axis=1) - values[:, :n_events].sum(axis=1)
         allowed = np.isfinite(density) & ~(self.free_walls & (values[:, n_events:] > 0)).any(axis=1)
         return np.where(allowed, density, -np.inf), values[:, :n_events]
 
@@ -84,17 +89,17 @@ class KktSampler:
         """Start overdispersed. Chains of one family share a start, which is what nested R-hat compares."""
         region, count = self.space.region, families.max() + 1
         offset = 1.5 * self.rng.standard_normal((count, region.dim)) @ self.space.spread.T
-        values = np.empty((count, region.events.size))
-        for i in range(count):
-            while True:
-                trial = region.values(self.space.centre + offset[[i]])[0]
-                values[i] = trial[: region.events.size]
-                if not offset[i].any() or (np.isfinite(trial).all() and (trial[region.events.size :] < 0).all()):
-                    break
-                offset[i] /= 2
-        return State(
-            (values + self.rng.exponential(size=values.shape))[families], (self.space.centre + offset)[families]
-        )
+        n_events = region.events.size
+        # Where the likelihood falls off a cliff, a start beyond it would take many rounds to forget.
+        worst = region.values(self.space.centre[None])[0, :n_events].sum() + 4 + 2 * region.dim
+        while True:
+            values = region.values(self.space.centre + offset)
+            usable = (values[:, :n_events].sum(axis=1) <= worst) & (values[:, n_events:] < 0).all(axis=1)
+            if not offset[~usable].any():
+                break
+            offset[~usable] /= 2
+        levels = values[:, :n_events] + self.rng.exponential(size=(count, n_events))
+        return State(levels[families], (self.space.centre + offset)[families])
 
     def advance(self, state: State) -> tuple[State, list[State]]:
         """Run one round; return the next state and the states to draw from."""

@@ -10,7 +10,7 @@ from scipy import linalg
 from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.events import CoxEvents
-from fidsurv._geometry.likelihood import maximise
+from fidsurv._geometry.likelihood import centre_and_spread
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._solvers.driver import Solver
@@ -50,7 +50,7 @@ class CoxSpace:
         events = CoxEvents(risk, coordinates.origin, transform @ self._axes, direct)
         self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.limits[stands], escape)
         inside = coordinates.inside @ self._axes
-        self.centre, self.spread = maximise(self.region, inside, barrier=1.0)
+        self.centre, self.spread = centre_and_spread(self.region, inside, barrier=1.0)
         self.first_point = inside if self.cone.dim else self.centre
 
     def _problems(self, state: State, w: Array) -> CoxProblems:

@@ -75,7 +75,7 @@ class Encoder:
         return {"name": self(plain(level.name)), "values": found, "zone": zone and str(zone)}
 
     def _record(self, record: Any) -> dict[str, Any]:
-        values = {item.name: getattr(record, item.name) for item in fields(record) if item.name != "withheld"}
+        values = {item.name: getattr(record, item.name) for item in fields(record) if item.metadata.get("saved", True)}
         if isinstance(record, Rows):
             values["strata"] = plain(record.strata)
         if isinstance(record, NonlinearRule):
