@@ -29,10 +29,14 @@ class Proposal(NamedTuple):
     stride: float
 
 
-def log_jacobian(curvature: Array, gradient: Array, used: Mask) -> Array:
-    """Return log |det [[H, G], [G', 0]]|. Rows of `gradient` that are not `used` are padding, and are 0."""
+def log_jacobian(curvature: Array, unit: Array, steepness: Array, used: Mask) -> Array:
+    """Return log |det [[H, G], [G', 0]]| / prod |g_k|, for gradients of some `steepness` along `unit` normals.
+
+    Rows of `unit` that are not `used` are padding, and are 0.
+    """
     padding = np.eye(used.shape[1]) * ~used[:, None, :]
-    return np.linalg.slogdet(np.block([[curvature, gradient.transpose(0, 2, 1)], [gradient, padding]]))[1]
+    matrix = np.block([[curvature, unit.transpose(0, 2, 1)], [unit, padding]])
+    return np.linalg.slogdet(matrix)[1] + np.log(steepness).sum(axis=1)
 
 
 class _Target:
@@ -66,8 +70,8 @@ class _Target:
         _, gradient, curvature = self.narrow.expand(z, self.place)
         unit, steepness = self._normals(gradient)
         length = np.linalg.norm((self.forces[:, None, :] @ unit)[:, 0], axis=1)
-        density = log_jacobian(curvature(self.forces / steepness), unit, self.used) - z.shape[1] * np.log(length)
-        density += np.log(steepness).sum(axis=1) - values[:, :n_events].sum(axis=1)
+        density = log_jacobian(curvature(self.forces / steepness), unit, steepness, self.used)
+        density -= z.shape[1] * np.log(length) + values[:, :n_events].sum(axis=1)
         allowed = np.isfinite(density) & ~(self.free_walls & (values[:, n_events:] > 0)).any(axis=1)
         return np.where(allowed, density, -np.inf), values[:, :n_events]
 

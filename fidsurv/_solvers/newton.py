@@ -11,6 +11,7 @@ from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._types import Array, Mask
 
 FEASIBILITY, STATIONARITY, COMPLEMENTARITY = 1e-8, 1e-7, 1e-9
+_LEAST_SLACK = 1e-11
 _MODEL_STEPS = 4
 _OVERSHOOT, _CUT_BACK = 3.0, 0.4
 
@@ -83,7 +84,7 @@ def primal_dual(
         error = _norms(w - _combine(now.dual, gradient)) / length[:, 0]
         rounding = 1e-14 * distance[:, None] * steepness.max(axis=1, keepdims=True)
         met = (value <= FEASIBILITY + rounding) & (np.minimum(force, 1) * (-value - rounding) <= COMPLEMENTARITY)
-        solved = met.all(axis=1) & (error <= STATIONARITY)
+        solved = met.all(axis=1) & (error <= STATIONARITY + np.minimum(1e-14 * now.dual.max(axis=1), 1e-3))
         leaving = solved | ~(error + distance < 1e14) | (iteration == iterations)
         if leaving.any():
             active = (force > -value) | (value > -FEASIBILITY)
@@ -146,7 +147,9 @@ def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matri
     step = _longest_step(np.minimum(ds / slack, dl / dual))
     shrink = ((slack + step * ds) * (dual + step * dl)).mean(axis=1, keepdims=True) / gap
     # The gap must not close before the forces balance, nor a slack sink into rounding.
-    target = np.maximum(np.maximum(shrink**3, np.clip(0.3 * error[:, None], 1e-4, 0.5)) * gap, 1e-11 * dual)
+    # A slack at that floor may have a huge multiplier, and must not hold the others' gap open.
+    spare = (dual * np.maximum(slack - 2 * _LEAST_SLACK, 0)).mean(axis=1, keepdims=True)
+    target = np.maximum(np.maximum(shrink**3, np.clip(0.3 * error[:, None], 1e-4, 0.5)) * spare, _LEAST_SLACK * dual)
     dz, ds, dl = direction(target - step * ds * dl)
     step = _longest_step(np.minimum(ds / slack, dl / dual) / np.clip(1 - shrink, 0.9, 0.9999))
     # From a flat stretch of a log-sum, a full Newton step overshoots by hundreds of units.

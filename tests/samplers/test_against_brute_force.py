@@ -1,0 +1,111 @@
+"""The draws, and the ends of each feasible set, against a rejection sampler that shares no code with the package."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from oracles import Z, axis, discrepancy, effective, event_functions, grid, information_at_zero, linear_rejection_sample, rejection_sample
+from samples import fit, tiny, tiny_separated
+from scipy.optimize import NonlinearConstraint
+
+from fidsurv import additive_fiducial
+from fidsurv._samplers import kkt
+
+SIZE, NEAR, FAR = 4000, axis(-14, 14), 25
+
+
+def softplus(eta):
+    return np.logaddexp(0, eta)
+
+
+def log_time(x, t, b):
+    return np.outer(b[:, 0] + b[:, 1] * np.log(t), x[:, 0])
+
+
+TIED = tiny().assign(time=[1, 1, 3, 4, 4, 6, 7, 8])
+STRATIFIED = tiny().assign(g=[0, 1, 1, 0, 1, 0, 1, 1], start=[0, 0, 0, 0, 2, 0, 0, 1.5], o=[0.5, 0, 0, -0.4, 0, 0.3, 0, 0])
+BOX = [axis(-1.5, 1.5, 0.008)] * 2
+CASES = {
+    "plain": dict(),
+    "paper's direction": dict(data=tiny().assign(z=tiny()["z"] * 3), fit=dict(standardize=False), axes=[NEAR, NEAR / 3]),
+    "breslow": dict(data=TIED),
+    "efron": dict(data=TIED, fit=dict(ties="efron"), oracle=dict(efron=True)),
+    "strata, entry and offset": dict(data=STRATIFIED, fit=dict(strata="g", start="start", offset="o"), axes=[axis(-24, 24)] * 2),
+    "separated": dict(data=tiny_separated(), axes=[axis(-1e4, 14, 0.03), NEAR], ridge=1e-3),
+    "box": dict(data=tiny_separated(), fit=dict(bounds=1.5), axes=BOX),
+    "inequality": dict(fit=dict(constraints="a <= z"), keep=lambda b: b[:, 0] <= b[:, 1] + 1e-12),
+    "linear": dict(fit=dict(link="linear"), shift=0),
+    "time-varying": dict(
+        formula="time ~ z", fit=dict(time_varying={"z": "np.log(t)"}), oracle=dict(log_risk=log_time), columns=["z", "a"],
+        axes=[axis(-24, 24)] * 2,
+    ),
+    "additive": dict(data=tiny().assign(z=tiny()["z"] / 2 + 0.5), fit=dict(basis="1"), shift=1),
+    "callable link": dict(fit=dict(link=softplus, bounds=1.5), risk=lambda x, t, b: np.log(softplus(b @ x.T)), axes=BOX),
+    "disc": dict(
+        fit=dict(constraints=NonlinearConstraint(lambda b: b @ b, 0, 1.5**2)), axes=BOX, keep=lambda b: (b**2).sum(axis=1) <= 1.5**2
+    ),
+}  # fmt: skip
+
+
+@cache
+def brute_force(name):
+    case = CASES[name]
+    data, columns, options = case.get("data", tiny()), case.get("columns", ["a", "z"]), case.get("oracle", {})
+    if "shift" in case:
+        rows = np.column_stack([np.ones(len(data)), data[columns] - case["shift"]])
+        return linear_rejection_sample(data, rows, information_at_zero(data, columns), SIZE, seed=1)
+    points = grid(*case.get("axes", [NEAR, NEAR]))
+    points = points[case["keep"](points)] if "keep" in case else points
+    values = event_functions(data, columns, points, **({"log_risk": case["risk"]} if "risk" in case else options))
+    information = information_at_zero(data, columns, **options) if case.get("fit", {}).get("standardize", True) else np.eye(2)
+    return rejection_sample(points, values, information, SIZE, seed=1, ridge=case.get("ridge", 0))
+
+
+def fitted(name, **options):
+    case = CASES[name]
+    formula, data, options = case.get("formula", "time ~ a + z"), case.get("data", tiny()), case.get("fit", {}) | options
+    return additive_fiducial(formula, data, "status", progress=False, **options) if "basis" in options else fit(formula, data, **options)
+
+
+def largest_gap(results, name):
+    names = results.draws.columns[-2:]
+    return max(
+        discrepancy(results.draws[column], effective(results, column), reference, SIZE, FAR)
+        for column, reference in zip(names, brute_force(name)[0].T, strict=True)
+    )
+
+
+@pytest.mark.parametrize("name", list(CASES)[:-2])
+def test_draws_and_ends(name):
+    slow = name in ("linear", "additive")
+    assert largest_gap(fitted(name, n_draws=3000 if slow else 20000), name) < Z
+
+    results = fitted(name, n_draws=400 if slow else 4000)
+    for i, column in enumerate(results.draws.columns[-2:]):
+        tails = results.contrast(column, "conservative")._tails
+        for ends, reference in zip((tails.low, tails.high), brute_force(name)[1:], strict=True):
+            assert discrepancy(ends[:, 0], effective(results, column) / 2, reference[:, i], SIZE, FAR) < Z
+
+    assert largest_gap(fitted(name, n_draws=200 if slow else 2000, method="gibbs"), name) < Z
+
+
+@pytest.mark.parametrize("name", ["separated", "box"])
+def test_with_scs(name):
+    for options in (dict(n_draws=400), dict(n_draws=100, method="gibbs", n_chains=4)):
+        results = fitted(name, solver="scs", **options)
+        assert largest_gap(results, name) < Z
+        assert results.sampling["solves"].get("newton", 0) < 0.02 * results.sampling["solves"]["scs"]
+
+
+@pytest.mark.parametrize("name", ["callable link", "disc"])
+def test_with_the_local_solver(name):
+    results = fitted(name, n_draws=300)
+    assert largest_gap(results, name) < Z
+    assert "local" in str(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore::fidsurv.SamplingWarning")
+@pytest.mark.parametrize("name", ["plain", "separated"])
+def test_leaving_out_the_determinant_is_caught(name, monkeypatch):
+    monkeypatch.setattr(kkt, "log_jacobian", lambda curvature, *_: np.zeros(len(curvature)))
+    assert largest_gap(fitted(name, n_draws=20000), name) > Z

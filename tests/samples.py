@@ -1,0 +1,48 @@
+"""Invented data sets."""
+
+import numpy as np
+import pandas as pd
+
+from fidsurv import phreg_fiducial
+
+
+def fit(formula, data, status="status", **options):
+    """Fit with few draws, for tests of everything but the distribution."""
+    return phreg_fiducial(formula, data, status=status, **{"n_draws": 200, "progress": False} | options)
+
+
+def tiny():
+    """Four events and a finite MLE: small enough for rejection sampling."""
+    return pd.DataFrame(
+        {
+            "time": [1, 2, 3, 4, 5, 6, 7, 8],
+            "status": [1, 1, 0, 1, 1, 0, 0, 0],
+            "a": [1, 0, 1, 0, 1, 0, 1, 0],
+            "z": [0.9, -0.3, 1.6, 0.6, -0.8, -1.5, 0.2, 1.1],
+        }
+    )
+
+
+def tiny_separated():
+    """No event has a = 1."""
+    return tiny().assign(a=[0, 0, 1, 0, 0, 1, 1, 0])
+
+
+def cohort(n=60, seed=0, ties=False):
+    """An arm, a continuous covariate and three sites; with a stratum `g`, an offset `o` and a `start` for late entry."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"arm": rng.integers(2, size=n), "z": rng.normal(size=n).round(3), "site": rng.choice(list("ABC"), n)})
+    time = 10 * rng.exponential(size=n) / np.exp(-0.7 * data["arm"] + 0.5 * data["z"])
+    censored = rng.uniform(2, 30, n)
+    data["time"] = np.ceil(np.minimum(time, censored)) if ties else np.minimum(time, censored).round(4) + 0.01
+    data["status"] = (time <= censored).astype(int)
+    data["g"], data["o"] = rng.integers(2, size=n), rng.normal(scale=0.3, size=n).round(2)
+    data["start"] = np.floor(data["time"] * rng.random(n) * (rng.random(n) < 0.4))
+    return data
+
+
+def split(data, at):
+    """Split the rows that span a time into (start, at] and (at, time]."""
+    data = data if "start" in data else data.assign(start=0.0)
+    spans = (data["start"] < at) & (at < data["time"])
+    return pd.concat([data[~spans], data[spans].assign(time=at, status=0), data[spans].assign(start=at)], ignore_index=True)
