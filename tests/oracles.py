@@ -1,5 +1,7 @@
 """Independent answers, written from the definitions. Nothing here imports fidsurv."""
 
+import itertools
+
 import numpy as np
 from scipy import special
 
@@ -64,8 +66,13 @@ def rejection_sample(points, values, information, size, seed, ridge=0.0):
             end = np.searchsorted(values[0], level[0], "right")
             inside = np.flatnonzero((values[1:, :end] <= level[1:, None]).all(axis=0))
             if len(inside):
-                w, feasible = np.linalg.cholesky(information) @ rng.standard_normal(len(information)), points[inside].T.copy()
-                found.append([feasible[:, np.argmax(w @ feasible - penalty[inside])], feasible.min(axis=1), feasible.max(axis=1)])
+                w, feasible = (
+                    np.linalg.cholesky(information) @ rng.standard_normal(len(information)),
+                    points[inside].T.copy(),
+                )
+                found.append(
+                    [feasible[:, np.argmax(w @ feasible - penalty[inside])], feasible.min(axis=1), feasible.max(axis=1)]
+                )
     return np.array(found[:size]).transpose(1, 0, 2)
 
 
@@ -75,13 +82,16 @@ def linear_rejection_sample(data, rows, information, size, seed):
     events = np.flatnonzero(data["status"])
     own, total, inverse = rows[events], (time >= time[events, None]) @ rows, np.linalg.inv(information)
     i, j = np.triu_indices(len(events) + len(rows), 1)
-    while len(found) < size:
-        lines = np.vstack([own - rng.random((len(events), 1)) * total, rows])
-        corners = np.cross(lines[i], lines[j])
-        corners = corners[np.abs(corners[:, 0]) > 1e-12]
-        corners = corners[:, 1:] / corners[:, :1]
-        if not (corners @ lines[:, 1:].T + lines[:, 0] > -1e-9).all(axis=1).any():
-            continue
+
+    def feasible_sets():
+        while True:
+            lines = np.hstack([own - rng.random((2000, len(events), 1)) * total, np.tile(rows, (2000, 1, 1))])
+            corners = np.cross(lines[:, i], lines[:, j])
+            corners /= np.where(np.abs(corners[:, :, :1]) > 1e-12, corners[:, :, :1], np.nan)
+            inside = (lines @ corners.transpose(0, 2, 1) > -1e-9).all(axis=1)
+            yield from ((lines[k], corners[k, inside[k], 1:]) for k in np.flatnonzero(inside.any(axis=1)))
+
+    for lines, corners in itertools.islice(feasible_sets(), size):
         best = []
         for w in [np.linalg.cholesky(information) @ rng.standard_normal(2), *-np.eye(2), *np.eye(2)]:
             # With a tiny ridge, the best point is a corner, the ridge's own top, or that top's shadow on a line.
@@ -114,10 +124,14 @@ def effective(results, name):
 def assert_same_distribution(first, second, names=None, transform=lambda draws: draws):
     """Compare two fits, coefficient by coefficient; `names` maps those of the first to those of the second."""
     for one, other in (names or {name: name for name in first.draws}).items():
-        gap = discrepancy(transform(first.draws[one]), effective(first, one), second.draws[other], effective(second, other))
+        gap = discrepancy(
+            transform(first.draws[one]), effective(first, one), second.draws[other], effective(second, other)
+        )
         assert gap < Z, (one, gap)
 
 
 def assert_level(draws, size, value, level, reference_size=np.inf):
     """Check that the draws' distribution function at a value is `level`, within Monte Carlo error."""
-    assert abs(np.mean(np.asarray(draws) <= value) - level) < Z * np.sqrt(level * (1 - level) * (1 / size + 1 / reference_size))
+    assert abs(np.mean(np.asarray(draws) <= value) - level) < Z * np.sqrt(
+        level * (1 - level) * (1 / size + 1 / reference_size)
+    )

@@ -31,7 +31,9 @@ def tiny_separated():
 def cohort(n=60, seed=0, ties=False):
     """An arm, a continuous covariate and three sites; with a stratum `g`, an offset `o` and a `start` for late entry."""
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame({"arm": rng.integers(2, size=n), "z": rng.normal(size=n).round(3), "site": rng.choice(list("ABC"), n)})
+    data = pd.DataFrame(
+        {"arm": rng.integers(2, size=n), "z": rng.normal(size=n).round(3), "site": rng.choice(list("ABC"), n)}
+    )
     time = 10 * rng.exponential(size=n) / np.exp(-0.7 * data["arm"] + 0.5 * data["z"])
     censored = rng.uniform(2, 30, n)
     data["time"] = np.ceil(np.minimum(time, censored)) if ties else np.minimum(time, censored).round(4) + 0.01
@@ -45,4 +47,6 @@ def split(data, at):
     """Split the rows that span a time into (start, at] and (at, time]."""
     data = data if "start" in data else data.assign(start=0.0)
     spans = (data["start"] < at) & (at < data["time"])
-    return pd.concat([data[~spans], data[spans].assign(time=at, status=0), data[spans].assign(start=at)], ignore_index=True)
+    return pd.concat(
+        [data[~spans], data[spans].assign(time=at, status=0), data[spans].assign(start=at)], ignore_index=True
+    )

@@ -86,7 +86,7 @@ def _separation(study: Study, fit: Fit) -> list[str]:
     for name, way in separated.items():
         limit = {"-inf": "no lower limit", "+inf": "no upper limit", "either": "no limit"}[way]
         notes.append(
-            f"Separation: the data put {limit} on {name}. The likelihood keeps rising as it {ways[way]}, so its "
+            f"Separation: the data put {limit} on {name}. The fit keeps improving as it {ways[way]}, so its "
             f"MLE is infinite, as are {shares[name]:.0%} of its draws."
         )
     if hidden := [name for name in directions(names, fit.free_separation) if name not in separated]:

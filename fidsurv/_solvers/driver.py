@@ -69,7 +69,9 @@ class Solver:
     def solve(self, problems: Problems) -> Solution:
         """Return a certified answer to every problem, or raise SolverError."""
         answer = Solution.unsolved(problems.start, problems.size)
-        parts = chunks(len(answer.z), problems.cost, int(np.clip(len(answer.z) // 4, 1, 16)) if self.scs_first else 1024)
+        parts = chunks(
+            len(answer.z), problems.cost, int(np.clip(len(answer.z) // 4, 1, 16)) if self.scs_first else 1024
+        )
         for part, found in zip(parts, self.map(lambda p: self._solve(problems.take(p), p), parts), strict=True):
             answer.put(part, found)
         return answer

@@ -4,7 +4,17 @@ from functools import cache
 
 import numpy as np
 import pytest
-from oracles import Z, axis, discrepancy, effective, event_functions, grid, information_at_zero, linear_rejection_sample, rejection_sample
+from oracles import (
+    Z,
+    axis,
+    discrepancy,
+    effective,
+    event_functions,
+    grid,
+    information_at_zero,
+    linear_rejection_sample,
+    rejection_sample,
+)
 from samples import fit, tiny, tiny_separated
 from scipy.optimize import NonlinearConstraint
 
@@ -23,7 +33,9 @@ def log_time(x, t, b):
 
 
 TIED = tiny().assign(time=[1, 1, 3, 4, 4, 6, 7, 8])
-STRATIFIED = tiny().assign(g=[0, 1, 1, 0, 1, 0, 1, 1], start=[0, 0, 0, 0, 2, 0, 0, 1.5], o=[0.5, 0, 0, -0.4, 0, 0.3, 0, 0])
+STRATIFIED = tiny().assign(
+    g=[0, 1, 1, 0, 1, 0, 1, 1], start=[0, 0, 0, 0, 2, 0, 0, 1.5], o=[0.5, 0, 0, -0.4, 0, 0.3, 0, 0]
+)
 BOX = [axis(-1.5, 1.5, 0.008)] * 2
 CASES = {
     "plain": dict(),
@@ -57,14 +69,24 @@ def brute_force(name):
     points = grid(*case.get("axes", [NEAR, NEAR]))
     points = points[case["keep"](points)] if "keep" in case else points
     values = event_functions(data, columns, points, **({"log_risk": case["risk"]} if "risk" in case else options))
-    information = information_at_zero(data, columns, **options) if case.get("fit", {}).get("standardize", True) else np.eye(2)
+    information = (
+        information_at_zero(data, columns, **options) if case.get("fit", {}).get("standardize", True) else np.eye(2)
+    )
     return rejection_sample(points, values, information, SIZE, seed=1, ridge=case.get("ridge", 0))
 
 
 def fitted(name, **options):
     case = CASES[name]
-    formula, data, options = case.get("formula", "time ~ a + z"), case.get("data", tiny()), case.get("fit", {}) | options
-    return additive_fiducial(formula, data, "status", progress=False, **options) if "basis" in options else fit(formula, data, **options)
+    formula, data, options = (
+        case.get("formula", "time ~ a + z"),
+        case.get("data", tiny()),
+        case.get("fit", {}) | options,
+    )
+    return (
+        additive_fiducial(formula, data, "status", progress=False, **options)
+        if "basis" in options
+        else fit(formula, data, **options)
+    )
 
 
 def largest_gap(results, name):

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fidsurv import SamplingWarning
+from fidsurv._inference.distribution import Tails
+
+DRAWS = np.arange(1.0, 200)[:, None]
+TAILS = Tails(DRAWS, DRAWS)
+
+
+def test_limits_are_order_statistics_that_agree_with_the_p_value():
+    assert_array_equal(TAILS.limits(0.05), [[5, 195]])
+    assert_array_equal(TAILS.limits(0.05, "less"), [[-np.inf, 190]])
+    assert_array_equal(TAILS.limits(0.05, "greater"), [[10, np.inf]])
+    assert_allclose([TAILS.pvalues(null)[0] for null in (0, 4.5, 5, 100)], [0.01, 0.05, 0.06, 1])
+    assert_allclose([TAILS.pvalues(0, side)[0] for side in ("greater", "less")], [1 / 200, 1])
+
+
+def test_a_level_beyond_the_draws_leaves_the_interval_open():
+    with pytest.warns(SamplingWarning, match="n_draws"):
+        assert_array_equal(TAILS.limits(0.001), [[-np.inf, np.inf]])
+
+
+def test_band_and_rectangle_for_independent_quantities():
+    # Five independent uniforms all lie in (q, 1 - q) with chance (1 - 2q)^5.
+    draws = np.random.default_rng(0).random((40000, 5))
+    q = (1 - 0.95 ** (1 / 5)) / 2
+    assert_allclose(Tails(draws, draws).band(0.05), [[q, 1 - q]] * 5, atol=4.4 * np.sqrt(q / 40000))
+    null = np.array([0.01, 0.5, 0.5, 0.5, 0.5])
+    assert Tails(draws, draws).rectangle_pvalue(null) == pytest.approx(
+        1 - 0.98**5, abs=10 * 4.4 * np.sqrt(0.01 / 40000)
+    )

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from literal import LiteralForm
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import cohort, fit
+
+from fidsurv import PHRegFiducial, SolverError
+from fidsurv._geometry.events import CoxEvents
+from fidsurv._geometry.region import Region
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._solvers import newton
+from fidsurv._solvers.driver import Solver
+from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
+from fidsurv._solvers.scs_driver import ScsRunner
+
+
+def problems(data, count=4, **arguments):
+    risk = RiskSets.from_data(
+        PHRegFiducial.from_formula("time ~ arm + z", data, "status", **arguments)._study.rows.data
+    )
+    region, rng = Region(CoxEvents.unscaled(risk), np.empty((0, 2)), np.empty(0)), np.random.default_rng(0)
+    start = rng.normal(scale=0.3, size=(count, 2))
+    values = region.values(start)
+    return CoxProblems(region, values + rng.exponential(size=values.shape), rng.standard_normal((count, 2)), start)
+
+
+def solved(batch, scs_first):
+    with Solver(scs_first) as solver:
+        answer = solver.solve(batch)
+    assert set(solver.counts) == {"scs" if scs_first else "newton"}
+    return answer
+
+
+def test_both_solvers_agree_with_the_papers_cone_form():
+    data = cohort(16).sort_values("time")
+    batch = problems(data)
+    literal = LiteralForm(
+        data["time"].to_numpy(), data["status"], data[["arm", "z"]].to_numpy(), eps_abs=1e-8, eps_rel=1e-8
+    )
+    vertices = [literal.vertex(levels, w) for levels, w in zip(batch.levels, batch.objective, strict=True)]
+    lowest = [literal.lowest(levels, 2) for levels in batch.levels]
+    third = LowestProblems(batch, np.broadcast_to(np.arange(batch.size) == 2, batch.levels.shape))
+    for scs_first in (False, True):
+        assert_allclose(solved(batch, scs_first).z, vertices, atol=1e-4)
+        assert_allclose(batch.levels[:, 2] + solved(third, scs_first).z[:, -1], lowest, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{}, dict(ties="efron"), dict(start="start", strata="g", offset="o"), dict(start="start", ties="efron")],
+)
+def test_scs_alone_finds_newtons_answer(arguments):
+    batch = problems(cohort(50, ties=True), **arguments)
+    fast, conic = solved(batch, False), solved(batch, True)
+    assert_allclose(conic.z, fast.z, atol=1e-6)
+    assert_allclose(conic.multipliers, fast.multipliers, atol=1e-4)
+    assert_array_equal(conic.active, fast.active)
+    # Unpolished, so that a wrong cone program cannot hide behind Newton's steps.
+    assert_allclose(Solver(True)._scs.run(batch.program(0), attempt=1)[0], fast.z[0], atol=2e-3)
+
+
+def test_the_cone_program_grows_with_the_rows_and_not_their_square():
+    assert problems(cohort(300), count=1).program(0).cone["ep"] <= 2 * 300
+
+
+def give_up(batch, *_, **__):
+    return Solution.unsolved(batch.start, batch.size)
+
+
+def test_scs_takes_over_what_newton_cannot_certify(monkeypatch):
+    batch, polish = problems(cohort(20)), newton.primal_dual
+    expected = solved(batch, False).z
+    monkeypatch.setattr(newton, "barrier", give_up)
+    monkeypatch.setattr(newton, "primal_dual", lambda part, *warm, **_: polish(part, *warm) if warm else give_up(part))
+    with Solver(scs_first=False) as solver:
+        assert_allclose(solver.solve(batch).z, expected, atol=1e-6)
+    assert solver.counts["scs"] == len(expected)
+
+
+def test_an_unsolved_problem_is_an_error_and_not_a_dropped_draw(monkeypatch, data):
+    monkeypatch.setattr(newton, "primal_dual", give_up)
+    monkeypatch.setattr(ScsRunner, "solve", lambda _, batch, __: give_up(batch))
+    with pytest.raises(SolverError, match="would bias"):
+        fit("time ~ z", data)
+
+
+def test_a_feasible_set_that_is_a_sliver():
+    # One event, with x = 0 against x = 1: f = log(1 + e^b) <= 1e-7 up to b = log(expm1(1e-7)).
+    risk = RiskSets.from_data(PHRegFiducial([1, 2, 3], [0, 1, -1e-30], [1, 0, 0])._study.rows.data)
+    region = Region(CoxEvents.unscaled(risk), -np.ones((1, 1)), np.array([100.0]))
+    batch = CoxProblems(region, np.array([[np.log(2) + 1e-7, 0]]), np.ones((1, 1)), np.array([[-6.0]]))
+    assert_allclose(solved(batch, False).z, np.log(2 * np.expm1(1e-7)), atol=0.02)
