@@ -28,10 +28,8 @@ def main() -> None:
     """Print the examples."""
     _compare("A dose trial with no event on the high dose", "time ~ dose + site", datasets.load_dose_trial())
     malawi = _compare("The paper's Malawi subgroup", "time ~ treated", datasets.load_malawi())
-    efficacy = malawi.efficacy("treated", alternative="greater")
-    print(
-        f"Efficacy {efficacy['estimate']:.0%}, one-sided 95% limit {efficacy['lower']:.0%}, one-sided p {efficacy['p']:.3f}"
-    )
+    estimate, lower, _, p = malawi.efficacy("treated", alternative="greater")
+    print(f"Efficacy {estimate:.0%}, one-sided 95% limit {lower:.0%}, one-sided p {p:.3f}")
 
 
 if __name__ == "__main__":

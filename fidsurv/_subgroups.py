@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import DataWarning, FewEventsWarning, FidsurvWarning, SolverError, warn
+from fidsurv._exceptions import DataWarning, FidsurvWarning, SolverError, warn
 from fidsurv._inference.fitting import Options
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.columns import doubts_about_levels, normalised, plain
@@ -47,7 +47,7 @@ def _fit_one(model: PHRegFiducial, options: Options) -> _Outcome:
 
 def _shifted_references(results: FiducialResults) -> dict[str, str]:
     """Name coefficients that mean something else here than elsewhere, because part of their term is missing."""
-    study, fit, found = results._study, results._fit, {}
+    study, fit, found = results._study, results._fit, dict[str, str]()
     aliased = ~fit.sample.estimable & ~fit.constant
     for term, places in study.layout.vocabulary().terms.items():
         if len(places) > 1 and aliased[places].any():
@@ -164,12 +164,13 @@ def _groups(
 
 
 def _warn_once(found: SubgroupResults) -> None:
-    troubled: dict[type[FidsurvWarning], dict[Hashable, str]] = {DataWarning: found.failures} if found.failures else {}
+    troubled: dict[tuple[str, type[FidsurvWarning]], dict[Hashable, str]] = {}
+    if found.failures:
+        troubled["could not be fitted", DataWarning] = found.failures
     for label, results in found.results.items():
         for message, category in cautions(results._study, results._fit):
-            troubled.setdefault(category, {})[label] = message
-    for category, messages in troubled.items():
-        fault = {DataWarning: "could not be fitted", FewEventsWarning: "have few events"}.get(category, "have a note")
+            troubled.setdefault(("have a note", category), {})[label] = message
+    for (fault, category), messages in troubled.items():
         warn(f"The subgroups {listed(messages)} {fault}. For the first: {next(iter(messages.values()))}", category)
 
 

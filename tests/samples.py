@@ -29,7 +29,7 @@ def tiny_separated():
 
 
 def cohort(n=60, seed=0, ties=False):
-    """An arm, a continuous covariate and three sites; with a stratum `g`, an offset `o` and a `start` for late entry."""
+    """An arm, a continuous covariate and three sites; with a stratum `g`, an offset `o` and a `start`."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(
         {"arm": rng.integers(2, size=n), "z": rng.normal(size=n).round(3), "site": rng.choice(list("ABC"), n)}

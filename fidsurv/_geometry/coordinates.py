@@ -46,6 +46,11 @@ class Coordinates:
         return self.transform.shape[1]
 
 
+def triangular_factor(rows: Array) -> Array:
+    """Return R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     """Find, from left to right, the columns that add something to the comparisons within risk sets.
 
@@ -58,20 +63,21 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     width = risk.x.shape[1]
     size = np.abs(risk.x).max(axis=0) * (1 if risk.basis is None else np.abs(risk.basis).max(axis=0))
     size = np.where(size > 0, size, 1)
-    factor, largest = np.zeros((width, width)), np.zeros(width)
+    factor: Array = np.zeros((width, width))
+    largest = np.zeros(width)
     # A QR factor of the differences keeps twice the digits that the information matrix would.
     for chunk in risk.differences():
-        factor = np.linalg.qr(np.vstack([factor, chunk / size]), mode="r")
+        factor = triangular_factor(np.vstack([factor, chunk / size]))
         largest = np.maximum(largest, np.abs(chunk).max(axis=0) / size)
     constant = largest <= 1e-14
     kept = np.zeros(width, dtype=bool)
     for column in np.flatnonzero(~constant):
         kept[column] = True
-        new_part = abs(np.linalg.qr(factor[:, kept], mode="r")[-1, -1]) / np.linalg.norm(factor[:, column])
+        new_part = abs(triangular_factor(factor[:, kept])[-1, -1]) / np.linalg.norm(factor[:, column])
         kept[column] = new_part > max(1e-8, 1e-15 / largest[kept].min())
     if not kept.any():
         return kept, constant, np.empty((0, 0))
-    triangle = np.linalg.qr(factor[:, kept], mode="r")
+    triangle = triangular_factor(factor[:, kept])
     rough = (
         linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(kept.sum())) / size[kept, None]
     )

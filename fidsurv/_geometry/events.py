@@ -43,7 +43,7 @@ class Events(Protocol):
         """Return a family that holds the events `which` and is no dearer to evaluate, and their places in it."""
 
 
-def pick(values: Array, which: Index | None) -> Array:
+def pick(values: np.ndarray, which: Index | None) -> np.ndarray:
     """Select each point's own entries along the second axis."""
     return values if which is None else values[np.arange(len(values))[:, None], which]
 
@@ -107,7 +107,7 @@ class CoxEvents:
 
         def curvature(weights: Array) -> Array:
             cells = (np.arange(len(z))[:, None] * n_groups + group).ravel()
-            by_term = np.bincount(cells, weights.ravel(), len(z) * n_groups).reshape(len(z), n_groups)
+            by_term: np.ndarray = np.bincount(cells, weights.ravel(), len(z) * n_groups).reshape(len(z), n_groups)
             if efron:
                 by_term = by_term @ self.risk.averages
             squared_means = outer_sum(term_mean, by_term) if efron else outer_sum(mean, weights)

@@ -7,13 +7,13 @@ have no risk left, and drop out of that row's risk set.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._types import Array, Index
+from fidsurv._types import Array, Index, Mask
 
 LEVEL_TOLERANCE = 1e-9
 _CELLS = 200_000
@@ -65,7 +65,7 @@ class BandedTotals(_Design):
         sums = self.risk.sums
         level = None if escape is None else escape @ self.risk.relative_x.T
         pending = np.ones((len(z), sums.shape[0]), dtype=bool)
-        bands: list[tuple[Array, Array | bool]] = []
+        bands: list[tuple[Array, Mask | bool]] = []
         while True:
             visible = eta
             if level is not None:
@@ -89,7 +89,7 @@ class BandedTotals(_Design):
             eta = np.where(visible >= peak - 200, -np.inf, eta)
 
         def second(weights: Array) -> Array:
-            return self.second_moment(sum(risk * sums.spread(weights * owned) for risk, owned in bands))
+            return self.second_moment(reduce(np.add, (risk * sums.spread(weights * owned) for risk, owned in bands)))
 
         return Totals(shift, total, second)
 

@@ -5,7 +5,7 @@ A risk or a hazard is a pair (level, log): its logarithm is ``level * t + log`` 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +26,18 @@ def _clock(start: Array, stop: Array) -> tuple[Array, Array]:
     knots = np.unique(np.concatenate([start, stop]))
     at_risk = np.searchsorted(np.sort(start), knots[:-1], "right") - np.searchsorted(np.sort(stop), knots[:-1], "right")
     return knots, np.concatenate([[0], np.cumsum(np.diff(knots) * (at_risk > 0))])
+
+
+class _DenseSums(NamedTuple):
+    """A few rows of a RiskSums, with its two maps."""
+
+    weights: Array
+
+    def total(self, values: Array) -> Array:
+        return values @ self.weights.T
+
+    def spread(self, values: Array) -> Array:
+        return values @ self.weights
 
 
 class Hazards:
@@ -114,16 +126,16 @@ class Hazards:
         distinct, rank = distinct_rows(list(self.basis.T))
         for i, basis in enumerate(self.basis[distinct]):
             pieces, present = np.flatnonzero(rank == i), np.arange(len(x))
-            total, spread = exposure.total, exposure.spread
+            sums: RiskSums | _DenseSums = exposure
             if len(distinct) > 1:
                 weights = exposure.rows(pieces)
                 present = np.flatnonzero(weights.any(axis=0))
-                total, spread = weights[:, present].T.__rmatmul__, weights[:, present].__rmatmul__
+                sums = _DenseSums(weights[:, present])
             step = max(1, _CELLS // (len(present) + len(pieces)))
             for low in range(0, count if len(present) else 0, step):
                 draws = slice(low, low + step)
                 slope, eta = self.risks((x[present] - self.centre) * basis, draws)
-                found = _banded_totals(total, spread, slope, eta + offset[present], self._tolerance[draws])
+                found = _banded_totals(sums, slope, eta + offset[present], self._tolerance[draws])
                 level[draws, pieces], log[draws, pieces] = found
         width = np.where(self.jumps, 1, np.diff(self.edges))
         with np.errstate(divide="ignore"):
@@ -161,12 +173,11 @@ class Hazards:
             return np.sign(value) * self._limit(runs * 2 * self._tolerance, np.log(np.abs(value)))
 
 
-def _banded_totals(
-    total: Callable[[Array], Array], spread: Callable[[Array], Array], slope: Array, eta: Array, tolerance: Array
-) -> tuple[Array, Array]:
+def _banded_totals(sums: RiskSums | _DenseSums, slope: Array, eta: Array, tolerance: Array) -> tuple[Array, Array]:
     """Sum risks over pieces. Each pass takes the highest rows that an open piece holds, and settles their pieces."""
+    total, spread = sums.total, sums.spread
     relevant = np.isfinite(eta) & (spread(total(np.ones((1, eta.shape[1])))) > 0)
-    pending = total(relevant * 1.0) > 0
+    pending = total(relevant.astype(float)) > 0
     level, log = np.zeros(pending.shape), np.full(pending.shape, -np.inf)
     while pending.any():
         top = np.where(relevant, slope, -1e300).max(axis=1, keepdims=True)
@@ -177,5 +188,5 @@ def _banded_totals(
         level, log = np.where(settled, top, level), np.where(settled, np.log(found + ~settled) + peak, log)
         pending &= ~settled
         if pending.any():
-            relevant &= spread(pending * 1.0) > 0
+            relevant &= spread(pending.astype(float)) > 0
     return level, log

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fidsurv._exceptions import DataWarning, warn
+from fidsurv._geometry.cones import nonnegative_fit
 from fidsurv._inference.specification import Form
 from fidsurv._inputs.constraints import read_rules
 from fidsurv._inputs.design import Design
@@ -36,7 +36,7 @@ def _time_effects(layout: Layout, time_varying: Any, times: Array, scope: Mappin
 
 def _completion(layout: Layout, basis: Array) -> Array:
     """Return the map to the intercept's weights, which make all weights sum to 1 at every time."""
-    size = np.count_nonzero(layout.source == 0)
+    size = int(np.sum(layout.source == 0))
     values = basis[:, :size] / (scale := np.maximum(np.abs(basis[:, :size]).max(axis=0), 1e-300))
     one, _, rank, _ = np.linalg.lstsq(values, np.ones(len(basis)), rcond=1e-10)
     if rank < size or not np.allclose(values @ one, 1):
@@ -53,15 +53,10 @@ def _completion(layout: Layout, basis: Array) -> Array:
 def _check_additive(layout: Layout, covariates: Array) -> Layout:
     if "offset" in layout.given:
         raise ValueError("The additive model takes no offset: an offset multiplies the hazard. Use it as a covariate.")
-    low, high = covariates.min(axis=0), covariates.max(axis=0)
-    if not (far := (1 < low - (high - low) / 2) | (1 > high + (high - low) / 2)).any():
-        return layout
-    doubt = (
-        "The weights sum to 1, which assumes a positive hazard where every covariate is 1, and 1 lies far outside the "
-        f"range of {listed(np.array(layout.columns)[far])}. Shift or rescale it so that 1 is a typical value."
-    )
-    warn(doubt, DataWarning)
-    return replace(layout, doubts=(*layout.doubts, doubt))
+    offsets = np.unique(covariates - 1, axis=0)
+    points = np.column_stack([offsets / np.maximum(np.abs(offsets).max(axis=0), 1e-300), np.ones(len(offsets))])
+    target = np.eye(points.shape[1])[-1]
+    return replace(layout, ones_outside=not np.allclose(nonnegative_fit(points, target) @ points, target, atol=1e-7))
 
 
 def assemble(reading: Reading, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Study:

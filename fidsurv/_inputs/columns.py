@@ -182,8 +182,8 @@ def as_status(column: pd.Series) -> Mask:
         bad, example = np.array([word not in known for word in words])[codes], values[0]
         advice = "Say which is the event, as in"
     raise ValueError(
-        f"Status {name!r} must be 0 (censored) or 1 (event), but holds {listed(sorted(values, key=str))}; it is neither "
-        f'in {offending(column, bad)}. {advice} status="{reference} == {example!r}".'
+        f"Status {name!r} must be 0 (censored) or 1 (event), but holds {listed(sorted(values, key=str))}; it is "
+        f'neither in {offending(column, bad)}. {advice} status="{reference} == {example!r}".'
     )
 
 
@@ -226,9 +226,9 @@ def refuse_numeric_text(column: pd.Series, levels: list[str]) -> None:
         return
     odd = [level for level in levels if not re.fullmatch(r"-?\d+(\.\d+)?", level)] or levels
     raise ValueError(
-        f"Column {column.name!r} is text that looks numeric, in {offending(column, column.isin(odd))}, and would become "
-        f"a factor with {len(levels)} levels. Convert it with pd.to_numeric, or read the file with the right decimal=, "
-        f"thousands= and na_values=. If a factor is meant, write C({column.name})."
+        f"Column {column.name!r} is text that looks numeric, in {offending(column, column.isin(odd))}, and would "
+        f"become a factor with {len(levels)} levels. Convert it with pd.to_numeric, or read the file with the right "
+        f"decimal=, thousands= and na_values=. If a factor is meant, write C({column.name})."
     )
 
 

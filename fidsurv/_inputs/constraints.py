@@ -116,7 +116,7 @@ def _range(bound: Any) -> tuple[float, float]:
     if isinstance(bound, numbers.Real) and not isinstance(bound, bool) and float(bound) > 0:
         return -float(bound), float(bound)
     try:
-        low, high = () if isinstance(bound, str) else bound
+        low, high = [bound] if isinstance(bound, str) else bound
         return -np.inf if low is None else float(low), np.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise ValueError(

@@ -92,8 +92,8 @@ def _follow_up(values: dict[str, list[pd.Series]]) -> tuple[Array, Array, str | 
     start, time = np.split(clean.tie_rounded(np.concatenate([start, time])), 2)
     if (bad := start >= time if role == "start" else start > time).any():
         raise ValueError(
-            f"{role}={column.name!r} must be before the time {time_name!r}, but is not in {clean.offending(column, bad)}, "
-            f"where the time is {time[bad][0]:g}. Correct or remove those rows."
+            f"{role}={column.name!r} must be before the time {time_name!r}, but is not in "
+            f"{clean.offending(column, bad)}, where the time is {time[bad][0]:g}. Correct or remove those rows."
         )
     return start, time, unit
 

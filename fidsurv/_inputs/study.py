@@ -30,6 +30,8 @@ class Layout:
         The expressions behind the time, start, strata and offset, where new data can supply them.
     doubts
         What the data were warned about.
+    ones_outside
+        For the additive model, whether a row of ones, at which it is normalised, lies outside the data's convex hull.
     """
 
     formula: str | None
@@ -44,6 +46,7 @@ class Layout:
     doubts: tuple[str, ...]
     effects: TimeEffects | None = None
     additive: bool = False
+    ones_outside: bool = False
 
     @property
     def weighted_columns(self) -> tuple[str, ...]:

@@ -25,8 +25,8 @@ def axes(ax: Any, height: float = 4.0) -> Any:
 
 def label(ax: Any, x: str, y: str = "") -> Any:
     """Name the axes."""
-    ax.set_xlabel(textwrap.fill(x, 70), parse_math=False)
-    ax.set_ylabel(textwrap.fill(y, 40), parse_math=False)
+    ax.set_xlabel(textwrap.fill(x, 56), parse_math=False)
+    ax.set_ylabel(textwrap.fill(y, 48), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -51,7 +51,7 @@ def ratio_axis(ax: Any) -> None:
 
 
 def forest(ax: Any, table: pd.DataFrame, labels: Sequence[str], scale: Scale, alpha: float) -> Any:
-    """Draw an estimate and interval for each row of a tidy table; an arrow marks an end that is open or off the plot."""
+    """Draw an estimate and interval for each row of a tidy table; an arrow marks an open end."""
     wrapped = [textwrap.fill(text, _WRAP) for text in labels]
     ax = axes(ax, 1.2 + len(table) * (0.2 + 0.17 * max(text.count("\n") + 1 for text in wrapped)))
     values, logarithmic = table[["coef", "lower", "upper"]].to_numpy(dtype=float), scale.coefficient == "log HR"

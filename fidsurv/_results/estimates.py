@@ -136,7 +136,7 @@ class Estimates(LikelihoodModelResults):
 
     def _covariance(self, left: Array, right: Array) -> Array:
         a, b = self._fit.sample.of(left), self._fit.sample.of(right)
-        unbounded = np.isinf(a).any(axis=0)[:, None] | np.isinf(b).any(axis=0)
+        unbounded = np.logical_or.outer(np.isinf(a).any(axis=0), np.isinf(b).any(axis=0))
         a, b = (np.where(np.isinf(draws), 0, draws) for draws in (a, b))
         a, b = a - a[0], b - b[0]
         covariance = (a - a.mean(axis=0)).T @ (b - b.mean(axis=0)) / (len(a) - 1)

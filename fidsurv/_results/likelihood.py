@@ -56,7 +56,8 @@ class PartialLikelihoodModel(LikelihoodModel):
         if rows is not None:
             labels = pd.Series(rows.strata).to_numpy()[rows.data.stratum]
             values = {"entry": rows.data.start, "start": rows.data.start, "strata": labels, "offset": rows.data.offset}
-            vars(self).update({role: values[role].copy() for role in layout.given if role in values})
+            for role in values.keys() & layout.given:
+                setattr(self, role, values[role].copy())
             self.status = rows.data.status.astype(float)
         if layout.design is not None:
             self.formula = self.data.formula = layout.formula

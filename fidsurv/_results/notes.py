@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fidsurv._exceptions import AliasedWarning, FewEventsWarning, FidsurvWarning, SamplingWarning
+from fidsurv._exceptions import AliasedWarning, DataWarning, FewEventsWarning, FidsurvWarning, SamplingWarning
 from fidsurv._inference.distribution import finite_median
 from fidsurv._inference.fitting import Fit
 from fidsurv._inputs.study import Study
@@ -13,7 +13,7 @@ from fidsurv._types import Mask
 
 # From the coverage grid in docs/validation.md.
 FEW_EVENTS_PER_COEFFICIENT = 5
-_SHORTFALL = "86-92% at two events per coefficient"
+_SHORTFALL = "85-95% with two or three events per coefficient"
 
 _INTERVALS = {
     "paper": "quantiles of the draws, as in the paper",
@@ -67,6 +67,14 @@ def cautions(study: Study, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
             "The intervals and p-values use all draws, and stand."
         )
         found.append((message, SamplingWarning))
+    if study.layout.ones_outside and (share := np.isinf(draws).any(axis=1).mean()) >= 0.005:
+        message = (
+            "The normalisation biases this fit. Weights that sum to 1 assume a positive hazard where every column is "
+            f"1, which is unlike any of these rows, and {share:.1%} of the draws are stopped by that assumption. "
+            "Recode so that a row of ones is a typical subject: rescale a number, or give a factor's levels as "
+            "cumulative indicators, as in I(dose != 'placebo') + I(dose == 'high')."
+        )
+        found.append((message, DataWarning))
     if not fit.reached:
         message = (
             f"Sampling stopped at its cap (at most {CAP_FACTOR} times n_draws) with an effective size of "

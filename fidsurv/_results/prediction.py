@@ -50,7 +50,8 @@ def within_follow_up(draws: Array, times: Array, end: float, extrapolate: bool) 
     if extrapolate or not (late := times > end * (1 + 1e-12)).any():
         return draws
     warn(
-        f"Follow-up ends at {end:g}, so predictions after it are NaN. To carry the last hazard on, pass extrapolate=True.",
+        f"Follow-up ends at {end:g}, so predictions after it are NaN. "
+        "To carry the last hazard on, pass extrapolate=True.",
         DataWarning,
     )
     return np.where(late, np.nan, draws)
@@ -75,8 +76,8 @@ class Predictions(Estimates):
         hazards = self._hazards(stratum)
         if self._study.form.link == "linear" and (share := max(map(hazards.negative_share, path.x))):
             warn(
-                f"The linear risk of row {label!r} is negative at some time in {share:.1%} of the draws, where it counts "
-                "as 0. The row lies outside the covariates of those then at risk; read its prediction with care.",
+                f"The linear risk of row {label!r} is negative at some time in {share:.1%} of the draws, "
+                "where it counts as 0. The row lies outside the covariates of those then at risk; read it with care.",
                 DataWarning,
             )
         return Curve.along(hazards, path)

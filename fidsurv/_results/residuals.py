@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fidsurv._geometry.coordinates import triangular_factor
 from fidsurv._inference.breslow import Breslow
 from fidsurv._inference.proportional import TRANSFORMS, trend_tests
 from fidsurv._inputs.options import choice
@@ -80,8 +81,8 @@ class Residuals(Estimates):
 
     def _standard_errors(self, x: Array) -> Array:
         sample = self._fit.sample
-        root = np.linalg.qr((sample.finite - sample.finite.mean(axis=0)) / np.sqrt(len(sample.finite) - 1), mode="r")
-        escape = np.linalg.norm(x @ np.linalg.qr(sample.escape, mode="r").T, axis=1) / np.sqrt(len(sample.escape))
+        root = triangular_factor((sample.finite - sample.finite.mean(axis=0)) / np.sqrt(len(sample.finite) - 1))
+        escape = np.linalg.norm(x @ triangular_factor(sample.escape).T, axis=1) / np.sqrt(len(sample.escape))
         return np.where(escape > 1e-8 * sample.scales(x), np.inf, np.linalg.norm(x @ root.T, axis=1))
 
     def predict(
@@ -144,7 +145,7 @@ class Residuals(Estimates):
         if self._study.layout.varies_with_time:
             raise ValueError("This model's effects already change with time. Use test_constant.")
         terms = self._study.layout.vocabulary().terms | {"GLOBAL": list(range(len(self._names)))}
-        sets = [np.array(at)[~self._fit.free_separation.any(axis=0)[at]] for at in terms.values()]
+        sets = [np.array(at)[~self._fit.free_separation[:, at].any(axis=0)] for at in terms.values()]
         point = self._point() if self._fit.maximum is None else self._fit.maximum.params
         transform = choice("transform", transform, TRANSFORMS)
         table = trend_tests(self._study.rows.data, point, self._fit.sample.estimable, sets, transform)

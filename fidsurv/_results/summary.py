@@ -60,7 +60,8 @@ class FiducialSummary(summary2.Summary):
     def as_html(self) -> str:
         """Return HTML. The classes keep a notebook from reading dollar signs as mathematics."""
         shown = self._shown(lambda text: html.escape(text, quote=False))
-        return f'<div class="tex2jax_ignore mathjax_ignore">\n<p><strong>{shown.title}</strong></p>\n{shown.as_html()}\n</div>'
+        title = f"<p><strong>{shown.title}</strong></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">\n{title}\n{shown.as_html()}\n</div>'
 
     def as_latex(self, label: str = "") -> str:
         """Return a LaTeX table, which needs the booktabs package."""

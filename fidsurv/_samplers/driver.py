@@ -129,7 +129,7 @@ def _rounds_to_forget(history: Array) -> int:
 
 
 def _warm_up(space: Space, sampler: Sampler, plan: Plan, progress: Progress, later: int) -> tuple[State, int]:
-    state, history = sampler.start(chain_families(plan.n_chains)), []
+    state, history = sampler.start(chain_families(plan.n_chains)), list[Array]()
     needed = sampler.least_warm_up if plan.n_burn is None or not sampler.least_warm_up else plan.n_burn
     while len(history) < needed:
         state, _ = sampler.advance(state)

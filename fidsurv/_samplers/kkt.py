@@ -113,7 +113,7 @@ class KktSampler:
 
         def move(index: Index) -> float:
             rng = np.random.default_rng([entropy, index[0]])
-            visited, accepted = self._walk(rng, Solution(*(part[index] for part in answer)), state.levels[index])
+            visited, accepted = self._walk(rng, answer.take(index), state.levels[index])
             for whole, part in zip((middle, end), visited, strict=True):
                 whole.levels[index], whole.z[index] = part
             return accepted

@@ -116,7 +116,7 @@ def _log_sums(events: CoxEvents, terms: Index, escape: Array | None) -> tuple[_L
         level = (basis * escape) @ risk.x.T
         floor = level[np.arange(len(terms)), risk.term_own[terms]] - LEVEL_TOLERANCE * np.abs(level).max()
         weights = weights * (level >= floor[:, None])
-    sums, nodes, node_basis = _LogSums(), [], []
+    sums, nodes, node_basis = _LogSums(), list[int](), list[Array]()
     for run in np.split(np.arange(len(terms)), np.flatnonzero((basis[1:] != basis[:-1]).any(axis=1)) + 1):
         nodes += sums.add(weights[run])
         node_basis += [basis[run[0]]] * (len(sums.parent) - len(node_basis))

@@ -30,7 +30,7 @@ def _norms(gradient: Array) -> Array:
 
 def _solve(matrix: Array, vector: Array) -> Array:
     try:
-        return np.linalg.solve(matrix, vector[:, :, None])[:, :, 0]
+        return np.asarray(np.linalg.solve(matrix, vector[:, :, None])[:, :, 0], dtype=float)
     except np.linalg.LinAlgError:
         return _times(np.linalg.pinv(np.nan_to_num(matrix, posinf=0, neginf=0)), vector)
 

@@ -27,6 +27,10 @@ class Solution(NamedTuple):
         shape = (len(start), size)
         return cls(start.copy(), np.zeros(shape), np.zeros(shape, dtype=bool), np.zeros(len(start), dtype=bool))
 
+    def take(self, index: Index) -> Solution:
+        """Select problems."""
+        return Solution(self.z[index], self.multipliers[index], self.active[index], self.solved[index])
+
     def put(self, index: Index, part: Solution) -> None:
         """Write the answers to some problems, in place."""
         for whole, piece in zip(self, part, strict=True):

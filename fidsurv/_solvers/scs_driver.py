@@ -14,13 +14,19 @@ from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._types import Array, Index
 
 # Tolerance and iteration limit of each attempt. Polishing a rough answer is far cheaper than asking SCS for more.
-_ATTEMPTS = ((1e-3, 1_000), (1e-6, 20_000))
-_POLISH_STEPS = 12
+_ATTEMPTS = ((1e-3, 400), (1e-6, 20_000))
+_POLISH_STEPS = 16
 _KEPT_ENTRIES = 20_000
 
 
+def _same(first: sparse.csc_array, second: sparse.csc_array) -> bool:
+    # By content: whether two equal matrices are one object depends on the timing of threads.
+    parts = ((getattr(first, name), getattr(second, name)) for name in ("shape", "indptr", "indices", "data"))
+    return all(np.array_equal(*pair) for pair in parts)
+
+
 class ScsRunner:
-    """Keeps one SCS object per slot (a chain) while its matrix stays the same, for one factorisation and warm starts."""
+    """Keeps an SCS object per slot (a chain) while its matrix is the same, for one factorisation and warm starts."""
 
     def __init__(self, stop: threading.Event) -> None:
         self._stop = stop
@@ -29,7 +35,7 @@ class ScsRunner:
     def run(self, program: ConeProgram, attempt: int, slot: int | None = None) -> tuple[Array, Array] | None:
         """Return SCS's point and multipliers, unpolished, or None if it offers none."""
         matrix, solver = self._kept.get(slot, (None, None)) if slot is not None else (None, None)
-        if solver is not None and matrix is program.A:
+        if solver is not None and matrix is not None and _same(matrix, program.A):
             solver.update(b=program.b, c=program.c)
         else:
             tolerance, iterations = _ATTEMPTS[attempt]
@@ -59,7 +65,7 @@ class ScsRunner:
         """Solve each problem, trying a tighter tolerance where the first answer cannot be certified."""
         answer = Solution.unsolved(problems.start, problems.size)
         for attempt in range(len(_ATTEMPTS)):
-            todo = np.flatnonzero(~answer.solved)
+            todo = np.flatnonzero(~answer.solved).tolist()
             rough = {i: self.run(problems.program(i), attempt, None if attempt else slots[i]) for i in todo}
             if offered := {i: pair for i, pair in rough.items() if pair is not None}:
                 index = np.array(list(offered))

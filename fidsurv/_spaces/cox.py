@@ -44,7 +44,7 @@ class CoxSpace:
         if self.cone.dim:
             self._axes, escape = linalg.null_space(self.cone.span.T), (transform @ self.cone.interior)[None]
             level = np.sort(risk.relative_x[risk.own] @ escape[0])
-            direct = np.count_nonzero(np.diff(level) > TOLERANCE * np.ptp(risk.x @ escape[0])) >= _MOST_BANDS
+            direct = int(np.count_nonzero(np.diff(level) > TOLERANCE * np.ptp(risk.x @ escape[0]))) >= _MOST_BANDS
             self._unreduced = CoxEvents(risk, coordinates.origin, transform, direct)
         stands = coordinates.walls @ self.cone.interior > -TOLERANCE
         events = CoxEvents(risk, coordinates.origin, transform @ self._axes, direct)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from fidsurv._geometry.cones import TOLERANCE, Cone, project_on_cone
-from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.coordinates import Coordinates, triangular_factor
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.linear import LinearEvents, risk_rows, with_ones
 from fidsurv._geometry.region import Region, scaled_walls
@@ -39,7 +39,7 @@ class LinearSpace:
         )
         mean = risks.mean(axis=0)
         level = linalg.null_space(mean[None])
-        root = np.linalg.qr(risks @ level * np.sqrt(self._events.size / len(risks)), mode="r")
+        root = triangular_factor(risks @ level * np.sqrt(self._events.size / len(risks)))
         chart = np.column_stack([mean / (mean @ mean), level @ np.linalg.inv(root)])
         cone = Cone.from_rows(
             [self._walls @ chart / np.linalg.norm(self._walls @ chart, axis=1, keepdims=True)], dim + 1

@@ -94,7 +94,7 @@ class _Search:
             return False
         normals = np.vstack([self.margin_slope[self.margin < 10 * _FEASIBILITY], self.gap_slope, -self.gap_slope])
         rest = self.slope - nonnegative_fit(normals, self.slope) @ normals if len(normals) else self.slope
-        return bool(np.linalg.norm(rest) <= _STATIONARITY * max(np.linalg.norm(self.slope), 0.1))
+        return bool(np.linalg.norm(rest) <= _STATIONARITY * max(float(np.linalg.norm(self.slope)), 0.1))
 
 
 class LocalSpace:

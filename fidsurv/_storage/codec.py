@@ -46,7 +46,8 @@ class Unsaved:
     @property
     def advice(self) -> str:
         """What to do about it."""
-        return f"A saved file holds no code, so it lacks {self.name!r}. Use fidsurv.load(path, variables={{{self.name!r}: ...}})."
+        call = f"fidsurv.load(path, variables={{{self.name!r}: ...}})"
+        return f"A saved file holds no code, so it lacks {self.name!r}. Use {call}."
 
     def __call__(self, *arguments: Any) -> Any:
         raise ValueError(self.advice)
@@ -109,7 +110,7 @@ class Encoder:
             return {"index": [self._level(value.get_level_values(i)) for i in range(value.nlevels)]}
         if type(value) in _RECORD_NAMES:
             return self._record(value)
-        own_name = getattr(value, "__name__", None)
+        own_name = getattr(value, "__name__", "")
         if isinstance(value, ModuleType) and own_name in MODULES:
             return {"module": own_name}
         if isinstance(value, np.ufunc) and vars(np).get(own_name) is value:
@@ -126,7 +127,7 @@ def _first_unsaved(value: Any) -> Unsaved | None:
 
 
 class Decoder:
-    """Turns JSON back into values. It builds only the listed records, and imports and calls nothing that a file names."""
+    """Turns JSON back into values. It builds only the listed records, and imports nothing that a file names."""
 
     def __init__(self, arrays: list[np.ndarray], variables: Mapping[str, Any], trust: bool) -> None:
         self._arrays, self._variables, self._trust = arrays, variables, trust

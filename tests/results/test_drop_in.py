@@ -10,7 +10,21 @@ from statsmodels.duration.hazard_regression import PHReg
 from fidsurv import PHRegFiducial
 
 DATA = cohort(600)
-MODEL = "endog exog status entry strata offset ties missing nobs df_model df_resid endog_names exog_names".split()
+MODEL = [
+    "endog",
+    "exog",
+    "status",
+    "entry",
+    "strata",
+    "offset",
+    "ties",
+    "missing",
+    "nobs",
+    "df_model",
+    "df_resid",
+    "endog_names",
+    "exog_names",
+]
 
 
 def from_arrays(model):
@@ -30,13 +44,20 @@ def script(model):
     exact = {name: getattr(model, name) for name in MODEL}
     exact |= {name: getattr(model, name)(params) for name in ("loglike", "score", "hessian")}
     exact |= dict(predicted=model.predict(params, pred_only=True), df=[results.df_model, results.df_resid])
-    names = "params bse standard_errors normalized_cov_params schoenfeld_residuals weighted_covariate_averages".split()
+    names = [
+        "params",
+        "bse",
+        "standard_errors",
+        "normalized_cov_params",
+        "schoenfeld_residuals",
+        "weighted_covariate_averages",
+    ]
     close = {name: getattr(results, name) for name in names}
     close |= dict(
         limits=results.conf_int(0.1), covariance=results.cov_params(), errors=results.predict().standard_errors
     )
     close |= dict(lhr=results.predict().predicted_values, effect=results.t_test(np.eye(len(params))).effect)
-    names = "tvalues pvalues llf martingale_residuals score_residuals baseline_cumulative_hazard".split()
+    names = ["tvalues", "pvalues", "llf", "martingale_residuals", "score_residuals", "baseline_cumulative_hazard"]
     shaped = {name: getattr(results, name) for name in names}
     shaped |= {kind: results.predict(pred_type=kind).predicted_values for kind in ("hr", "cumhaz", "surv")}
     shaped |= dict(

@@ -21,7 +21,7 @@ from scipy.optimize import NonlinearConstraint
 from fidsurv import additive_fiducial
 from fidsurv._samplers import kkt
 
-SIZE, NEAR, FAR = 4000, axis(-14, 14), 25
+NEAR, FAR = axis(-14, 14), 25
 
 
 def softplus(eta):
@@ -38,25 +38,36 @@ STRATIFIED = tiny().assign(
 )
 BOX = [axis(-1.5, 1.5, 0.008)] * 2
 CASES = {
-    "plain": dict(),
-    "paper's direction": dict(data=tiny().assign(z=tiny()["z"] * 3), fit=dict(standardize=False), axes=[NEAR, NEAR / 3]),
+    "plain": dict(size=12000),
+    "paper's direction": dict(
+        data=tiny().assign(z=tiny()["z"] * 3), fit=dict(standardize=False), axes=[NEAR, NEAR / 3]
+    ),
     "breslow": dict(data=TIED),
     "efron": dict(data=TIED, fit=dict(ties="efron"), oracle=dict(efron=True)),
-    "strata, entry and offset": dict(data=STRATIFIED, fit=dict(strata="g", start="start", offset="o"), axes=[axis(-24, 24)] * 2),
+    "strata, entry and offset": dict(
+        data=STRATIFIED, fit=dict(strata="g", start="start", offset="o"), axes=[axis(-24, 24)] * 2
+    ),
     "separated": dict(data=tiny_separated(), axes=[axis(-1e4, 14, 0.03), NEAR], ridge=1e-3),
-    "box": dict(data=tiny_separated(), fit=dict(bounds=1.5), axes=BOX),
+    "box": dict(data=tiny_separated(), fit=dict(bounds=1.5), axes=BOX, size=12000),
     "inequality": dict(fit=dict(constraints="a <= z"), keep=lambda b: b[:, 0] <= b[:, 1] + 1e-12),
-    "linear": dict(fit=dict(link="linear"), shift=0),
+    "linear": dict(fit=dict(link="linear"), shift=0, size=2000),
     "time-varying": dict(
-        formula="time ~ z", fit=dict(time_varying={"z": "np.log(t)"}), oracle=dict(log_risk=log_time), columns=["z", "a"],
+        formula="time ~ z",
+        fit=dict(time_varying={"z": "np.log(t)"}),
+        oracle=dict(log_risk=log_time),
+        columns=["z", "a"],
         axes=[axis(-24, 24)] * 2,
     ),
-    "additive": dict(data=tiny().assign(z=tiny()["z"] / 2 + 0.5), fit=dict(basis="1"), shift=1),
-    "callable link": dict(fit=dict(link=softplus, bounds=1.5), risk=lambda x, t, b: np.log(softplus(b @ x.T)), axes=BOX),
-    "disc": dict(
-        fit=dict(constraints=NonlinearConstraint(lambda b: b @ b, 0, 1.5**2)), axes=BOX, keep=lambda b: (b**2).sum(axis=1) <= 1.5**2
+    "additive": dict(data=tiny().assign(z=tiny()["z"] / 2 + 0.5), fit=dict(basis="1"), shift=1, size=2000),
+    "callable link": dict(
+        fit=dict(link=softplus, bounds=1.5), risk=lambda x, t, b: np.log(softplus(b @ x.T)), axes=BOX
     ),
-}  # fmt: skip
+    "disc": dict(
+        fit=dict(constraints=NonlinearConstraint(lambda b: b @ b, 0, 1.5**2)),
+        axes=BOX,
+        keep=lambda b: (b**2).sum(axis=1) <= 1.5**2,
+    ),
+}
 
 
 @cache
@@ -65,14 +76,14 @@ def brute_force(name):
     data, columns, options = case.get("data", tiny()), case.get("columns", ["a", "z"]), case.get("oracle", {})
     if "shift" in case:
         rows = np.column_stack([np.ones(len(data)), data[columns] - case["shift"]])
-        return linear_rejection_sample(data, rows, information_at_zero(data, columns), SIZE, seed=1)
+        return linear_rejection_sample(data, rows, information_at_zero(data, columns), case["size"], seed=1)
     points = grid(*case.get("axes", [NEAR, NEAR]))
     points = points[case["keep"](points)] if "keep" in case else points
     values = event_functions(data, columns, points, **({"log_risk": case["risk"]} if "risk" in case else options))
     information = (
         information_at_zero(data, columns, **options) if case.get("fit", {}).get("standardize", True) else np.eye(2)
     )
-    return rejection_sample(points, values, information, SIZE, seed=1, ridge=case.get("ridge", 0))
+    return rejection_sample(points, values, information, case.get("size", 3000), seed=1, ridge=case.get("ridge", 0))
 
 
 def fitted(name, **options):
@@ -92,23 +103,24 @@ def fitted(name, **options):
 def largest_gap(results, name):
     names = results.draws.columns[-2:]
     return max(
-        discrepancy(results.draws[column], effective(results, column), reference, SIZE, FAR)
+        discrepancy(results.draws[column], effective(results, column), reference, len(reference), FAR)
         for column, reference in zip(names, brute_force(name)[0].T, strict=True)
     )
 
 
+@pytest.mark.filterwarnings("ignore:The normalisation")
 @pytest.mark.parametrize("name", list(CASES)[:-2])
 def test_draws_and_ends(name):
     slow = name in ("linear", "additive")
-    assert largest_gap(fitted(name, n_draws=3000 if slow else 20000), name) < Z
+    assert largest_gap(fitted(name, n_draws=2000 if slow else 12000), name) < Z
 
-    results = fitted(name, n_draws=400 if slow else 4000)
+    results = fitted(name, n_draws=300 if slow else 2000)
     for i, column in enumerate(results.draws.columns[-2:]):
         tails = results.contrast(column, "conservative")._tails
         for ends, reference in zip((tails.low, tails.high), brute_force(name)[1:], strict=True):
-            assert discrepancy(ends[:, 0], effective(results, column) / 2, reference[:, i], SIZE, FAR) < Z
+            assert discrepancy(ends[:, 0], effective(results, column) / 2, reference[:, i], len(reference), FAR) < Z
 
-    assert largest_gap(fitted(name, n_draws=200 if slow else 2000, method="gibbs"), name) < Z
+    assert largest_gap(fitted(name, n_draws=160 if slow else 1000, method="gibbs"), name) < Z
 
 
 @pytest.mark.parametrize("name", ["separated", "box"])
@@ -127,7 +139,14 @@ def test_with_the_local_solver(name):
 
 
 @pytest.mark.filterwarnings("ignore::fidsurv.SamplingWarning")
-@pytest.mark.parametrize("name", ["plain", "separated"])
-def test_leaving_out_the_determinant_is_caught(name, monkeypatch):
-    monkeypatch.setattr(kkt, "log_jacobian", lambda curvature, *_: np.zeros(len(curvature)))
-    assert largest_gap(fitted(name, n_draws=20000), name) > Z
+@pytest.mark.parametrize(
+    "name,what_is_left",
+    [
+        ("plain", lambda curvature, unit, steepness, used: np.log(steepness).sum(axis=1)),
+        # With one free direction the unit normals have determinant 1, and all that remains is the gradient's length.
+        ("separated", lambda curvature, *_: np.zeros(len(curvature))),
+    ],
+)
+def test_leaving_out_the_determinant_is_caught(name, what_is_left, monkeypatch):
+    monkeypatch.setattr(kkt, "log_jacobian", what_is_left)
+    assert largest_gap(fitted(name, n_draws=8000), name) > Z

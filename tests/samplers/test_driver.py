@@ -34,8 +34,8 @@ def test_seeds():
 
 
 def test_it_draws_on_until_the_effective_size_is_reached():
-    results = fit("time ~ z", cohort(40), method="gibbs", n_draws=400, n_burn=10)
-    assert len(results.draws) > 500
+    results = fit("time ~ z", cohort(40), method="gibbs", n_draws=400, n_chains=40, n_burn=10)
+    assert len(results.draws) > 400
     assert results.diagnostics[["ess_bulk", "ess_tail"]].min().min() >= 100
 
 

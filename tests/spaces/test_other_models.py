@@ -8,7 +8,7 @@ from oracles import Z, assert_same_distribution, effective
 from samples import cohort, fit, split, tiny, tiny_separated
 from scipy.optimize import NonlinearConstraint
 
-from fidsurv import DataWarning, PHRegFiducial, additive_fiducial
+from fidsurv import DataWarning, PHRegFiducial, additive_fiducial, datasets
 
 
 @pytest.mark.parametrize("data", [tiny(), tiny_separated().assign(a=lambda d: 1 - d["a"])])
@@ -145,5 +145,12 @@ def test_additive_refusals():
     for options, message in [(dict(offset="z"), "no offset"), (dict(basis="0 + t"), "constant function")]:
         with pytest.raises(ValueError, match=message):
             additive_fiducial("time ~ a", tiny(), "status", **options)
-    with pytest.raises(DataWarning, match="far outside"):
-        additive_fiducial("time ~ I(z + 60)", tiny(), "status")
+
+
+def test_a_normalisation_that_restricts_the_fit_is_reported():
+    # No row has both dummies, and the high dose cancels the intercept, so a positive hazard at (1, 1) forces low >= 0.
+    trial = datasets.load_dose_trial()
+    with pytest.warns(DataWarning, match="normalisation biases"):
+        additive_fiducial("time ~ dose", trial, "event", n_draws=100)
+    recoded = additive_fiducial("time ~ I(dose != 'placebo') + I(dose == 'high')", trial, "event", n_draws=100)
+    assert recoded.cumulative_regression(times=300)["lower"][1] < -0.1
