@@ -124,6 +124,9 @@ def choose_coordinates(whitening: Array, rules: LinearRules, standardize: bool) 
             free = (cone.span @ linalg.null_space(cone.span[-1:]))[:-1]
             z = cone.interior[:-1] / cone.interior[-1]
             origin, transform = whitening @ (z - free @ (free.T @ z)), whitening @ free
+    # A coefficient that the equalities fix must not keep a trace of rounding, which would pass for a tiny scale.
+    scale = np.linalg.norm(whitening, axis=1)
+    fixed = np.linalg.norm(transform, axis=1) <= 1e-10 * scale
     if not standardize and transform.shape[1]:
         axes, singular, _ = np.linalg.svd(transform, full_matrices=False)
         if singular[0] > 1e6 * singular[-1]:
@@ -132,12 +135,13 @@ def choose_coordinates(whitening: Array, rules: LinearRules, standardize: bool) 
                 "than a factor of a million. Rescale the covariates, or use standardize=True."
             )
         transform = (np.eye(width) if len(singular) == width else axes) * np.exp(np.log(singular).mean())
+    if fixed.any():
+        transform, origin = transform * ~fixed[:, None], np.where(fixed & (np.abs(origin) <= 1e-10 * scale), 0, origin)
     walls = rules.rows @ transform
     real = np.linalg.norm(walls, axis=1) > 1e-9 * np.abs(rules.rows) @ np.linalg.norm(transform, axis=1)
     real &= np.linalg.norm(walls, axis=1) > (
         1e-9 * np.linalg.norm(rules.rows @ whitening, axis=1) if standardize else 0
     )
     walls, limits = scaled_walls(walls[real], (rules.limits - rules.rows @ origin)[real])
-    scale = np.linalg.norm(whitening, axis=1)
     inside = np.linalg.lstsq(transform / scale[:, None], (point - origin) / scale, rcond=None)[0]
     return Coordinates(origin, transform, walls, limits, inside)

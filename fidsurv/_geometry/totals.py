@@ -42,7 +42,7 @@ class _Design:
 
     def second_moment(self, weights: Array) -> Array:
         dim = self.x.shape[1]
-        if self.x.size * dim <= 4 * _CELLS:
+        if self.x.size * dim <= 25 * _CELLS:
             return (weights @ self._squares).reshape(len(weights), dim, dim)
         return np.stack([(self.x.T * row) @ self.x for row in weights])
 

@@ -15,8 +15,10 @@ from fidsurv._types import Index
 def nearest(name: str, known: Iterable[str]) -> str:
     """Return a sentence that suggests the nearest known name, or lists some."""
     folded = {str(option).strip().casefold(): option for option in known}
-    if close := difflib.get_close_matches(name.strip().casefold(), folded, n=1):
-        return f"Did you mean {folded[close[0]]!r}?"
+    if close := difflib.get_close_matches(name := name.strip().casefold(), folded):
+        # The same letters in another order is the commonest slip.
+        best = next((option for option in close if sorted(option) == sorted(name)), close[0])
+        return f"Did you mean {folded[best]!r}?"
     return f"The choices are {listed(folded.values())}."
 
 

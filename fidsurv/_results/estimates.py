@@ -14,6 +14,7 @@ from fidsurv._inference.distribution import Tails, finite_median, spread
 from fidsurv._inference.fitting import INTERVALS, Fit, missing_ends, solve_ends, tails
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.study import Study
+from fidsurv._inputs.table import nearest
 from fidsurv._results.contrast import Contrast, MaximumLikelihood
 from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._results.notes import directions
@@ -225,6 +226,8 @@ class Estimates(LikelihoodModelResults):
         if not self._labelled:
             table["t"] = self.tvalues
         if xname is not None:
+            if len(xname) != len(table):
+                raise ValueError(f"xname must name all {len(table)} coefficients, not {len(xname)}.")
             table.index = pd.Index(xname)
         floor = 2 / (len(self._tails(self._identity).low) + 1)
         return build_summary(self._study, self._fit, table, floor, alpha, yname, title)
@@ -236,7 +239,9 @@ class Estimates(LikelihoodModelResults):
         return self.summary().as_html()
 
     def _hypotheses(self, hypothesis: Any) -> tuple[Array, Array]:
-        if isinstance(hypothesis, pd.Series) and set(hypothesis.index) <= set(self._names):
+        if isinstance(hypothesis, pd.Series) and not isinstance(hypothesis.index, pd.RangeIndex):
+            for name in set(hypothesis.index) - set(self._names):
+                raise ValueError(f"The model has no coefficient {name!r}. {nearest(str(name), self._names)}")
             hypothesis = hypothesis.reindex(self._names, fill_value=0)
         return self._study.layout.vocabulary().hypotheses(hypothesis)
 
@@ -245,12 +250,12 @@ class Estimates(LikelihoodModelResults):
 
         Parameters
         ----------
-        combination : str, array_like or Series
+        combination : str, array_like, dict or Series
             Text such as ``"dose[T.high] - dose[T.low]"``, or a weight for each coefficient.
         interval : {"paper", "mid", "conservative"}, optional
             Another rule than that of the fit.
         """
-        rows, constants = self._hypotheses(combination)
+        rows, constants = self._hypotheses(pd.Series(combination) if isinstance(combination, dict) else combination)
         if len(rows) != 1:
             raise ValueError(
                 f"A contrast is one linear combination, not {len(rows)}. For several, use t_test or wald_test."

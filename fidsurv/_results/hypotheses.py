@@ -53,12 +53,13 @@ class Hypotheses(Estimates):
         rows, null = rows[known], null[known]
         if not len(rows):
             return np.nan, np.nan, 0
-        draws, free, statistic = sample.of(rows), sample.scales(rows) > 0, np.nan
-        rank = (
-            int(np.linalg.matrix_rank(rows[free] @ sample.transform / sample.scales(rows)[free, None], tol=1e-8))
-            if free.any()
-            else 0
-        )
+        fixed = sample.scales(rows) == 0
+        p_fixed = self._tails(rows[fixed]).pvalues(null[fixed]).min() if fixed.any() else 1.0
+        if fixed.all() or p_fixed < 1:
+            return np.nan, float(p_fixed), 0
+        rows, null = rows[~fixed], null[~fixed]
+        draws, statistic = sample.of(rows), np.nan
+        rank = int(np.linalg.matrix_rank(rows @ sample.transform / sample.scales(rows)[:, None], tol=1e-8))
         regular = np.isfinite(draws).all() and np.ptp(draws, axis=0).all()
         if regular:
             centred = (draws - null) / draws.std(axis=0, ddof=1)

@@ -92,8 +92,9 @@ class Solver:
         if not answer.solved.all():
             raise SolverError(
                 "Neither SCS nor Newton's method could certify one of the sampler's optimisation problems, and "
-                "skipping it would bias the intervals. Look for a covariate with an extreme outlier or two nearly "
-                "collinear covariates; transform or remove them, or state bounds= that you can vouch for."
+                "skipping it would bias the intervals. Look for a covariate with an extreme outlier or with values "
+                "that differ only in their last digits, or for two that are nearly collinear. Transform, round or "
+                "remove them, or state bounds= that you can vouch for."
             )
         return answer
 

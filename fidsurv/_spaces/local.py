@@ -21,7 +21,7 @@ from fidsurv._types import Array
 
 # Takes z with the f_k and their gradients there; gives the value to minimise and its gradient.
 Objective = Callable[[Array, Array, Array], tuple[float, Array]]
-_STEP, _FEASIBILITY, _STATIONARITY, _RESTARTS, _FAR = 1e-6, 1e-6, 1e-3, 8, 1e4
+_STEP, _FEASIBILITY, _STATIONARITY, _MOST_BOXES, _FAR = 1e-6, 1e-6, 1e-3, 40, 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,18 @@ class _Search:
         self.margin_slope = np.vstack([-gradient[events], -region.walls, margin_slope])
         return self
 
-    def run(self, start: Array) -> Array:
-        """Return where SLSQP stops."""
+    def creep(self, z: Array) -> Array:
+        """Advance within a moving box. A full step can land where the link is undefined, with no slope to lead back."""
+        reach = 0.5
+        for _ in range(_MOST_BOXES):
+            trial = self.run(z, reach)
+            if self.optimal(trial) or np.linalg.norm(trial) > _FAR:
+                return trial
+            z, reach = (trial, 2 * reach) if self.feasible(trial) and (trial != z).any() else (z, reach / 3)
+        return z
+
+    def run(self, start: Array, reach: float | None = None) -> Array:
+        """Return where SLSQP stops, within `reach` of the start if that is given."""
         self.at(start)
         constraints = []
         if len(self.margin):
@@ -79,6 +89,7 @@ class _Search:
             start,
             jac=lambda z: self.at(z).slope,
             method="SLSQP",
+            bounds=None if reach is None else optimize.Bounds(start - reach, start + reach),
             constraints=constraints,
             options={"ftol": 1e-10, "maxiter": 200},
         ).x
@@ -142,15 +153,9 @@ class LocalSpace:
     def _minimise(self, solver: Solver, state: State, objectives: list[Objective]) -> Array:
         found = []
         for levels, start, objective in zip(*state, objectives, strict=True):
-            search, z = _Search(self, levels, objective), start
-            for restart in range(_RESTARTS):
-                z = search.run(z)
-                if search.optimal(z):
-                    break
-                if restart % 2 or not np.isfinite(z).all():
-                    z = start + np.random.default_rng(restart).standard_normal(len(z)) * 0.01 * restart
-            else:
-                raise self._failure(search, search.run(start))
+            search = _Search(self, levels, objective)
+            if not search.optimal(z := search.run(start)) and not search.optimal(z := search.creep(start)):
+                raise self._failure(search, z)
             found.append(z)
         solver.count("slsqp", len(found))
         return np.array(found)

@@ -6,9 +6,11 @@ import traceback
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import HealthCheck, Phase, event, given, seed, settings
 from hypothesis import strategies as st
 from samples import fit
+
+from fidsurv import SolverError
 
 VALUES = [
     st.integers(0, 1),
@@ -49,6 +51,7 @@ def cases(draw):
     max_examples=int(os.environ.get("FIDSURV_EXAMPLES", 100)),
     deadline=None,
     database=None,
+    phases=[Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
 @given(cases())
@@ -56,6 +59,12 @@ def test_a_result_without_unexplained_nan_or_one_of_our_errors(case):
     formula, data, options = case
     try:
         results = fit(formula, data, n_draws=48, n_chains=24, **options)
+    except SolverError:
+        # Only values that all but coincide, and so put finite draws a million units out, may defeat the solvers.
+        gaps = [np.diff(np.unique(data[name])) for name in "abc" if name in data]
+        assert any(gap.min() < 1e-4 * gap.sum() for gap in gaps if len(gap))
+        event("SolverError")
+        return
     except ValueError as error:
         assert type(error) is ValueError and "raise" in traceback.extract_tb(error.__traceback__)[-1].line
         assert "fidsurv" in traceback.extract_tb(error.__traceback__)[-1].filename

@@ -154,3 +154,10 @@ def test_a_normalisation_that_restricts_the_fit_is_reported():
         additive_fiducial("time ~ dose", trial, "event", n_draws=100)
     recoded = additive_fiducial("time ~ I(dose != 'placebo') + I(dose == 'high')", trial, "event", n_draws=100)
     assert recoded.cumulative_regression(times=300)["lower"][1] < -0.1
+
+
+def test_a_nonlinear_constraint_under_the_linear_link():
+    data = datasets.load_dose_trial().head(30)
+    square = NonlinearConstraint(np.square, -np.inf, 4)
+    local = fit("time ~ I(age / 60)", data, "event", link="linear", constraints=square, n_draws=100)
+    assert_same_distribution(local, fit("time ~ I(age / 60)", data, "event", link="linear", bounds=2, n_draws=500))

@@ -4,7 +4,7 @@ import pytest
 from oracles import Z, assert_level, assert_same_distribution
 from samples import cohort, fit, tiny_separated
 
-from fidsurv import SamplingWarning
+from fidsurv import SamplingWarning, datasets
 
 
 def test_one_separated_coefficient(separated):
@@ -89,3 +89,14 @@ def test_bounds_that_hide_separation_are_noted():
     assert (
         f"a >= -4: {on_bound:.1%}" in notes and "without the bounds or constraints, the MLE of a is infinite" in notes
     )
+
+
+@pytest.mark.parametrize("options", [{}, dict(standardize=False), dict(interval="mid")])
+@pytest.mark.parametrize("value", [0, 0.25])
+def test_a_coefficient_fixed_by_a_constraint_stays_fixed_under_separation(options, value):
+    results = fit(
+        "time ~ dose + site", datasets.load_dose_trial(), "event", constraints=f"site[T.B] = {value}", **options
+    )
+    assert results.separation == {"dose[T.high]": "-inf"} and (results.draws["site[T.B]"] == value).all()
+    assert results.summary_frame().loc["site[T.B]", ["se", "lower", "upper"]].tolist() == [0, value, value]
+    assert results.wald_test(f"site[T.B] = {value}, site[T.C] = 0").pvalue == results.pvalues["site[T.C]"]
