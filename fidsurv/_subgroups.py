@@ -147,9 +147,7 @@ def _groups(
     """Return the names in `by`, each row's subgroup (-1 for none), and the labels."""
     parts = read_argument("by", by, table, scope)
     names = [name for part in parts for name in part.columns]
-    rows, unlabelled = complete_rows(
-        table, names, rows, "drop" if missing == "drop" else "Fill in or remove those rows."
-    )
+    rows, unlabelled = complete_rows(table, names, rows, None if missing == "drop" else "Fill in or remove those rows.")
     columns = {name: normalised(table[name].iloc[rows]) for name in names}
     doubts = [doubt for column in columns.values() for doubt in doubts_about_levels(column)]
     if len(unlabelled):

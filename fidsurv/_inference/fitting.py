@@ -199,7 +199,10 @@ def _add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
             rows = run_chains(space, replay, lambda _, state, __: np.hstack(state), None).records
             fit.states.append(State(*np.hsplit(rows.reshape(n_draws, -1), [n_events])))
         parts, found = chunks(n_draws, 1, 64 if replay.scs_first or setting.form.local else 1024), []
-        with Solver(replay.scs_first, replay.n_jobs) as solver, Progress(replay.progress) as progress:
+        with (
+            Progress(replay.progress) as progress,
+            Solver(replay.scs_first, replay.n_jobs, progress.show_if_due) as solver,
+        ):
             for part in parts:
                 found.append(record(solver, State(*(values[part] for values in fit.states[0]))))
                 progress.step(len(parts) - len(found))

@@ -18,9 +18,10 @@ from fidsurv._inputs.limits import check_size
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.study import Layout, Rows
 from fidsurv._inputs.table import Table, as_series, listed
-from fidsurv._types import Array, Index, SurvivalData
+from fidsurv._types import Array, Index, Mask, SurvivalData
 
 Sources = dict[str, tuple[Expression, ...]]
+Values = dict[str, list[pd.Series]]
 
 
 class Reading(NamedTuple):
@@ -46,13 +47,13 @@ def read_argument(role: str, value: Any, table: Table, scope: Mapping[str, Any])
     return (Expression.parse(value, table, scope),)
 
 
-def complete_rows(table: Table, names: Iterable[str], rows: Index, missing: str) -> tuple[Index, Index]:
-    """Split some rows into the complete ones and the rest."""
+def complete_rows(table: Table, names: Iterable[str], rows: Index, refusal: str | None) -> tuple[Index, Index]:
+    """Split some rows into the complete ones and the rest. With a `refusal`, raise on a gap, with that advice."""
     gaps = {}
     for name in dict.fromkeys(names):
         gaps[name] = clean.is_missing(column := table[name].iloc[rows])
-        if missing != "drop" and gaps[name].any():
-            raise ValueError(f"Column {name!r} is missing in {clean.offending(column, gaps[name])}. {missing}")
+        if refusal and gaps[name].any():
+            raise ValueError(f"Column {name!r} is missing in {clean.offending(column, gaps[name])}. {refusal}")
     incomplete = np.logical_or.reduce([np.zeros(len(rows), dtype=bool), *gaps.values()])
     if incomplete.all():
         worst = max(gaps, key=lambda name: gaps[name].sum(), default="")
@@ -79,7 +80,7 @@ def _selected_rows(subset: Any, table: Table, scope: Mapping[str, Any]) -> Index
     return np.arange(len(table)) if subset is None else table.positions(subset)
 
 
-def _follow_up(values: dict[str, list[pd.Series]]) -> tuple[Array, Array, str | None]:
+def _follow_up(values: Values) -> tuple[Array, Array, str | None]:
     """Return the start and end of each row's follow-up, and their unit."""
     time, unit = clean.as_times(values["time"][0], "Time")
     role = "start" if "start" in values else "entry"
@@ -96,6 +97,17 @@ def _follow_up(values: dict[str, list[pd.Series]]) -> tuple[Array, Array, str | 
             f"{clean.offending(column, bad)}, where the time is {time[bad][0]:g}. Correct or remove those rows."
         )
     return start, time, unit
+
+
+def _events(values: Values) -> Mask:
+    if "status" not in values:
+        return np.ones(len(values["time"][0]), dtype=bool)
+    if not (status := clean.as_status(values["status"][0])).any():
+        raise ValueError(
+            f"There are no events: status {values['status'][0].name!r} marks all {len(status)} rows as censored. "
+            "Check its coding; without an event nothing can be estimated."
+        )
+    return status
 
 
 def _is_text(argument: Any) -> bool:
@@ -120,34 +132,24 @@ def _read(
     used = {role: [name for part in parts for name in part.columns] for role, parts in sources.items()}
     used["covariates"] = names + [name for term in terms for part in term for name in part.columns]
     everything = [name for group in used.values() for name in group]
-    on_missing = "drop" if missing == "drop" else "Fill in or remove those rows, or pass missing='drop'."
-    kept, dropped = complete_rows(table, everything, _selected_rows(arguments.get("subset"), table, scope), on_missing)
+    refusal = None if missing == "drop" else "Fill in or remove those rows, or pass missing='drop'."
+    kept, dropped = complete_rows(table, everything, _selected_rows(arguments.get("subset"), table, scope), refusal)
     index = table.index[kept]
     columns = {name: clean.normalised(table[name].iloc[kept]) for name in dict.fromkeys(everything)}
 
-    values: dict[str, list[pd.Series]] = {}
+    values: Values = {}
     for role, parts in sources.items():
-        learnt, found = zip(*(part.fitted(columns) for part in parts), strict=True)
-        if role == "strata":
-            found = tuple(
-                table[p.columns[0]].iloc[kept] if p.is_column else v for p, v in zip(parts, found, strict=True)
-            )
-        sources[role] = learnt
-        values[role] = [as_column(unboxed(value), part.text, index) for part, value in zip(parts, found, strict=True)]
+        sources[role], found = zip(*(part.fitted(columns) for part in parts), strict=True)
+        values[role] = [
+            # Strata keep their labels as they came, of whatever type.
+            table[part.columns[0]].iloc[kept]
+            if role == "strata" and part.is_column
+            else as_column(unboxed(value), part.text, index)
+            for part, value in zip(parts, found, strict=True)
+        ]
 
-    doubts: list[str] = []
     start, time, unit = _follow_up(values)
-    status = clean.as_status(values["status"][0]) if "status" in values else np.ones(len(time), dtype=bool)
-    if not status.any():
-        raise ValueError(
-            f"There are no events: status {values['status'][0].name!r} marks all {len(status)} rows as censored. "
-            "Check its coding; without an event nothing can be estimated."
-        )
-    if "entry" in values and (shared := np.isin(start, time[status]) & (start > 0)).any():
-        doubts.append(
-            f"Entry {values['entry'][0].name!r} equals an event time in {clean.offending(values['entry'][0], shared)}, "
-            "and those rows count as at risk then. For (start, stop] rows pass start=, or a subject counts twice."
-        )
+    status = _events(values)
     offset = clean.as_numbers(values["offset"][0], "Offset") if "offset" in values else np.zeros(len(time))
     stratum, labels = strata_of(values["strata"]) if "strata" in values else (np.zeros(len(time), dtype=np.intp), (0,))
 
@@ -157,11 +159,17 @@ def _read(
     else:
         check_size({"exog": len(names)}, len(index), int(status.sum()))
         x = np.column_stack([clean.as_numbers(columns[name], "Covariate") for name in names])
-    # A bare status column may be spelt in any case; within an expression, spelling decides the result.
-    for name in dict.fromkeys(
-        n for role in used if role != "status" or not sources[role][0].is_column for n in used[role]
-    ):
-        doubts += clean.doubts_about_levels(columns[name])
+    if "status" in sources and sources["status"][0].is_column:
+        # A bare status column may be spelt in any case; within an expression, spelling decides the result.
+        del used["status"]
+    spelt = dict.fromkeys(name for group in used.values() for name in group)
+    doubts = [doubt for name in spelt for doubt in clean.doubts_about_levels(columns[name])]
+    if "entry" in values and (shared := np.isin(start, time[status]) & (start > 0)).any():
+        # No row is quoted, since this note outlives remove_data().
+        doubts.append(
+            f"Entry {values['entry'][0].name!r} equals an event time in {shared.sum()} of {len(time)} rows, which "
+            "count as at risk then. For (start, stop] rows pass start=, or a subject counts twice."
+        )
     if doubts:
         warn(" ".join(doubts), DataWarning)
 

@@ -153,7 +153,7 @@ def run_chains(
     `record` maps a batch of states to a row of numbers each. Without `watch`, the run has the plan's length.
     """
     rng, draw_rng = np.random.default_rng(plan.entropy).spawn(2)
-    with Solver(plan.scs_first, plan.n_jobs) as solver, Progress(plan.progress) as progress:
+    with Progress(plan.progress) as progress, Solver(plan.scs_first, plan.n_jobs, progress.show_if_due) as solver:
         sampler = _make_sampler(space, solver, rng, plan)
         per_round = sampler.draws_per_round * plan.n_chains
         # Autocorrelation cannot be judged from a chain of one or two draws.

@@ -16,6 +16,7 @@ class Progress:
         self._due = time.monotonic() + (_PATIENCE if show == "auto" else 0 if show else float("inf"))
         self._bar: Any = None
         self._done = 0
+        self._total: int | None = None
 
     def __enter__(self) -> Progress:
         return self
@@ -27,14 +28,17 @@ class Progress:
     def step(self, remaining: int) -> None:
         """Count one round, with the number now expected to follow it."""
         self._done += 1
+        self._total = self._done + remaining
         if self._bar is not None:
-            self._bar.total = self._done + remaining
+            self._bar.total = self._total
             self._bar.update()
-        elif time.monotonic() >= self._due:
+        self.show_if_due()
+
+    def show_if_due(self) -> None:
+        """Start the bar once it is time, which may be in the middle of a long round."""
+        if self._bar is None and time.monotonic() >= self._due:
             with warnings.catch_warnings():
                 # Without ipywidgets, tqdm warns and falls back on a text bar, which serves as well.
                 warnings.simplefilter("ignore")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(
-                total=self._done + remaining, initial=self._done, desc="Fiducial draws", unit="round", leave=False
-            )
+            self._bar = tqdm(total=self._total, initial=self._done, desc="Fiducial draws", unit="round", leave=False)

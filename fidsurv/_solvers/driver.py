@@ -29,10 +29,13 @@ def chunks(count: int, cost: int, most: int = 512) -> list[Index]:
 
 
 class Solver:
-    """Hands problems to the solvers in turn, and counts which one certified each. Use as a context manager."""
+    """Hands problems to the solvers in turn, and counts which one certified each. Use as a context manager.
 
-    def __init__(self, scs_first: bool, n_jobs: int = 1) -> None:
-        self.scs_first = scs_first
+    `tick` is called on the caller's thread after each chunk.
+    """
+
+    def __init__(self, scs_first: bool, n_jobs: int = 1, tick: Callable[[], None] = lambda: None) -> None:
+        self.scs_first, self._tick = scs_first, tick
         self.counts: Counter[str] = Counter()
         self._lock, self._stop = threading.Lock(), threading.Event()
         self._pool = ThreadPoolExecutor(n_jobs) if n_jobs > 1 else None
@@ -55,7 +58,11 @@ class Solver:
             with np.errstate(all="ignore"):
                 return function(item)
 
-        return list(map(quietly, items) if self._pool is None else self._pool.map(quietly, items))
+        results = []
+        for result in map(quietly, items) if self._pool is None else self._pool.map(quietly, items):
+            results.append(result)
+            self._tick()
+        return results
 
     def map_chunks(self, function: Callable[[Index], R], count: int, cost: int) -> list[R]:
         """Apply a function to each chunk of ``range(count)``."""
