@@ -122,7 +122,8 @@ def models(cache):
 
 
 def malawi():
-    results = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), "event", n_draws=400_000)
+    data = fidsurv.datasets.load_malawi()
+    results = fidsurv.phreg_fiducial("time ~ treated", data, "event", n_draws=400_000, progress=False)
     rows = [["closed form", "79.0", "37.4", "-9.6", "0.0566"], ["the paper", "82.0", "39.9", "-4.2", "0.053"]]
     for interval in ("paper", "conservative"):
         ninety, usual = (results.efficacy("treated", alpha, "greater", interval) for alpha in (0.1, 0.05))

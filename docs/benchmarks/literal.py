@@ -48,6 +48,8 @@ class LiteralForm:
         draws = []
         for _ in range(sweeps):
             for k in range(len(levels)):
-                levels[k] = self.lowest(levels, k) + rng.exponential()
+                # At its default tolerance SCS now and then gives no answer. Only the time of this run is used.
+                if np.isfinite(lowest := self.lowest(levels, k)):
+                    levels[k] = lowest + rng.exponential()
             draws.append(self.vertex(levels, rng.standard_normal(self.x.shape[1])))
         return np.array(draws)

@@ -25,6 +25,18 @@ def _same(first: sparse.csc_array, second: sparse.csc_array) -> bool:
     return all(np.array_equal(*pair) for pair in parts)
 
 
+def _set_up(program: ConeProgram, tolerance: float, iterations: int) -> scs.SCS | None:
+    data = {"A": program.A, "b": program.b, "c": program.c}
+    settings = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": iterations, "verbose": False}
+    try:
+        return scs.SCS(data, program.cone, linear_solver="qdldl", **settings)
+    except ValueError as error:
+        # SCS reports a factorisation that fails as an allocation error. The next solver then has its turn.
+        if "allocation" not in str(error):
+            raise
+        return None
+
+
 class ScsRunner:
     """Keeps an SCS object per slot (a chain) while its matrix is the same, for one factorisation and warm starts."""
 
@@ -37,17 +49,8 @@ class ScsRunner:
         matrix, solver = self._kept.get(slot, (None, None)) if slot is not None else (None, None)
         if solver is not None and matrix is not None and _same(matrix, program.A):
             solver.update(b=program.b, c=program.c)
-        else:
-            tolerance, iterations = _ATTEMPTS[attempt]
-            solver = scs.SCS(
-                {"A": program.A, "b": program.b, "c": program.c},
-                program.cone,
-                linear_solver="qdldl",
-                eps_abs=tolerance,
-                eps_rel=tolerance,
-                max_iters=iterations,
-                verbose=False,
-            )
+        elif (solver := _set_up(program, *_ATTEMPTS[attempt])) is None:
+            return None
         result = solver.solve(warm_start=True)
         status = result["info"]["status_val"]
         # SCS catches Ctrl-C itself and only returns a status.
