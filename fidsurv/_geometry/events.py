@@ -89,8 +89,7 @@ class CoxEvents:
 
     def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
         """Return derivatives too: of all events, or of each point's own row of `which`."""
-        few = which is not None and which.shape[1] <= self.dim and escape is None
-        if few and which is not None and (found := self._expand_few(z, which)) is not None:
+        if which is not None and escape is None and (found := self._expand_few(z, which)) is not None:
             return found
         shift, sums, second = self._totals(z, escape, derivatives=True)
         event = np.arange(self.size)[None] if which is None else which
@@ -123,8 +122,8 @@ class CoxEvents:
         return np.ascontiguousarray(self.risk.sums.rows(np.arange(self.risk.n_groups))) if plain else None
 
     def _expand_few(self, z: Array, which: Index) -> Expansion | None:
-        """Sum only the risk sets that are asked for. Gives None if one underflows, which the general way handles."""
-        if self._members is None:
+        """Sum only the risk sets asked for. Gives None if they are many or one underflows, for the general way."""
+        if which.shape[1] > self.dim or self._members is None:
             return None
         design = self._totals
         eta = z @ design.x.T + design.offset

@@ -120,9 +120,12 @@ def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: O
         plan, space, identity = _plan(setting, options), setting.space, np.eye(len(names))
 
         visited: list[State] = []
+        n_levels = 0
 
         def record(solver: Solver, state: State, rng: Generator) -> Array:
-            if sum(past.levels.size for past in visited) <= _MOST_KEPT_LEVELS:
+            nonlocal n_levels
+            n_levels += state.levels.size
+            if n_levels <= _MOST_KEPT_LEVELS:
                 visited.append(state)
             return np.hstack(space.draw(solver, state, rng.standard_normal((len(state.z), setting.coordinates.dim))))
 
@@ -154,8 +157,8 @@ def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: O
             llf,
             [rule.boundary_share(sample.finite) for rule in form.nonlinear],
         )
-        if len(sample.finite) * space.region.events.size <= _MOST_KEPT_LEVELS:
-            fit.states.append(State(*map(np.vstack, zip(*visited, strict=True))))
+        if n_levels <= _MOST_KEPT_LEVELS:
+            fit.states.append(State.stacked(visited))
         if missing := missing_ends(fit, identity, options.interval):
             _add_ends(fit, setting, missing)
     return fit

@@ -63,7 +63,7 @@ class Sample:
             multiple = contrasts @ row / (row @ row)
             parallel = self.scales(contrasts - multiple[:, None] * row) <= 1e-10 * scale
             near = np.abs(values - multiple * limit) <= _WALL_TOLERANCE * scale + rounding
-            values = np.where(parallel & near & (multiple != 0), multiple * limit + 0.0, values)
+            values = np.where(parallel & near, multiple * limit + 0.0, values)
         return values
 
     def boundary_shares(self) -> dict[str, float]:

@@ -171,7 +171,7 @@ def run_chains(
                 waiting, done = waiting + visited, done + 1
                 # Recording may need solves of its own, which cost less in a larger batch.
                 if done == rounds or len(waiting) * plan.n_chains >= batch:
-                    rows = record(solver, State(*(np.vstack(part) for part in zip(*waiting, strict=True))), draw_rng)
+                    rows = record(solver, State.stacked(waiting), draw_rng)
                     kept.append(rows.reshape(len(waiting), plan.n_chains, -1))
                     waiting = []
                 progress.step(rounds - done)

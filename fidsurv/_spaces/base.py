@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from fidsurv._geometry.region import Region
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import Solution
@@ -15,6 +17,11 @@ class State(NamedTuple):
 
     levels: Array
     z: Array
+
+    @classmethod
+    def stacked(cls, states: list[State]) -> State:
+        """Join batches of states into one."""
+        return cls(*map(np.vstack, zip(*states, strict=True)))
 
 
 class Limits(NamedTuple):
