@@ -10,6 +10,7 @@ from scipy import sparse
 
 from fidsurv._solvers import newton
 from fidsurv._solvers.conic import ConeProgram
+from fidsurv._solvers.interrupts import interrupted
 from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._types import Array, Index
 
@@ -43,20 +44,30 @@ class ScsRunner:
     def __init__(self, stop: threading.Event) -> None:
         self._stop = stop
         self._kept: dict[int, tuple[sparse.csc_array, scs.SCS]] = {}
+        self._has_run = False
+
+    def _stop_if_interrupted(self, status: int | None = None) -> None:
+        # Until SCS has run for this fit, its flag may date from an earlier one.
+        if self._stop.is_set() or (self._has_run and interrupted(status)):
+            self._stop.set()
+            raise KeyboardInterrupt
 
     def run(self, program: ConeProgram, attempt: int, slot: int | None = None) -> tuple[Array, Array] | None:
         """Return SCS's point and multipliers, unpolished, or None if it offers none."""
         matrix, solver = self._kept.get(slot, (None, None)) if slot is not None else (None, None)
         if solver is not None and matrix is not None and _same(matrix, program.A):
             solver.update(b=program.b, c=program.c)
-        elif (solver := _set_up(program, *_ATTEMPTS[attempt])) is None:
+        else:
+            # Each call clears SCS's flag, perhaps before the thread that was interrupted has read it.
+            self._stop_if_interrupted()
+            solver = _set_up(program, *_ATTEMPTS[attempt])
+            self._has_run = True
+        self._stop_if_interrupted()
+        if solver is None:
             return None
         result = solver.solve(warm_start=True)
         status = result["info"]["status_val"]
-        # SCS catches Ctrl-C itself and only returns a status.
-        if status == scs.SIGINT or self._stop.is_set():
-            self._stop.set()
-            raise KeyboardInterrupt
+        self._stop_if_interrupted(status)
         usable = status in (scs.SOLVED, scs.SOLVED_INACCURATE)
         if slot is not None:
             self._kept.pop(slot, None)
