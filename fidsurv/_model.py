@@ -149,9 +149,12 @@ class PHRegFiducial(PartialLikelihoodModel):
     def _results(self, options: Options, labelled: bool, quiet: bool = False) -> FiducialResults:
         study = self._study
         fit = fit_model(study.rows.data, study.form, study.layout.names, options)
+        results = FiducialResults(self, fit, labelled)
+        # The coefficients' limits may need more solves, and must outlive remove_data().
+        results._tails(results._identity)
         for message, category in [] if quiet else cautions(study, fit):
             warn(message, category)
-        return FiducialResults(self, fit, labelled)
+        return results
 
 
 def _defaults(function: Any, *left_out: str) -> dict[str, Any]:

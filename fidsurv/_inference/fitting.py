@@ -1,25 +1,27 @@
-"""Draw from a model's fiducial distribution, and find the ends of each feasible set for the other interval rules."""
+"""Draw from a model's fiducial distribution."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
 
-from fidsurv._inference.distribution import Tails, finite_median
+from fidsurv._exceptions import SolverError
+from fidsurv._inference.distribution import finite_median
 from fidsurv._inference.sample import Sample
 from fidsurv._inference.setting import Maximum, Setting
 from fidsurv._inference.specification import Form, partial_likelihood
 from fidsurv._samplers.diagnostics import median_error
 from fidsurv._samplers.driver import MOST_STORED, Plan, run_chains, single_threaded_blas
-from fidsurv._samplers.progress import Progress
-from fidsurv._solvers.driver import Solver, chunks
+from fidsurv._solvers.driver import Solver
 from fidsurv._spaces.base import State
 from fidsurv._types import Array, Mask, SurvivalData
 
 INTERVALS = ("paper", "mid", "conservative")
-_MOST_KEPT_LEVELS = 500_000
+MOST_KEPT_LEVELS = 500_000
 
 
 @dataclass(frozen=True)
@@ -113,9 +115,29 @@ def _monte_carlo_error(draws: Array, n_chains: int) -> float:
     return np.nan if np.isnan(finite_median(draws)) else median_error(draws.reshape(-1, n_chains))
 
 
+@contextmanager
+def numerical_work(data: SurvivalData, names: tuple[str, ...]) -> Iterator[None]:
+    """Set NumPy up for the solvers, and if they fail, name the columns whose values all but coincide."""
+    try:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            yield
+    except SolverError as error:
+        pairs = []
+        for name, values in zip(names, map(np.unique, data.x.T), strict=True):
+            gaps = np.diff(values)
+            # Smaller gaps than these count as none.
+            close = np.flatnonzero((gaps < 1e-4 * gaps.sum()) & (gaps > 1e-12 * gaps.sum()))
+            if len(close):
+                i = close[np.argmin(gaps[close])]
+                pairs.append(f"{name} holds both {float(values[i])!r} and {float(values[i + 1])!r}")
+        if pairs:
+            raise SolverError(f"{error} Here {'; '.join(pairs)}.") from None
+        raise
+
+
 def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: Options) -> Fit:
     """Sample a model, and gather what its results report."""
-    with single_threaded_blas(), np.errstate(all="ignore"):
+    with numerical_work(data, names):
         setting = Setting(data, form, names, options.standardize)
         plan, space, identity = _plan(setting, options), setting.space, np.eye(len(names))
 
@@ -125,7 +147,7 @@ def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: O
         def record(solver: Solver, state: State, rng: Generator) -> Array:
             nonlocal n_levels
             n_levels += state.levels.size
-            if n_levels <= _MOST_KEPT_LEVELS:
+            if n_levels <= MOST_KEPT_LEVELS:
                 visited.append(state)
             return np.hstack(space.draw(solver, state, rng.standard_normal((len(state.z), setting.coordinates.dim))))
 
@@ -157,80 +179,6 @@ def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: O
             llf,
             [rule.boundary_share(sample.finite) for rule in form.nonlinear],
         )
-        if n_levels <= _MOST_KEPT_LEVELS:
+        if n_levels <= MOST_KEPT_LEVELS:
             fit.states.append(State.stacked(visited))
-        if missing := missing_ends(fit, identity, options.interval):
-            _add_ends(fit, setting, missing)
     return fit
-
-
-def _unit(contrast: Array) -> tuple[Array, float]:
-    """Return a contrast whose largest entry is 1, so that its multiples share their solves, and the factor."""
-    factor = contrast[np.argmax(np.abs(contrast))]
-    return contrast / factor, factor
-
-
-def _known_ends(fit: Fit, unit: Array) -> Ends | None:
-    return next((ends for ends in fit.ends if np.allclose(ends.contrast, unit, rtol=1e-13, atol=0)), None)
-
-
-def _uses_ends(fit: Fit, contrasts: Array, interval: str) -> Mask:
-    # In one dimension a draw is one end or the other, with equal chances: that is the mid rule already.
-    needed = interval == "conservative" or (interval == "mid" and fit.sample.transform.shape[1] > 1)
-    return needed & (fit.sample.scales(contrasts) > 0) & ~contrasts[:, ~fit.sample.estimable].any(axis=1)
-
-
-def missing_ends(fit: Fit, contrasts: Array, interval: str) -> list[Array]:
-    """Return the contrasts whose ends an interval rule needs, and that have yet to be solved for."""
-    units = {(unit := _unit(row)[0]).tobytes(): unit for row in contrasts[_uses_ends(fit, contrasts, interval)]}
-    return [unit for unit in units.values() if _known_ends(fit, unit) is None]
-
-
-def _add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
-    """Solve on the states of the fit's own draws. Where those were not kept, replay the chains from their seed."""
-    space, n_draws, n_events = setting.space, len(fit.sample.finite), setting.space.region.events.size
-    contrasts = [sign * unit @ setting.lift for unit in units for sign in (-1, 1)]
-    replay = replace(fit.plan, length=n_draws // fit.plan.n_chains)
-
-    def record(solver: Solver, state: State, _: object = None) -> Array:
-        return np.column_stack([space.highest(solver, state, contrast) for contrast in contrasts])
-
-    if n_draws * n_events > _MOST_KEPT_LEVELS:
-        highest = run_chains(space, replay, record, None).records
-    else:
-        if not fit.states:
-            rows = run_chains(space, replay, lambda _, state, __: np.hstack(state), None).records
-            fit.states.append(State(*np.hsplit(rows.reshape(n_draws, -1), [n_events])))
-        parts, found = chunks(n_draws, 1, 64 if replay.scs_first or setting.form.local else 1024), []
-        with (
-            Progress(replay.progress) as progress,
-            Solver(replay.scs_first, replay.n_jobs, progress.show_if_due) as solver,
-        ):
-            for part in parts:
-                found.append(record(solver, State(*(values[part] for values in fit.states[0]))))
-                progress.step(len(parts) - len(found))
-        highest = np.vstack(found)
-    highest = highest.reshape(n_draws, len(units), 2)
-    for i, unit in enumerate(units):
-        values = fit.sample.snapped(unit @ setting.shift + highest[:, i] * [-1, 1], np.array([unit, unit]))
-        fit.ends.append(Ends(unit, *values.T))
-
-
-def solve_ends(fit: Fit, data: SurvivalData, form: Form, names: tuple[str, ...], units: list[Array]) -> None:
-    """Find the ends that `missing_ends` named, and keep them in the fit."""
-    with single_threaded_blas(), np.errstate(all="ignore"):
-        _add_ends(fit, Setting(data, form, names, fit.options.standardize), units)
-
-
-def tails(fit: Fit, contrasts: Array, interval: str) -> Tails:
-    """Return the draws behind the limits of some contrasts, whose ends are known if the rule needs them."""
-    low = fit.sample.of(contrasts)
-    high, uses_ends = low.copy(), _uses_ends(fit, contrasts, interval)
-    for i in np.flatnonzero(uses_ends):
-        unit, factor = _unit(contrasts[i])
-        ends = _known_ends(fit, unit)
-        assert ends is not None
-        low[:, i], high[:, i] = np.sort([factor * ends.low, factor * ends.high], axis=0)
-    if interval == "mid" and uses_ends.any():
-        low = high = np.vstack([low, high])
-    return Tails(low, high)

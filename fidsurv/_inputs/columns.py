@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._exceptions import DataWarning, warn
+from fidsurv._inputs.rounding import one_precision
 from fidsurv._inputs.table import listed
 from fidsurv._types import Array, Index, Mask
 
-TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 _FEW_CODES = 10
 _STATUS_WORDS = [
     ({"1", "1.0"}, {"0", "0.0"}),
@@ -90,6 +90,7 @@ def normalised(column: pd.Series) -> pd.Series:
         text = np.array([_text(value) for value in values], dtype=object)[codes]
         return pd.Series(text, column.index, dtype=object, name=column.name)
     array = column.to_numpy(dtype=bool if kind == "b" else float)
+    array = one_precision(array) if kind == "f" else array
     exact = kind in "iu" and np.abs(array).max(initial=0) < 2**63
     return pd.Series(column.to_numpy(dtype=np.int64) if exact else array, column.index, name=column.name)
 
@@ -144,15 +145,6 @@ def as_times(column: pd.Series, role: str) -> tuple[Array, str | None]:
             "Measure time from the start of follow-up, and set codes for missing values to NaN."
         )
     return values + 0.0, unit
-
-
-def tie_rounded(times: Array) -> Array:
-    """Give one value to times that differ only by rounding. Whole numbers are exact, however large."""
-    distinct, place = np.unique(times, return_inverse=True)
-    whole = (distinct == np.round(distinct)) & (distinct < 2**50)
-    apart = (np.diff(distinct) > TIE_TOLERANCE * distinct[1:]) | (whole[1:] & whole[:-1])
-    is_first = np.append(True, apart)
-    return distinct[is_first][np.cumsum(is_first) - 1][place]
 
 
 def as_status(column: pd.Series) -> Mask:

@@ -16,6 +16,7 @@ from fidsurv._inputs.design import as_column, fit_design, parse_formula, parse_t
 from fidsurv._inputs.expression import Columns, Expression, unboxed
 from fidsurv._inputs.limits import check_size
 from fidsurv._inputs.options import choice
+from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.study import Layout, Rows
 from fidsurv._inputs.table import Table, as_series, listed
 from fidsurv._types import Array, Index, Mask, SurvivalData
@@ -64,6 +65,7 @@ def complete_rows(table: Table, names: Iterable[str], rows: Index, refusal: str 
 
 def strata_of(columns: list[pd.Series]) -> tuple[Index, tuple[Hashable, ...]]:
     """Return a code per row, and the labels in order: tuples if there are several columns."""
+    columns = [clean.normalised(column) if column.dtype.kind == "f" else column for column in columns]
     codes, levels = zip(*map(clean.as_levels, columns), strict=True)
     key = codes[0]
     for code, labels in zip(codes[1:], levels[1:], strict=True):
@@ -85,12 +87,12 @@ def _follow_up(values: Values) -> tuple[Array, Array, str | None]:
     time, unit = clean.as_times(values["time"][0], "Time")
     role = "start" if "start" in values else "entry"
     if role not in values:
-        return np.full(len(time), -np.inf), clean.tie_rounded(time), unit
+        return np.full(len(time), -np.inf), tie_rounded(time), unit
     column, time_name = values[role][0], values["time"][0].name
     start, start_unit = clean.as_times(column, role.capitalize())
     if start_unit != unit:
         raise ValueError(f"Only one of {column.name!r} and {time_name!r} holds timedeltas. Give both the same type.")
-    start, time = np.split(clean.tie_rounded(np.concatenate([start, time])), 2)
+    start, time = np.split(tie_rounded(np.concatenate([start, time])), 2)
     if (bad := start >= time if role == "start" else start > time).any():
         raise ValueError(
             f"{role}={column.name!r} must be before the time {time_name!r}, but is not in "

@@ -14,6 +14,8 @@ from fidsurv._types import Mask
 # From the coverage grid in docs/validation.md.
 FEW_EVENTS_PER_COEFFICIENT = 5
 _SHORTFALL = "85-95% with two or three events per coefficient"
+# The range of finite draws that gets a note, in standard errors at b = 0.
+_FAR = 1e4
 
 _INTERVALS = {
     "paper": "quantiles of the draws, as in the paper",
@@ -109,6 +111,24 @@ def _separation(study: Study, fit: Fit) -> list[str]:
     return notes
 
 
+def _near_separation(study: Study, fit: Fit) -> list[str]:
+    # Only in a plain fit are the data alone behind the range, and the sampler's units standard errors.
+    if study.form.kind != "cox" or study.form.local or fit.sample.rules.limits.any() or not fit.options.standardize:
+        return []
+    identity = np.eye(len(study.layout.names))
+    columns = zip(study.layout.names, fit.sample.values(identity).T, fit.sample.scales(identity), strict=True)
+    far = [
+        name
+        for name, draws, scale in columns
+        if len(finite := draws[np.isfinite(draws)]) and np.ptp(finite) > _FAR * scale
+    ]
+    message = (
+        f"The finite draws of {', '.join(far)} reach very far, because the fit turns on differences that are tiny "
+        "beside the covariates' range. If those are rounding errors, round the column; also look for an outlier."
+    )
+    return [message] if far else []
+
+
 def _plural(count: int, one: str, many: str) -> list[str]:
     return [f"{count} {one if count == 1 else many}"] if count else []
 
@@ -120,7 +140,7 @@ def notes(study: Study, fit: Fit) -> list[str]:
         _MEANINGS[form.kind],
         f"Limits and p-values: interval='{fit.options.interval}' ({_INTERVALS[fit.options.interval]}).",
     ]
-    found += _separation(study, fit)
+    found += _separation(study, fit) + _near_separation(study, fit)
     for label, share in fit.sample.boundary_shares().items():
         found.append(f"Constraint {label}: {share:.1%} of the draws lie on its boundary.")
     for rule, share in zip(form.nonlinear, fit.nonlinear_shares, strict=True):

@@ -13,9 +13,9 @@ from fidsurv._exceptions import DataWarning, warn
 from fidsurv._inference.curves import Curve, Path
 from fidsurv._inference.distribution import Tails
 from fidsurv._inference.hazard import MOST_HAZARD_CELLS, Hazards
-from fidsurv._inputs.columns import tie_rounded
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times
+from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.table import listed
 from fidsurv._results.estimates import Estimates
 from fidsurv._types import Array
@@ -43,6 +43,11 @@ def curve_table(name: str, low: Array, high: Array, alpha: float, band: str) -> 
     """Return the median and limits of a quantity that each draw places between `low` and `high`."""
     lower, upper = limits_of(Tails(low, high), alpha, band).T
     return {name: np.where(_median(low) == _median(high), _median(low), np.nan), "lower": lower, "upper": upper}
+
+
+def bounds_of_unknown(draws: Array) -> tuple[Array, Array]:
+    """Return the least and greatest that each draw could be: one that is NaN, as inf - inf is, could be anything."""
+    return np.where(np.isnan(draws), -np.inf, draws), np.where(np.isnan(draws), np.inf, draws)
 
 
 def within_follow_up(draws: Array, times: Array, end: float, extrapolate: bool) -> Array:
@@ -240,7 +245,7 @@ class Predictions(Estimates):
         with np.errstate(invalid="ignore"):
             difference = _READERS[quantity](one, grid) - _READERS[quantity](other, grid)
         known = within_follow_up(np.zeros(len(grid)), grid, end, extrapolate)
-        low, high = (np.where(np.isnan(difference), side, difference) + known for side in (-np.inf, np.inf))
+        low, high = (side + known for side in bounds_of_unknown(difference))
         return pd.DataFrame({"time": grid} | curve_table("difference", low, high, alpha, band))
 
     def predict_survival_path(

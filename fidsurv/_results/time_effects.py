@@ -13,7 +13,7 @@ from fidsurv._inference.curves import Curve
 from fidsurv._inference.distribution import finite_median
 from fidsurv._inputs.profiles import read_times
 from fidsurv._results.hypotheses import Hypotheses
-from fidsurv._results.prediction import Predictions, curve_table, limits_of, within_follow_up
+from fidsurv._results.prediction import Predictions, bounds_of_unknown, curve_table, limits_of, within_follow_up
 from fidsurv._types import Array
 
 _CURVE_POINTS = 25
@@ -118,8 +118,7 @@ class TimeCurves(Hypotheses, Predictions):
             grid = self._grid(times, curve)
             known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
             known += 0 if self._fit.sample.estimable[selected].all() else np.nan
-            draws = curve.cumulative(grid)
-            low, high = (np.where(np.isnan(draws), side, draws) + known for side in (-np.inf, np.inf))
+            low, high = (side + known for side in bounds_of_unknown(curve.cumulative(grid)))
             found = curve_table("estimate", low, high, alpha, band)
             tables.append(pd.DataFrame({"term": layout.weighted_columns[column], "time": grid} | found))
         return pd.concat(tables, ignore_index=True)

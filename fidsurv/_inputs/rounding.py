@@ -1,0 +1,41 @@
+"""Give one value to numbers that differ only by rounding."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fidsurv._types import Array
+
+TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+
+
+def one_precision(values: Array) -> Array:
+    """Where a number appears in both single and double precision, as after joining two files, keep the double."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = values.astype(np.float32).astype(float)
+    finite, exact = np.isfinite(single), single == values
+    copies, others = np.flatnonzero(finite & exact & (values != np.round(values))), np.flatnonzero(finite & ~exact)
+    if not (len(copies) and len(others)):
+        return values
+    others = others[np.argsort(values[others])]
+    copies = copies[np.isin(single[copies], single[others])]
+    low, high = (
+        values[others[np.searchsorted(single[others], single[copies], side) - (side == "right")]]
+        for side in ("left", "right")
+    )
+    # Far from 0, distinct measurements can share one single-precision value. They are not copies of each other.
+    alone = high - low <= 1e-12 * np.abs(low)
+    gap = np.abs(low - values[copies])
+    same = alone & (gap > 1e-12 * np.abs(low)) & (gap <= 1e-3 * np.ptp(values[finite]))
+    restored = values.copy()
+    restored[copies[same]] = low[same]
+    return restored
+
+
+def tie_rounded(times: Array) -> Array:
+    """Give one value to times that differ only by rounding. Whole numbers are exact, however large."""
+    distinct, place = np.unique(one_precision(times), return_inverse=True)
+    whole = (distinct == np.round(distinct)) & (distinct < 2**50)
+    apart = (np.diff(distinct) > TIE_TOLERANCE * distinct[1:]) | (whole[1:] & whole[:-1])
+    is_first = np.append(True, apart)
+    return distinct[is_first][np.cumsum(is_first) - 1][place]
