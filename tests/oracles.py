@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 # Two-sided normal deviate with chance 1e-5, so that some hundreds of comparisons pass together 99% of the time.
 Z = 4.4
@@ -102,6 +102,36 @@ def linear_rejection_sample(data, rows, information, size, seed):
             best.append(points[np.argmax(points @ w - 5e-7 * (points @ information * points).sum(axis=1))])
         found.append([best[0], np.diag(best[1:3]), np.diag(best[3:])])
     return np.array(found).transpose(1, 0, 2)
+
+
+def gibbs_sample(data, columns, sweeps, seed):
+    """Run the paper's Algorithm 1 on SLSQP, where a grid has too many dimensions. Return b[0] and its two ends."""
+    rng, x, time = np.random.default_rng(seed), data[columns].to_numpy(float), data["time"].to_numpy()
+    events = np.flatnonzero(data["status"])
+    at_risk, root = time >= time[events, None], np.linalg.cholesky(information_at_zero(data, columns))
+
+    def f(b):
+        return np.logaddexp.reduce(np.where(at_risk, x @ b, -np.inf), axis=1) - x[events] @ b
+
+    def slopes(b):
+        return np.exp(np.where(at_risk, x @ b - (f(b) + x[events] @ b)[:, None], -np.inf)) @ x - x[events]
+
+    def least(objective, start, levels):
+        rule = {"type": "ineq", "fun": lambda b: levels - f(b), "jac": lambda b: -slopes(b)}
+        b = optimize.minimize(objective, start, jac=True, method="SLSQP", constraints=rule, options={"ftol": 1e-9}).x
+        assert (f(b) <= levels + 1e-5).all()
+        return b
+
+    b, first, found = np.zeros(len(columns)), np.eye(len(columns))[0], []
+    levels = f(b) + rng.exponential(size=len(events))
+    for sweep in range(-50, sweeps):
+        for k in range(len(events)):
+            b = least(lambda b, k=k: (f(b)[k], slopes(b)[k]), b, levels)
+            levels[k] = f(b)[k] + rng.exponential()
+        if sweep >= 0:
+            directions = root @ rng.standard_normal(len(b)), first, -first
+            found.append([least(lambda b, w=w: (w @ b, w), b, levels)[0] for w in directions])
+    return np.array(found).T
 
 
 def discrepancy(draws, size, reference, reference_size, within=1e100):

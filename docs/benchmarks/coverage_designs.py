@@ -7,6 +7,11 @@ import numpy as np
 from fidsurv import simulate
 
 TABLE_ONE = [(-0.5, 0.0), (0.0, 0.5), (0.5, 1.0), (1.0, 1.5), (1.5, 2.0)]
+# Table 1 of the paper, fiducial rows: mean squared error, mean length and coverage, from 200 data sets a model.
+PUBLISHED = [
+    *[(0.83, 3.09, 93.0), (0.75, 3.09, 94.5), (0.55, 2.64, 92.5), (0.60, 2.71, 92.0), (0.53, 2.48, 92.0)],
+    *[(0.61, 2.64, 91.5), (0.42, 2.41, 94.0), (0.57, 2.60, 94.5), (0.41, 2.34, 93.5), (0.46, 2.52, 94.5)],
+]
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,19 @@
 """Write the tables and the figure of docs/validation.md from the study's cache: coverage_report.py [cache]."""
 
-import re
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from coverage_designs import GRID, TABLE_ONE
+from coverage_designs import GRID, PUBLISHED, TABLE_ONE
 from coverage_run import CACHE, STUDIES
-from markdown_tables import markdown
+from markdown_tables import write_tables
 
 import fidsurv
 
 DOCS = Path(__file__).parents[1]
 METHODS = {"paper": "paper", "mid": "mid", "conservative": "conservative", "firth": "Firth", "wald": "Wald"}
-# Table 1 of the paper, fiducial rows: mean squared error, mean length and coverage, from 200 data sets a model.
-PUBLISHED = [
-    *[(0.83, 3.09, 93.0), (0.75, 3.09, 94.5), (0.55, 2.64, 92.5), (0.60, 2.71, 92.0), (0.53, 2.48, 92.0)],
-    *[(0.61, 2.64, 91.5), (0.42, 2.41, 94.0), (0.57, 2.60, 94.5), (0.41, 2.34, 93.5), (0.46, 2.52, 94.5)],
-]
 
 
 def read(cache, name):
@@ -153,9 +147,5 @@ if __name__ == "__main__":
     cells = {cell: read(cache, f"grid_{cell.name}") for cell in GRID}
     tables = dict([*grid_tables(cells), *table_one(cache)])
     tables |= {"bands": pd.DataFrame(bands(cache)), "models": pd.DataFrame(models(cache)), "malawi": malawi()}
-    page = DOCS / "validation.md"
-    pattern = re.compile(r"(<!-- table (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-    page.write_text(
-        pattern.sub(lambda m: f"{m[1]}\n{markdown(tables[m[2]])}\n\n{m[3]}", page.read_text("utf-8")), "utf-8"
-    )
+    write_tables(DOCS / "validation.md", tables)
     figure(cells)

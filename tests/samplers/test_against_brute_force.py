@@ -1,15 +1,19 @@
 """The draws, and the ends of each feasible set, against a rejection sampler that shares no code with the package."""
 
+import os
 from functools import cache
 
+import arviz
 import numpy as np
 import pytest
+from coverage_designs import Cell
 from oracles import (
     Z,
     axis,
     discrepancy,
     effective,
     event_functions,
+    gibbs_sample,
     grid,
     information_at_zero,
     linear_rejection_sample,
@@ -121,6 +125,15 @@ def test_draws_and_ends(name):
             assert discrepancy(ends[:, 0], effective(results, column) / 2, reference[:, i], len(reference), FAR) < Z
 
     assert largest_gap(fitted(name, n_draws=160 if slow else 1000, method="gibbs"), name) < Z
+
+
+def test_five_dimensions_in_the_cell_that_covers_least():
+    data, sweeps = Cell(30, 10, 5, "normal", 1).draw(np.random.default_rng(0)), int(os.getenv("FIDSURV_SWEEPS", 400))
+    results = fit("time ~ x1 + x2 + x3 + x4 + x5", data, n_draws=2 * sweeps)
+    ends, references = results.contrast("x1", "conservative")._tails, gibbs_sample(data, data.columns[2:], sweeps, 1)
+    for draws, reference in zip((results.draws["x1"], ends.low[:, 0], ends.high[:, 0]), references, strict=True):
+        size = float(arviz.ess(reference[None]))
+        assert discrepancy(draws, effective(results, "x1") / 2, reference, size) < Z
 
 
 @pytest.mark.parametrize("name", ["separated", "box"])
