@@ -51,6 +51,12 @@ def triangular_factor(rows: Array) -> Array:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
+def _single_precision(x: Array) -> Mask:
+    """Mark the columns that were rounded to single precision, as opposed to whole numbers and halves, which fit it."""
+    mantissa = np.frexp(x)[0]
+    return (mantissa * 2**24 % 1 == 0).all(axis=0) & ((mantissa * 2**18 % 1 != 0) & (x % 1 != 0)).any(axis=0)
+
+
 def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     """Find, from left to right, the columns that add something to the comparisons within risk sets.
 
@@ -71,10 +77,12 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
         largest = np.maximum(largest, np.abs(chunk).max(axis=0) / size)
     constant = largest <= 1e-14
     kept = np.zeros(width, dtype=bool)
+    # The share of a column's differences that rounding alone can explain.
+    noise = np.maximum(1e-15, np.minimum(2.4e-7 * _single_precision(risk.x), 1e-4 * largest)) / (largest + constant)
     for column in np.flatnonzero(~constant):
         kept[column] = True
         new_part = abs(triangular_factor(factor[:, kept])[-1, -1]) / np.linalg.norm(factor[:, column])
-        kept[column] = new_part > max(1e-8, 1e-15 / largest[kept].min())
+        kept[column] = new_part > max(1e-8, noise[kept].max())
     if not kept.any():
         return kept, constant, np.empty((0, 0))
     triangle = triangular_factor(factor[:, kept])

@@ -16,10 +16,11 @@ import patsy
 import patsy.builtins
 
 from fidsurv._exceptions import outside_caller
+from fidsurv._inputs.operators import add, refuse_misread_operators
 from fidsurv._inputs.table import Table
 
 Columns = Mapping[str, pd.Series]
-HELPERS = {"_stack": np.column_stack}
+HELPERS = {"_stack": np.column_stack, "_add": add}
 _FROM_R = {"strata": "strata=", "offset": "offset=", "tt": "time_varying=", "factor": "C(...)", "log": "np.log(...)"}
 
 
@@ -96,6 +97,11 @@ class _Binder(ast.NodeTransformer):
         key = node.slice.value if isinstance(node.slice, ast.Constant) else None
         return self._frame_column(node, key) or self.generic_visit(node)
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        checked = ast.Call(ast.Name("_add", ast.Load()), [node.left, node.right], [])
+        return checked if isinstance(node.op, ast.Add) else node
+
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
         outer, self._in_keyword = self._in_keyword, True
         self.generic_visit(node)
@@ -151,6 +157,7 @@ class Expression:
             if same := [name for name in table.names if "".join(name.split()) == "".join(text.split())]:
                 return cls(same[0], "_column0", (same[0],))
             raise ValueError(f"{table.absent(text)} Within an expression, write such a name as Q('...').") from None
+        refuse_misread_operators(tree, text)
         binder = _Binder(table, scope, tree)
         code = ast.unparse(binder.visit(tree))
         if not binder.columns:
@@ -168,11 +175,11 @@ class Expression:
         if self.is_column:
             return columns[self.columns[0]].rename(self.text), {}
         values = {f"_column{i}": columns[name].copy() for i, name in enumerate(self.columns)}
-        if "*" in self.code:
-            # Products of large integers wrap around without a word.
-            values = {
-                k: v.astype(float) if v.dtype.kind == "i" and v.abs().max() > 99 else v for k, v in values.items()
-            }
+        # Powers, and products of large integers, wrap around without a word.
+        powers = any(mark in self.code for mark in ("**", "pow", "square"))
+        for name, column in values.items():
+            if column.dtype.kind == "i" and (powers or ("*" in self.code and column.abs().max() > 99)):
+                values[name] = column.astype(float)
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
         try:
             with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ from fidsurv._inputs.design import as_column, fit_design, parse_formula, parse_t
 from fidsurv._inputs.expression import Columns, Expression, unboxed
 from fidsurv._inputs.limits import check_size
 from fidsurv._inputs.options import choice
+from fidsurv._inputs.outliers import refuse_extreme_values
 from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.study import Layout, Rows
 from fidsurv._inputs.table import Table, as_series, listed
@@ -116,6 +117,18 @@ def _is_text(argument: Any) -> bool:
     return isinstance(argument, str) or (isinstance(argument, list | tuple) and isinstance(argument[0], str))
 
 
+def _outcomes_as_covariates(sources: Sources, covariates: list[str]) -> list[str]:
+    # Rows split at every event may use their stop time, as R's survSplit has it.
+    roles = [role for role in ("status", "time") if role in sources and not (role == "time" and "start" in sources)]
+    outcomes = [columns[0] for role in roles if len(columns := sources[role][0].columns) == 1]
+    return [
+        f"A covariate uses {name!r}, which is part of the outcome, so the fit looks into the future and is biased. "
+        "Remove it; for an effect that changes with time, use time_varying=."
+        for name in dict.fromkeys(outcomes)
+        if name in covariates
+    ]
+
+
 def _read(
     table: Table,
     covariates: list[list[Expression]] | list[str],
@@ -161,11 +174,14 @@ def _read(
     else:
         check_size({"exog": len(names)}, len(index), int(status.sum()))
         x = np.column_stack([clean.as_numbers(columns[name], "Covariate") for name in names])
+    coded = tuple(names) if design is None else design.columns
+    refuse_extreme_values(x, status, coded)
+    doubts = _outcomes_as_covariates(sources, used["covariates"])
     if "status" in sources and sources["status"][0].is_column:
         # A bare status column may be spelt in any case; within an expression, spelling decides the result.
         del used["status"]
     spelt = dict.fromkeys(name for group in used.values() for name in group)
-    doubts = [doubt for name in spelt for doubt in clean.doubts_about_levels(columns[name])]
+    doubts += [doubt for name in spelt for doubt in clean.doubts_about_levels(columns[name])]
     if "entry" in values and (shared := np.isin(start, time[status]) & (start > 0)).any():
         # No row is quoted, since this note outlives remove_data().
         doubts.append(
@@ -180,7 +196,7 @@ def _read(
         formula=formula,
         response=sources["time"][0].text,
         design=design,
-        columns=tuple(names) if design is None else design.columns,
+        columns=coded,
         given=tuple(roles[1:]),
         sources={role: parts for role, parts in sources.items() if role != "status" and _is_text(arguments[role])},
         ties=ties,

@@ -169,6 +169,10 @@ def spoil(name, value):
         (dict(time=pd.date_range("2020", periods=30)), "'time' holds dates.*Subtract"),
         (dict(time=pd.date_range("2020", periods=30).date), "'time' holds dates"),
         (dict(z=pd.date_range("2020", periods=30)), "'z' holds dates"),
+        (spoil("z", 9999999999), "'z' holds 9999999999, .*missing value"),
+        (spoil("z", -3.4e38), r"'z' holds -3.4e\+38"),
+        (spoil("arm", 1e30), r"'arm' holds 1e\+30, beside which its values from 0 to 1"),
+        (dict(z=CLEAN["z"] * np.where(CLEAN["status"], 1, 1e10)), "'z' holds .*logarithm"),
         (spoil("z", -np.inf), "'z' must be finite.*-inf"),
         (dict(z=np.nan), "No rows are left: 'z'"),
         *(
@@ -187,6 +191,15 @@ def test_a_clear_error(change, message):
         quick(CLEAN.assign(**change))
 
 
+def test_an_outlier_that_can_be_resolved_is_fitted_exactly():
+    # With z's coefficient positive, a censored row this far down has no risk, and might as well be absent.
+    data = cohort(100).assign(z=lambda d: d["z"] + d["status"])
+    row = data["time"][data["status"] == 0].idxmax()
+    results = fit("time ~ z", data.assign(z=data["z"].mask(data.index == row, -1e7)))
+    assert not results.separation
+    assert_allclose(results.mle.params, fit("time ~ z", data.drop(row)).mle.params, rtol=1e-5)
+
+
 def test_c_asks_for_a_factor():
     assert list(quick(CLEAN.assign(arm=["0,5", "1,5"] * 15), "time ~ C(arm)").params.index) == ["C(arm)[T.1,5]"]
 
@@ -195,6 +208,7 @@ def test_c_asks_for_a_factor():
     "change,extra,lost",
     [
         (dict(twice=2 * CLEAN["z"] - CLEAN["arm"]), " + twice", "twice"),
+        (dict(pounds=(2.2 * CLEAN["z"] + 150).astype("float32")), " + pounds", "pounds"),
         (dict(one=1.0), " + one", "one"),
         (dict(site=pd.Categorical(CLEAN["site"], list("ABCD"))), "", "site[T.D]"),
         (dict(site=pd.Categorical(CLEAN["site"], list("0ABC"))), "", "site[T.0]"),
