@@ -95,6 +95,14 @@ def normalised(column: pd.Series) -> pd.Series:
     return pd.Series(column.to_numpy(dtype=np.int64) if exact else array, column.index, name=column.name)
 
 
+def nullable(column: pd.Series) -> pd.Series:
+    """Hold missing values as pd.NA, so that a comparison with one is neither true nor false, whatever the dtype."""
+    missing = is_missing(column)
+    if not missing.any() or column.dtype.kind in "mM" or getattr(column.dtype, "ordered", False):
+        return column
+    return column.astype(object).mask(missing, pd.NA).convert_dtypes()
+
+
 def holds_dates(column: pd.Series) -> bool:
     """Tell whether a normalised column holds dates or times of day."""
     dated = ("date", "datetime", "datetime64", "time", "period")

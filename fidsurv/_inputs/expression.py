@@ -180,7 +180,8 @@ class Expression:
         for name, column in values.items():
             if column.dtype.kind == "i" and (powers or ("*" in self.code and column.abs().max() > 99)):
                 values[name] = column.astype(float)
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+        # Without brackets, patsy indents code that starts with ~, and cannot then parse it.
+        factor, state = patsy.EvalFactor(f"({self.code})"), dict[str, Any]()
         try:
             with np.errstate(all="ignore"):
                 passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([HELPERS, self.variables]))
@@ -196,11 +197,17 @@ class Expression:
             advice = f" Column {text[0]!r} is text (first: {columns[text[0]].iloc[0]!r})." if text else ""
             if "outermost knots" in str(cause):
                 advice = " A spline covers only the range it was fitted on, or that of its lower_bound and upper_bound."
-            raise ValueError(f"{self.text} cannot be evaluated: {type(cause).__name__}: {cause}.{advice}") from cause
+            if "truth value of a Series" in str(cause):
+                advice = " For 'and', 'or', 'not' and 'in', write (a) & (b), (a) | (b), ~(a) and .isin([...])."
+            raise ValueError(
+                f"{self.text} cannot be evaluated: {type(cause).__name__}: {str(cause).rstrip('.')}.{advice}"
+            ) from cause
 
     def fitted(self, columns: Columns) -> tuple[Expression, Any]:
         """Evaluate on the fitted rows. Return the expression with what it learnt, and the value."""
         value, states = self._run(columns, learn=True)
+        if np.ndim(unboxed(value)) == 0:
+            raise ValueError(f"{self.text} gives a single value. It must give one per row.")
         learnt = replace(self, states=states)
         if not self.is_column and not learnt._acts_row_by_row(columns, value):
             reason = (

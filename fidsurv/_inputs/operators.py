@@ -29,6 +29,22 @@ def refuse_misread_operators(tree: ast.AST, text: str) -> None:
                 )
 
 
+def refuse_combined_columns(role: str, text: str, columns: tuple[str, ...]) -> None:
+    """Raise on "a + b" for strata or subgroups: as arithmetic, it would merge (0, 1) with (1, 0)."""
+
+    def joins_columns(node: ast.expr) -> bool:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult):
+            return joins_columns(node.left) and joins_columns(node.right)
+        return not isinstance(node, ast.BinOp | ast.Constant)
+
+    body = ast.parse(text.strip(), mode="eval").body
+    if len(columns) > 1 and (isinstance(body, ast.Tuple) or (isinstance(body, ast.BinOp) and joins_columns(body))):
+        raise ValueError(
+            f"{role}={text!r} would be computed as one value, which can merge groups. "
+            f"To cross the columns, pass {role}={list(columns)!r}."
+        )
+
+
 def add(left: Any, right: Any) -> Any:
     """Return the sum, unless both sides are True or False, for which NumPy's + means "or"."""
     total = left + right

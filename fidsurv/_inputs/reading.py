@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from fidsurv._exceptions import DataWarning, warn
 from fidsurv._inputs import columns as clean
+from fidsurv._inputs import outcome
 from fidsurv._inputs.design import as_column, fit_design, parse_formula, parse_terms
 from fidsurv._inputs.expression import Columns, Expression, unboxed
 from fidsurv._inputs.limits import check_size
+from fidsurv._inputs.operators import refuse_combined_columns
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.outliers import refuse_extreme_values
-from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.study import Layout, Rows
 from fidsurv._inputs.table import Table, as_series, listed
-from fidsurv._types import Array, Index, Mask, SurvivalData
-
-Sources = dict[str, tuple[Expression, ...]]
-Values = dict[str, list[pd.Series]]
+from fidsurv._types import Index, SurvivalData
 
 
 class Reading(NamedTuple):
@@ -46,7 +42,10 @@ def read_argument(role: str, value: Any, table: Table, scope: Mapping[str, Any])
     if not isinstance(value, str):
         name = table.attach(role, value)
         return (Expression(str(getattr(value, "name", None) or role), "_column0", (name,)),)
-    return (Expression.parse(value, table, scope),)
+    expression = Expression.parse(value, table, scope)
+    if role in ("strata", "by") and not expression.is_column:
+        refuse_combined_columns(role, value, expression.columns)
+    return (expression,)
 
 
 def complete_rows(table: Table, names: Iterable[str], rows: Index, refusal: str | None) -> tuple[Index, Index]:
@@ -79,54 +78,19 @@ def strata_of(columns: list[pd.Series]) -> tuple[Index, tuple[Hashable, ...]]:
 def _selected_rows(subset: Any, table: Table, scope: Mapping[str, Any]) -> Index:
     if isinstance(subset, str):
         expression = Expression.parse(subset, table, scope)
-        subset = expression.fitted({name: table[name] for name in expression.columns})[1]
+        value = expression.fitted({name: clean.nullable(table[name]) for name in expression.columns})[1]
+        subset = as_series(value, expression.text)
+        if pd.api.types.infer_dtype(subset.dropna()) not in ("boolean", "empty"):
+            raise ValueError(
+                f"subset={expression.text!r} must give True or False for each row, not {listed(subset[:3])}. "
+                "Compare it with a value, as in 'eligible == 1'."
+            )
+        subset = subset.array
     return np.arange(len(table)) if subset is None else table.positions(subset)
-
-
-def _follow_up(values: Values) -> tuple[Array, Array, str | None]:
-    """Return the start and end of each row's follow-up, and their unit."""
-    time, unit = clean.as_times(values["time"][0], "Time")
-    role = "start" if "start" in values else "entry"
-    if role not in values:
-        return np.full(len(time), -np.inf), tie_rounded(time), unit
-    column, time_name = values[role][0], values["time"][0].name
-    start, start_unit = clean.as_times(column, role.capitalize())
-    if start_unit != unit:
-        raise ValueError(f"Only one of {column.name!r} and {time_name!r} holds timedeltas. Give both the same type.")
-    start, time = np.split(tie_rounded(np.concatenate([start, time])), 2)
-    if (bad := start >= time if role == "start" else start > time).any():
-        raise ValueError(
-            f"{role}={column.name!r} must be before the time {time_name!r}, but is not in "
-            f"{clean.offending(column, bad)}, where the time is {time[bad][0]:g}. Correct or remove those rows."
-        )
-    return start, time, unit
-
-
-def _events(values: Values) -> Mask:
-    if "status" not in values:
-        return np.ones(len(values["time"][0]), dtype=bool)
-    if not (status := clean.as_status(values["status"][0])).any():
-        raise ValueError(
-            f"There are no events: status {values['status'][0].name!r} marks all {len(status)} rows as censored. "
-            "Check its coding; without an event nothing can be estimated."
-        )
-    return status
 
 
 def _is_text(argument: Any) -> bool:
     return isinstance(argument, str) or (isinstance(argument, list | tuple) and isinstance(argument[0], str))
-
-
-def _outcomes_as_covariates(sources: Sources, covariates: list[str]) -> list[str]:
-    # Rows split at every event may use their stop time, as R's survSplit has it.
-    roles = [role for role in ("status", "time") if role in sources and not (role == "time" and "start" in sources)]
-    outcomes = [columns[0] for role in roles if len(columns := sources[role][0].columns) == 1]
-    return [
-        f"A covariate uses {name!r}, which is part of the outcome, so the fit looks into the future and is biased. "
-        "Remove it; for an effect that changes with time, use time_varying=."
-        for name in dict.fromkeys(outcomes)
-        if name in covariates
-    ]
 
 
 def _read(
@@ -141,7 +105,7 @@ def _read(
     roles = [role for role in ("time", "status", "entry", "start", "strata", "offset") if arguments[role] is not None]
     if "entry" in roles and "start" in roles:
         raise ValueError("Give entry= (at risk from that time on) or start= (at risk after it), not both.")
-    sources: Sources = {role: read_argument(role, arguments[role], table, scope) for role in roles}
+    sources: outcome.Sources = {role: read_argument(role, arguments[role], table, scope) for role in roles}
     terms = [term for term in covariates if not isinstance(term, str)]
     names = [name for name in covariates if isinstance(name, str)]
     used = {role: [name for part in parts for name in part.columns] for role, parts in sources.items()}
@@ -152,7 +116,7 @@ def _read(
     index = table.index[kept]
     columns = {name: clean.normalised(table[name].iloc[kept]) for name in dict.fromkeys(everything)}
 
-    values: Values = {}
+    values: outcome.Values = {}
     for role, parts in sources.items():
         sources[role], found = zip(*(part.fitted(columns) for part in parts), strict=True)
         values[role] = [
@@ -163,8 +127,8 @@ def _read(
             for part, value in zip(parts, found, strict=True)
         ]
 
-    start, time, unit = _follow_up(values)
-    status = _events(values)
+    start, time, unit = outcome.follow_up(values)
+    status = outcome.events(values)
     offset = clean.as_numbers(values["offset"][0], "Offset") if "offset" in values else np.zeros(len(time))
     stratum, labels = strata_of(values["strata"]) if "strata" in values else (np.zeros(len(time), dtype=np.intp), (0,))
 
@@ -176,18 +140,12 @@ def _read(
         x = np.column_stack([clean.as_numbers(columns[name], "Covariate") for name in names])
     coded = tuple(names) if design is None else design.columns
     refuse_extreme_values(x, status, coded)
-    doubts = _outcomes_as_covariates(sources, used["covariates"])
+    doubts = outcome.doubts(sources, used["covariates"], start, time, status)
     if "status" in sources and sources["status"][0].is_column:
         # A bare status column may be spelt in any case; within an expression, spelling decides the result.
         del used["status"]
     spelt = dict.fromkeys(name for group in used.values() for name in group)
     doubts += [doubt for name in spelt for doubt in clean.doubts_about_levels(columns[name])]
-    if "entry" in values and (shared := np.isin(start, time[status]) & (start > 0)).any():
-        # No row is quoted, since this note outlives remove_data().
-        doubts.append(
-            f"Entry {values['entry'][0].name!r} equals an event time in {shared.sum()} of {len(time)} rows, which "
-            "count as at risk then. For (start, stop] rows pass start=, or a subject counts twice."
-        )
     if doubts:
         warn(" ".join(doubts), DataWarning)
 
@@ -207,32 +165,10 @@ def _read(
     return Reading(layout, Rows(data, x, index, labels), kept, dropped)
 
 
-def _left_side(description: patsy.ModelDesc, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments with what the left side supplies: the time, and from Surv() the start and status."""
-    factors = [factor.name() for term in description.lhs_termlist for factor in term.factors]
-    if len(factors) != 1:
-        raise ValueError(
-            "The formula needs one time on the left of the ~, as in 'time ~ dose', 'Surv(time, status) ~ dose' "
-            "or 'I(days / 365.25) ~ dose'."
-        )
-    call = ast.parse(factors[0], mode="eval").body if factors[0].startswith("Surv(") else None
-    if not isinstance(call, ast.Call):
-        return arguments | {"time": factors[0]}
-    named = {keyword.arg: keyword.value for keyword in call.keywords}
-    parts = call.args + [named.pop(key) for key in ("time", "time2", "event", "status") if key in named]
-    if named or not 1 <= len(parts) <= 3:
-        raise ValueError(f"{factors[0]} must be Surv(time, status) or Surv(start, stop, status).")
-    roles = ("start", "time", "status") if len(parts) == 3 else ("time", "status")
-    found = dict(zip(roles, map(ast.unparse, parts), strict=False))
-    if twice := [role for role in found if arguments.get(role) is not None]:
-        raise ValueError(f"The {twice[0]} is given both in {factors[0]} and as {twice[0]}=. Give it once.")
-    return arguments | found
-
-
 def read_formula(formula: str, table: Table, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Reading:
     """Read a model from a formula."""
     description = parse_formula(formula)
-    arguments = _left_side(description, arguments)
+    arguments = outcome.left_side(formula, description, arguments)
     if not (terms := [term for term in description.rhs_termlist if term.factors]):
         raise ValueError(f"The formula {formula!r} has no covariate. Add at least one after the ~.")
     # The baseline hazard stands in for an intercept, so factors need a reference level even with "- 1".
