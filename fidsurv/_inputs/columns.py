@@ -210,6 +210,18 @@ def as_levels(column: pd.Series) -> tuple[Index, list[Any]]:
     return np.where(codes < 0, -1, np.argsort(order)[codes]), [values[i] for i in order]
 
 
+def level_codes(column: pd.Series, known: dict[Hashable, int]) -> Index:
+    """Return each row's code among the fitted levels, or raise an error that names an unseen one."""
+    codes, found = factorize(column)
+    place = np.array([known.get(plain(level), -1) for level in found], dtype=np.intp)[codes]
+    if (place < 0).any():
+        raise ValueError(
+            f"{column.name} has a level that the fit has not seen, in {offending(column, place < 0)}. "
+            f"Use one of {listed(known)}."
+        )
+    return place
+
+
 def refuse_numeric_text(column: pd.Series, levels: list[str]) -> None:
     """Raise if text that would become a factor is really a number that was read badly."""
     words = [level for level in levels if not _PLACEHOLDER.fullmatch(level.strip())]

@@ -71,14 +71,7 @@ class Factor:
         if self.levels is None or self.seen is None:
             return _numbers(value, self.name(), index)
         column = clean.normalised(as_column(unboxed(value), self.name(), index))
-        codes, found = clean.factorize(column)
-        known = {level: i for i, level in enumerate(self.levels) if self.seen[i]}
-        place = np.array([known.get(clean.plain(level), -1) for level in found], dtype=np.intp)[codes]
-        if (place < 0).any():
-            raise ValueError(
-                f"{self.name()} has a level that the fit has not seen, in {clean.offending(column, place < 0)}. "
-                f"Use one of {listed(known)}."
-            )
+        place = clean.level_codes(column, {level: i for i, level in enumerate(self.levels) if self.seen[i]})
         return pd.Categorical.from_codes(place, pd.Index(self.levels, dtype=object, tupleize_cols=False))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
 import unicodedata
 from collections import ChainMap
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ import patsy
 import patsy.builtins
 
 from fidsurv._exceptions import outside_caller
+from fidsurv._inputs.kinds import ColumnKind
 from fidsurv._inputs.operators import add, refuse_misread_operators
 from fidsurv._inputs.table import Table
 
@@ -72,7 +74,10 @@ class _Binder(ast.NodeTransformer):
 
     def _variable(self, node: ast.Name) -> ast.expr:
         if node.id in self.scope:
-            self.variables[node.id] = self.scope[node.id]
+            # A copy, so that editing a list of cut points later does not change this fit's predictions.
+            value = self.scope[node.id]
+            mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+            self.variables[node.id] = copy.copy(value) if mutable else value
         elif not (node.id in self._local or node.id in patsy.builtins.__all__ or hasattr(builtins, node.id)):
             raise self.table.absent(node.id)
         return node
@@ -134,6 +139,8 @@ class Expression:
     ----------
     states
         What each of patsy's stateful transforms (splines, centring) learnt from the fitted rows.
+    kinds
+        What its columns were in the fitted rows; empty if it only names one.
     obstacle, withheld
         Why it cannot be applied to new rows: because of what it is, or of the file that it was loaded from.
     """
@@ -143,6 +150,7 @@ class Expression:
     columns: tuple[str, ...]
     variables: dict[str, Any] = field(default_factory=dict)
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
+    kinds: dict[str, ColumnKind] = field(default_factory=dict)
     obstacle: str | None = None
     withheld: str | None = field(default=None, metadata={"saved": False})
 
@@ -208,7 +216,8 @@ class Expression:
         value, states = self._run(columns, learn=True)
         if np.ndim(unboxed(value)) == 0:
             raise ValueError(f"{self.text} gives a single value. It must give one per row.")
-        learnt = replace(self, states=states)
+        kinds = {} if self.is_column else {name: ColumnKind.of(columns[name]) for name in self.columns}
+        learnt = replace(self, states=states, kinds=kinds)
         if not self.is_column and not learnt._acts_row_by_row(columns, value):
             reason = (
                 f"{self.text} depends on the other rows, so it would mean something else on new data. Use center(), "
@@ -238,7 +247,8 @@ class Expression:
         """Evaluate on new rows."""
         if self.obstacle or self.withheld:
             raise ValueError(self.obstacle or self.withheld)
-        return self._run(columns, learn=False)[0]
+        conformed = {name: kind.conformed(columns[name]) for name, kind in self.kinds.items()}
+        return self._run({**columns, **conformed}, learn=False)[0]
 
 
 def is_boxed(value: Any) -> bool:

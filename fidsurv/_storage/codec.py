@@ -21,6 +21,7 @@ from fidsurv._inputs.columns import plain
 from fidsurv._inputs.design import Block, Design, Factor, Term
 from fidsurv._inputs.effects import TimeEffects
 from fidsurv._inputs.expression import Expression
+from fidsurv._inputs.kinds import ColumnKind
 from fidsurv._inputs.study import Counts, Layout, Rows, Study
 from fidsurv._samplers.driver import Plan
 from fidsurv._spaces.local import NonlinearRule
@@ -31,6 +32,7 @@ from fidsurv._types import SurvivalData
 RECORDS: dict[str, Any] = {
     **{"study": Study, "layout": Layout, "counts": Counts, "rows": Rows, "data": SurvivalData},
     **{"design": Design, "factor": Factor, "term": Term, "block": Block, "expression": Expression},
+    "column_kind": ColumnKind,
     **{"effects": TimeEffects, "form": Form, "linear_rules": LinearRules, "nonlinear_rule": NonlinearRule},
     **{"fit": Fit, "options": Options, "plan": Plan, "sample": Sample, "maximum": Maximum, "ends": Ends},
 }

@@ -63,6 +63,8 @@ def test_a_file_of_format_one_still_opens():
         results.predict_survival(pd.DataFrame(expected["new"]), [2, 6]).iloc[:, 1:], expected["survival"], rtol=1e-9
     )
     assert results.separation == {"rare": "-inf"} and len(results.martingale_residuals) == 40
+    with pytest.raises(ValueError, match="^site has a level"):
+        results.predict_survival(pd.DataFrame(expected["new"]).assign(site="D"))
 
 
 def test_the_users_functions_are_pickled_but_never_saved():
