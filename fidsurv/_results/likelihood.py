@@ -195,10 +195,9 @@ class PartialLikelihoodModel(LikelihoodModel):
                     raise ValueError("Hazard ratios that change with time need one time, or one for each row.")
                 x = x * study.layout.effects.at(times[:, 0])
             log_ratio = study.form.log_risk(x @ params) + offsets
-            return exp(log_ratio) if pred_type == "hr" else log_ratio, x if (pred_type, study.form.kind) == (
-                "lhr",
-                "cox",
-            ) else None
+            if pred_type == "hr":
+                return exp(log_ratio), None
+            return log_ratio, x if study.form.kind == "cox" else None
         codes = study.rows.data.stratum if fitted and strata is None else profiles.strata(strata)
         hazard = self._cumulative_hazards(params, x, offsets, codes, self._times(profiles, fitted, endog))
         hazard = hazard.ravel() if 1 in hazard.shape else hazard
