@@ -78,14 +78,13 @@ def strata_of(columns: list[pd.Series]) -> tuple[Index, tuple[Hashable, ...]]:
 def _selected_rows(subset: Any, table: Table, scope: Mapping[str, Any]) -> Index:
     if isinstance(subset, str):
         expression = Expression.parse(subset, table, scope)
-        value = expression.fitted({name: clean.nullable(table[name]) for name in expression.columns})[1]
-        subset = as_series(value, expression.text)
-        if pd.api.types.infer_dtype(subset.dropna()) not in ("boolean", "empty"):
+        subset = expression.fitted({name: clean.nullable(table[name]) for name in expression.columns})[1]
+        mask = as_series(subset, expression.text)
+        if pd.api.types.infer_dtype(mask.dropna()) not in ("boolean", "empty"):
             raise ValueError(
-                f"subset={expression.text!r} must give True or False for each row, not {listed(subset[:3])}. "
+                f"subset={expression.text!r} must give True or False for each row, not {listed(mask[:3])}. "
                 "Compare it with a value, as in 'eligible == 1'."
             )
-        subset = subset.array
     return np.arange(len(table)) if subset is None else table.positions(subset)
 
 

@@ -49,6 +49,7 @@ def test_every_argument_follows_a_subset(data):
         (labels, data.loc[labels]),
         (data["z"] > 0, data[data["z"] > 0]),
         ("z > 0", data[data["z"] > 0]),
+        ("z.sort_values() > 0", data[data["z"] > 0]),
     ]:
         model = build("time ~ z", data, data["status"].to_numpy(), offset=list(data["o"]), subset=subset)
         assert_array_equal([model.endog, model.status, model.offset], rows[["time", "status", "o"]].T)
