@@ -1,14 +1,25 @@
-"""Invented data sets."""
+"""Invented data sets, and short ways to fit and to save."""
+
+import io
 
 import numpy as np
 import pandas as pd
 
-from fidsurv import phreg_fiducial
+from fidsurv import load, phreg_fiducial
 
 
 def fit(formula, data, status="status", **options):
     """Fit with few draws, for tests of everything but the distribution."""
     return phreg_fiducial(formula, data, status=status, **{"n_draws": 200, "progress": False} | options)
+
+
+def saved(results, **options):
+    results.save(file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+def reloaded(results, **options):
+    return load(io.BytesIO(saved(results)), **options)
 
 
 def tiny():

@@ -1,21 +1,12 @@
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
-from samples import cohort, fit
-
-from fidsurv import load
+from samples import cohort, fit, reloaded
 
 DATA = cohort(40).assign(
     dose=lambda d: pd.Categorical.from_codes(d.index % 3, ["none", "low", "high"], ordered=True),
     flag=lambda d: d["arm"] == 1,
 )
-
-
-def reloaded(results):
-    results.save(file := io.BytesIO())
-    return load(io.BytesIO(file.getvalue()), trust=True)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +20,7 @@ def reloaded(results):
 )
 def test_new_rows_take_the_fitted_types(term, new, expected):
     results = fit(f"time ~ {term}", DATA)
-    for found in (results, reloaded(results)):
+    for found in (results, reloaded(results, trust=True)):
         predicted = found.predict(pd.DataFrame(new), pred_type="lhr").predicted_values
         np.testing.assert_allclose(predicted, results.params.iloc[0] * np.array(expected))
 

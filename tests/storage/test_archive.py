@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import cohort, fit, tiny
+from samples import cohort, fit, reloaded, saved, tiny
 
 import fidsurv
 from fidsurv._storage import archive
@@ -26,15 +26,6 @@ MODELS = {
     "linear": lambda: fit("time ~ arm", DATA, link="linear", n_draws=64),
     "additive": lambda: fidsurv.additive_fiducial("time ~ arm", DATA, "status", n_draws=64),
 }
-
-
-def saved(results, **options):
-    results.save(file := io.BytesIO(), **options)
-    return file.getvalue()
-
-
-def reloaded(results, **options):
-    return fidsurv.load(io.BytesIO(saved(results)), **options)
 
 
 def reported(results):
