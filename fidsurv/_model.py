@@ -8,7 +8,8 @@ from dataclasses import asdict, replace
 from typing import Any, NoReturn, Self
 
 from fidsurv._exceptions import warn
-from fidsurv._inference.fitting import Options, fit_model
+from fidsurv._inference.fitting import fit_model
+from fidsurv._inference.records import Options
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keywords, refuse_keywords
@@ -149,12 +150,9 @@ class PHRegFiducial(PartialLikelihoodModel):
     def _results(self, options: Options, labelled: bool, quiet: bool = False) -> FiducialResults:
         study = self._study
         fit = fit_model(study.rows.data, study.form, study.layout.names, options)
-        results = FiducialResults(self, fit, labelled)
-        # The coefficients' limits may need more solves, and must outlive remove_data().
-        results._tails(results._identity)
         for message, category in [] if quiet else cautions(study, fit):
             warn(message, category)
-        return results
+        return FiducialResults(self, fit, labelled)
 
 
 def _defaults(function: Any, *left_out: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._exceptions import DataWarning, FidsurvWarning, SolverError, warn
-from fidsurv._inference.fitting import Options
+from fidsurv._inference.records import Options
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.columns import doubts_about_levels, normalised, plain
 from fidsurv._inputs.design import as_column

@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from fidsurv._inference.distribution import Tails
-from fidsurv._inference.fitting import MOST_KEPT_LEVELS, Ends, Fit, numerical_work
+from fidsurv._inference.records import MOST_KEPT_LEVELS, Ends, Fit
 from fidsurv._inference.setting import Setting
-from fidsurv._inference.specification import Form
 from fidsurv._samplers.driver import run_chains
 from fidsurv._samplers.progress import Progress
 from fidsurv._solvers.driver import Solver, chunks
 from fidsurv._spaces.base import State
-from fidsurv._types import Array, Mask, SurvivalData
+from fidsurv._types import Array, Mask
 
 
 def _unit(contrast: Array) -> tuple[Array, float]:
@@ -39,7 +38,7 @@ def missing_ends(fit: Fit, contrasts: Array, interval: str) -> list[Array]:
     return [unit for unit in units.values() if _known_ends(fit, unit) is None]
 
 
-def _add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
+def add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
     """Solve on the states of the fit's own draws. Where those were not kept, replay the chains from their seed."""
     space, n_draws, n_events = setting.space, len(fit.sample.finite), setting.space.region.events.size
     contrasts = [sign * unit @ setting.lift for unit in units for sign in (-1, 1)]
@@ -67,12 +66,6 @@ def _add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
     for i, unit in enumerate(units):
         values = fit.sample.snapped(unit @ setting.shift + highest[:, i] * [-1, 1], np.array([unit, unit]))
         fit.ends.append(Ends(unit, *values.T))
-
-
-def solve_ends(fit: Fit, data: SurvivalData, form: Form, names: tuple[str, ...], units: list[Array]) -> None:
-    """Find the ends that `missing_ends` named, and keep them in the fit."""
-    with numerical_work(data, names):
-        _add_ends(fit, Setting(data, form, names, fit.options.standardize), units)
 
 
 def tails(fit: Fit, contrasts: Array, interval: str) -> Tails:

@@ -4,84 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
 
 from fidsurv._exceptions import SolverError
 from fidsurv._inference.distribution import finite_median
+from fidsurv._inference.ends import add_ends, missing_ends
+from fidsurv._inference.records import MOST_KEPT_LEVELS, Fit, Options
 from fidsurv._inference.sample import Sample
-from fidsurv._inference.setting import Maximum, Setting
+from fidsurv._inference.setting import Setting
 from fidsurv._inference.specification import Form, partial_likelihood
 from fidsurv._samplers.diagnostics import median_error
 from fidsurv._samplers.driver import MOST_STORED, Plan, run_chains, single_threaded_blas
 from fidsurv._solvers.driver import Solver
 from fidsurv._spaces.base import State
-from fidsurv._types import Array, Mask, SurvivalData
-
-INTERVALS = ("paper", "mid", "conservative")
-MOST_KEPT_LEVELS = 500_000
-
-
-@dataclass(frozen=True)
-class Options:
-    """The checked arguments of `fit`, with the seed turned into `entropy`."""
-
-    n_draws: int
-    entropy: int
-    method: str
-    solver: str
-    interval: str
-    standardize: bool
-    n_chains: int | None
-    n_burn: int | None
-    n_jobs: int
-    progress: bool | str
-
-
-@dataclass(frozen=True, eq=False)
-class Ends:
-    """The least and greatest value of a contrast over each draw's feasible set."""
-
-    contrast: Array
-    low: Array
-    high: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """All that a fit found. It holds no row of the data.
-
-    Attributes
-    ----------
-    diagnostics
-        (coefficients, 4): bulk and tail effective sizes, R-hat, and the estimate's Monte Carlo error.
-    separation, free_separation
-        As `Setting.separation` gives them, with and without the constraints.
-    constant
-        The columns that vary within no risk set.
-    ends
-        Grows as contrasts are asked for.
-    states
-        Holds the chains' states behind the draws, if they are few enough to keep.
-    """
-
-    options: Options
-    plan: Plan
-    sample: Sample
-    diagnostics: Array
-    reached: bool
-    warm_up: int
-    solves: dict[str, int]
-    separation: Mask
-    free_separation: Mask
-    constant: Mask
-    maximum: Maximum | None
-    llf: float
-    nonlinear_shares: list[float]
-    ends: list[Ends] = field(default_factory=list)
-    states: list[State] = field(default_factory=list, metadata={"saved": False})
+from fidsurv._types import Array, SurvivalData
 
 
 def _plan(setting: Setting, options: Options) -> Plan:
@@ -116,7 +54,7 @@ def _monte_carlo_error(draws: Array, n_chains: int) -> float:
 
 
 @contextmanager
-def numerical_work(data: SurvivalData, names: tuple[str, ...]) -> Iterator[None]:
+def _numerical_work(data: SurvivalData, names: tuple[str, ...]) -> Iterator[None]:
     """Set NumPy up for the solvers, and if they fail, name the columns whose values all but coincide."""
     try:
         with single_threaded_blas(), np.errstate(all="ignore"):
@@ -137,7 +75,7 @@ def numerical_work(data: SurvivalData, names: tuple[str, ...]) -> Iterator[None]
 
 def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: Options) -> Fit:
     """Sample a model, and gather what its results report."""
-    with numerical_work(data, names):
+    with _numerical_work(data, names):
         setting = Setting(data, form, names, options.standardize)
         plan, space, identity = _plan(setting, options), setting.space, np.eye(len(names))
 
@@ -181,4 +119,13 @@ def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: O
         )
         if n_levels <= MOST_KEPT_LEVELS:
             fit.states.append(State.stacked(visited))
+        # The coefficients' limits must outlive remove_data(), so their ends are found now.
+        if missing := missing_ends(fit, identity, options.interval):
+            add_ends(fit, setting, missing)
     return fit
+
+
+def solve_ends(fit: Fit, data: SurvivalData, form: Form, names: tuple[str, ...], units: list[Array]) -> None:
+    """Find the ends that `missing_ends` named, and keep them in the fit."""
+    with _numerical_work(data, names):
+        add_ends(fit, Setting(data, form, names, fit.options.standardize), units)

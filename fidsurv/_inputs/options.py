@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fidsurv._inference.fitting import INTERVALS, Options
+from fidsurv._inference.records import INTERVALS, Options
 from fidsurv._inputs.limits import MOST_CHAINS
 from fidsurv._inputs.table import listed, nearest
 from fidsurv._samplers.driver import MOST_STORED

@@ -11,8 +11,9 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from fidsurv._exceptions import optional_import
 from fidsurv._inference.distribution import Tails, finite_median, spread
-from fidsurv._inference.ends import missing_ends, solve_ends, tails
-from fidsurv._inference.fitting import INTERVALS, Fit
+from fidsurv._inference.ends import missing_ends, tails
+from fidsurv._inference.fitting import solve_ends
+from fidsurv._inference.records import INTERVALS, Fit
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.study import Study
 from fidsurv._inputs.table import nearest

@@ -6,7 +6,7 @@ import numpy as np
 
 from fidsurv._exceptions import AliasedWarning, DataWarning, FewEventsWarning, FidsurvWarning, SamplingWarning
 from fidsurv._inference.distribution import finite_median
-from fidsurv._inference.fitting import Fit
+from fidsurv._inference.records import Fit
 from fidsurv._inputs.study import Study
 from fidsurv._samplers.driver import CAP_FACTOR
 from fidsurv._types import Mask

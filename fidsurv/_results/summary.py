@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
-from fidsurv._inference.fitting import Fit
+from fidsurv._inference.records import Fit
 from fidsurv._inputs.study import Study
 from fidsurv._results.notes import notes
 from fidsurv._results.scales import SCALES

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from fidsurv._inference.fitting import Fit
+from fidsurv._inference.records import Fit
 from fidsurv._inputs.study import Study
 from fidsurv._storage.codec import Decoder, Encoder
 from fidsurv._version import __version__

@@ -13,7 +13,7 @@ import pandas as pd
 import patsy.builtins
 
 from fidsurv._geometry.coordinates import LinearRules
-from fidsurv._inference.fitting import Ends, Fit, Options
+from fidsurv._inference.records import Ends, Fit, Options
 from fidsurv._inference.sample import Sample
 from fidsurv._inference.setting import Maximum
 from fidsurv._inference.specification import Form
