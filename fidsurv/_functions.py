@@ -16,7 +16,9 @@ from fidsurv._model import MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 def _fitted(formula: str, data: Any, arguments: dict[str, Any], fit_options: dict[str, Any]) -> FiducialResults:
     refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
     scope = caller_scope(arguments["eval_env"])
-    model = PHRegFiducial._from_study(assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope))
+    model = PHRegFiducial._from_analysis(
+        assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope)
+    )
     return model._results(model._options(fit_options), labelled=True)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NoReturn, Self
 
 from fidsurv._exceptions import warn
 from fidsurv._inference.fitting import fit_model
-from fidsurv._inference.records import Options
+from fidsurv._inference.records import FitOptions
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keywords, refuse_keywords
@@ -83,7 +83,7 @@ class PHRegFiducial(PartialLikelihoodModel):
         arguments = dict(locals())
         refuse_keywords(unknown, MODEL_DEFAULTS)
         scope = caller_scope(eval_env)
-        model = cls._from_study(assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope))
+        model = cls._from_analysis(assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope))
         model.data.frame = data
         return model
 
@@ -143,14 +143,14 @@ class PHRegFiducial(PartialLikelihoodModel):
         """Refuse: no fiducial theory exists for penalised fits."""
         raise NotImplementedError(NO_PENALTY)
 
-    def _options(self, given: dict[str, Any]) -> Options:
+    def _options(self, given: dict[str, Any]) -> FitOptions:
         refuse_fit_keywords(given)
-        return read_options(FIT_DEFAULTS | given, len(self._study.layout.names))
+        return read_options(FIT_DEFAULTS | given, len(self._analysis.spec.names))
 
-    def _results(self, options: Options, labelled: bool, quiet: bool = False) -> FiducialResults:
-        study = self._study
-        fit = fit_model(study.rows.data, study.form, study.layout.names, options)
-        for message, category in [] if quiet else cautions(study, fit):
+    def _results(self, options: FitOptions, labelled: bool, quiet: bool = False) -> FiducialResults:
+        analysis = self._analysis
+        fit = fit_model(analysis.rows.data, analysis.form, analysis.spec.names, options)
+        for message, category in [] if quiet else cautions(analysis, fit):
             warn(message, category)
         return FiducialResults(self, fit, labelled)
 
@@ -187,7 +187,7 @@ class FiducialResults(Plots, Residuals):
         Residuals, the baseline hazard, survival predictions, new draws, and mid or conservative limits of new
         contrasts no longer work. Other results that share the model keep its rows.
         """
-        self.model, self._cache = self.model._from_study(replace(self._study, kept_rows=None)), {}
+        self.model, self._cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), {}
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
         """Save to a path, atomically, or to an open binary file; `fidsurv.load` reads it.
@@ -198,8 +198,8 @@ class FiducialResults(Plots, Residuals):
         remove_data : bool
             Leave the patient-level rows out of the file. These results keep theirs.
         """
-        study = replace(self._study, kept_rows=None) if remove_data else self._study
-        archive.write(fname, study, self._fit, self._labelled)
+        analysis = replace(self._analysis, kept_rows=None) if remove_data else self._analysis
+        archive.write(fname, analysis, self._fit, self._labelled)
 
     @classmethod
     def load(cls, fname: archive.Place, **options: Any) -> FiducialResults:
@@ -224,5 +224,5 @@ def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, tru
     ValueError
         If the file is damaged, or has a newer format.
     """
-    study, fit, labelled = archive.read(path, variables or {}, trust)
-    return FiducialResults(PHRegFiducial._from_study(study), fit, labelled)
+    analysis, fit, labelled = archive.read(path, variables or {}, trust)
+    return FiducialResults(PHRegFiducial._from_analysis(analysis), fit, labelled)

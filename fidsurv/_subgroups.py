@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._exceptions import DataWarning, FidsurvWarning, SolverError, warn
-from fidsurv._inference.records import Options
+from fidsurv._inference.records import FitOptions
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.columns import doubts_about_levels, normalised, plain
 from fidsurv._inputs.design import as_column
 from fidsurv._inputs.expression import caller_scope, unboxed
 from fidsurv._inputs.options import read_options, refuse_fit_keywords
 from fidsurv._inputs.reading import complete_rows, read_argument, read_formula, strata_of
-from fidsurv._inputs.study import Study
 from fidsurv._inputs.table import Table, listed
 from fidsurv._model import FIT_DEFAULTS, MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 from fidsurv._results import drawing
@@ -37,8 +37,8 @@ class _Outcome:
     reason: str = ""
 
 
-def _fit_one(model: PHRegFiducial, options: Options) -> _Outcome:
-    counts = model._study.counts
+def _fit_one(model: PHRegFiducial, options: FitOptions) -> _Outcome:
+    counts = model._analysis.counts
     try:
         return _Outcome(counts.rows, counts.events, model._results(options, labelled=True, quiet=True))
     except (ValueError, SolverError) as error:
@@ -47,12 +47,12 @@ def _fit_one(model: PHRegFiducial, options: Options) -> _Outcome:
 
 def _shifted_references(results: FiducialResults) -> dict[str, str]:
     """Name coefficients that mean something else here than elsewhere, because part of their term is missing."""
-    study, fit, found = results._study, results._fit, dict[str, str]()
+    analysis, fit, found = results._analysis, results._fit, dict[str, str]()
     aliased = ~fit.sample.estimable & ~fit.constant
-    for term, places in study.layout.vocabulary().terms.items():
+    for term, places in analysis.spec.vocabulary().terms.items():
         if len(places) > 1 and aliased[places].any():
             note = f"Not comparable with other subgroups: {term} lacks its reference level here, or is aliased."
-            found |= {study.layout.names[i]: note for i in places}
+            found |= {analysis.spec.names[i]: note for i in places}
     return found
 
 
@@ -89,7 +89,7 @@ class SubgroupResults:
                 table.loc[list(shifted)] = np.nan
                 notes = {name: f"Separation: the MLE is {way}." for name, way in results.separation.items()}
                 notes |= dict.fromkeys(table.index[~results._fit.sample.estimable], "Not estimable in this subgroup.")
-                general = [text for text, _ in cautions(results._study, results._fit)]
+                general = [text for text, _ in cautions(results._analysis, results._fit)]
                 notes = {name: " ".join([notes.get(name, ""), *general]).strip() for name in self._names} | shifted
             table = table.assign(note=pd.Series(notes)).rename_axis("term").reset_index()
             table.insert(1, "rows", outcome.rows)
@@ -166,7 +166,7 @@ def _warn_once(found: SubgroupResults) -> None:
     if found.failures:
         troubled["could not be fitted", DataWarning] = found.failures
     for label, results in found.results.items():
-        for message, category in cautions(results._study, results._fit):
+        for message, category in cautions(results._analysis, results._fit):
             troubled.setdefault(("have a note", category), {})[label] = message
     for (fault, category), messages in troubled.items():
         warn(f"The subgroups {listed(messages)} {fault}. For the first: {next(iter(messages.values()))}", category)
@@ -200,23 +200,25 @@ def fit_subgroups(
     refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
     arguments, table = MODEL_DEFAULTS | options | {"status": status}, Table(data)
     scope = caller_scope(arguments["eval_env"])
-    reading = read_formula(formula, table, arguments, scope)
-    whole = assemble(reading, arguments, scope)
-    plan = read_options(FIT_DEFAULTS | {"progress": False} | fit_options, len(whole.layout.names))
-    names, codes, labels = _groups(by, table, np.union1d(reading.kept, reading.dropped), scope, whole.layout.missing)
+    frame = read_formula(formula, table, arguments, scope)
+    whole = assemble(frame, arguments, scope)
+    schedule = read_options(FIT_DEFAULTS | {"progress": False} | fit_options, len(whole.spec.names))
+    names, codes, labels = _groups(by, table, np.union1d(frame.kept, frame.dropped), scope, whole.spec.missing)
 
     outcomes: dict[Hashable, _Outcome] = {}
-    studies: dict[Hashable, Study] = {}
+    studies: dict[Hashable, Analysis] = {}
     for code, label in enumerate(labels):
-        rows = np.flatnonzero(codes[reading.kept] == code)
+        rows = np.flatnonzero(codes[frame.kept] == code)
         outcomes[label] = _Outcome(len(rows), 0, reason="There are no events." if len(rows) else "No row is complete.")
         if whole.rows.data.status[rows].any():
-            studies[label] = whole.take(rows, int(np.sum(codes[reading.dropped] == code)))
+            studies[label] = whole.take(rows, int(np.sum(codes[frame.dropped] == code)))
     tasks = (
-        delayed(_fit_one)(PHRegFiducial._from_study(study), replace(plan, entropy=_stream(plan.entropy, label)))
-        for label, study in studies.items()
+        delayed(_fit_one)(
+            PHRegFiducial._from_analysis(analysis), replace(schedule, entropy=_stream(schedule.entropy, label))
+        )
+        for label, analysis in studies.items()
     )
     outcomes.update(zip(studies, Parallel(n_jobs=n_jobs)(tasks), strict=True))
-    found = SubgroupResults(names, outcomes, whole.layout.names, whole.form.kind)
+    found = SubgroupResults(names, outcomes, whole.spec.names, whole.form.kind)
     _warn_once(found)
     return found

@@ -26,8 +26,8 @@ class SurvivalData:
         Whether a row is at risk at its start time (``entry=``) or only after it (``start=``).
     stratum
         Codes counted from 0.
-    efron
-        Whether ties follow Efron's rule and not Breslow's.
+    ties
+        The name of the rule for tied events.
     basis
         For time-varying coefficients, the multiplier of each column at each of `event_times`.
     """
@@ -39,7 +39,7 @@ class SurvivalData:
     start: Array
     start_inclusive: bool
     stratum: Index
-    efron: bool
+    ties: str
     basis: Array | None = None
 
     @property

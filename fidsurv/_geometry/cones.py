@@ -114,7 +114,7 @@ class Cone:
             return False
         return bool(self.project(c[None])[0].any())
 
-    def level_face(self, c: Array) -> Cone:
+    def flat_face(self, c: Array) -> Cone:
         """Return the face on which c'd = 0, for a c that the cone does not rise along."""
         face = Cone.from_rows([np.vstack([self.rows, -(c @ self.span) / np.linalg.norm(c) / 10])], self.dim)
         return Cone(self.span @ face.span, face.rows, self.span @ face.interior)

@@ -15,21 +15,21 @@ from fidsurv._types import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)
-class LinearRules:
-    """Inequalities ``rows @ b <= limits``, each with the text it came from. An equality is two of them."""
+class LinearConstraints:
+    """Inequalities ``rows @ b <= bounds``, each with the text it came from. An equality is two of them."""
 
     rows: Array
-    limits: Array
+    bounds: Array
     labels: tuple[str, ...]
 
-    def take(self, keep: Mask) -> LinearRules:
+    def take(self, keep: Mask) -> LinearConstraints:
         """Keep some of the rules."""
-        return LinearRules(self.rows[keep], self.limits[keep], tuple(np.array(self.labels, dtype=object)[keep]))
+        return LinearConstraints(self.rows[keep], self.bounds[keep], tuple(np.array(self.labels, dtype=object)[keep]))
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """Coefficients ``origin + transform @ z`` under ``walls @ z <= limits``, which `inside` meets strictly.
+    """Coefficients ``origin + transform @ z`` under ``walls @ z <= bounds``, which `inside` meets strictly.
 
     The random direction is standard normal in z.
     """
@@ -37,7 +37,7 @@ class Coordinates:
     origin: Array
     transform: Array
     walls: Array
-    limits: Array
+    bounds: Array
     inside: Array
 
     @property
@@ -96,16 +96,16 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     return kept, constant, rough @ linalg.solve_triangular(linalg.cholesky(information), np.eye(len(rough)))
 
 
-def _homogeneous_cone(rules: LinearRules, whitening: Array) -> Cone | None:
+def _homogeneous_cone(rules: LinearConstraints, whitening: Array) -> Cone | None:
     """Return the cone {(z, t) : t >= 0, z / t meets the rules}, or None if nothing meets them."""
-    rows = np.column_stack([rules.rows @ whitening, -rules.limits])
+    rows = np.column_stack([rules.rows @ whitening, -rules.bounds])
     norm = np.linalg.norm(rows, axis=1, keepdims=True)
     rows = np.vstack([rows / np.where(norm > 0, norm, 1), -np.eye(rows.shape[1])[-1]])
     cone = Cone.from_rows([rows], rows.shape[1])
     return cone if cone.interior[-1] > 1e-10 else None
 
 
-def check_feasible(rules: LinearRules, whitening: Array) -> Cone:
+def check_feasible(rules: LinearConstraints, whitening: Array) -> Cone:
     """Return the rules' homogeneous cone, or raise a ValueError that names a smallest contradictory set."""
     cone = _homogeneous_cone(rules, whitening)
     if cone is not None:
@@ -121,7 +121,7 @@ def check_feasible(rules: LinearRules, whitening: Array) -> Cone:
     )
 
 
-def choose_coordinates(whitening: Array, rules: LinearRules, standardize: bool) -> Coordinates:
+def choose_coordinates(whitening: Array, rules: LinearConstraints, standardize: bool) -> Coordinates:
     """Solve the equalities among the rules, stated or implied, and express the rest as walls."""
     width = len(whitening)
     origin, transform, point = np.zeros(width), whitening, np.zeros(width)
@@ -150,6 +150,6 @@ def choose_coordinates(whitening: Array, rules: LinearRules, standardize: bool) 
     real &= np.linalg.norm(walls, axis=1) > (
         1e-9 * np.linalg.norm(rules.rows @ whitening, axis=1) if standardize else 0
     )
-    walls, limits = scaled_walls(walls[real], (rules.limits - rules.rows @ origin)[real])
+    walls, bounds = scaled_walls(walls[real], (rules.bounds - rules.rows @ origin)[real])
     inside = np.linalg.lstsq(transform / scale[:, None], (point - origin) / scale, rcond=None)[0]
-    return Coordinates(origin, transform, walls, limits, inside)
+    return Coordinates(origin, transform, walls, bounds, inside)

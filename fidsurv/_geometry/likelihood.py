@@ -26,7 +26,7 @@ def maximise(region: Region, start: Array, barrier: float) -> tuple[Array, Array
         return z, np.empty((0, 0))
     for _ in range(500):
         _, gradient, curvature = region.events.expand(z[None], region.escape)
-        pull = region.walls / (region.limits - region.walls @ z)[:, None]
+        pull = region.walls / (region.bounds - region.walls @ z)[:, None]
         slope = gradient[0].sum(axis=0) + barrier * pull.sum(axis=0)
         eigenvalues, axes = np.linalg.eigh(curvature(np.ones((1, n_events)))[0] + barrier * pull.T @ pull)
         # Linear risks are not log-concave, and far from its top the Cox likelihood is nearly flat.

@@ -12,11 +12,11 @@ from fidsurv._types import Array, Index
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The events, and the walls ``walls @ z <= limits``, all reduced by `escape` if there is one."""
+    """The events, and the walls ``walls @ z <= bounds``, all reduced by `escape` if there is one."""
 
     events: Events
     walls: Array
-    limits: Array
+    bounds: Array
     escape: Array | None = None
 
     @property
@@ -30,9 +30,9 @@ class Region:
         return self.events.cost + len(self.walls) + 4 * self.dim**2
 
     def values(self, z: Array) -> Array:
-        """Return each f_k, then each wall's excess over its limit."""
+        """Return each f_k, then each wall's excess over its bound."""
         values = self.events.values(z, self.escape)
-        return np.hstack([values, z @ self.walls.T - self.limits]) if len(self.walls) else values
+        return np.hstack([values, z @ self.walls.T - self.bounds]) if len(self.walls) else values
 
     def expand(self, z: Array, which: Index | None = None) -> Expansion:
         """Return derivatives too: of all constraints, or of each point's own row of `which`."""
@@ -45,7 +45,7 @@ class Region:
         value, gradient, curvature = self.events.expand(z, self.escape, np.where(is_event, which, 0))
         normal = self.walls[wall]
         return Expansion(
-            np.where(is_event, value, (normal @ z[:, :, None])[:, :, 0] - self.limits[wall]),
+            np.where(is_event, value, (normal @ z[:, :, None])[:, :, 0] - self.bounds[wall]),
             np.where(is_event[:, :, None], gradient, normal),
             lambda weights: curvature(weights * is_event),
         )
@@ -57,11 +57,11 @@ class Region:
         return replace(self, events=events), np.where(is_event, place, which - self.events.size + events.size)
 
 
-def scaled_walls(walls: Array, limits: Array) -> tuple[Array, Array]:
+def scaled_walls(walls: Array, bounds: Array) -> tuple[Array, Array]:
     """Give walls unit normals, and drop repeats and those that have no normal."""
     norm = np.linalg.norm(walls, axis=1)
-    real = norm > 1e-12 * np.maximum(np.abs(limits), norm.max(initial=0))
-    rows = np.column_stack([walls, limits])[real] / norm[real, None]
+    real = norm > 1e-12 * np.maximum(np.abs(bounds), norm.max(initial=0))
+    rows = np.column_stack([walls, bounds])[real] / norm[real, None]
     _, keep = np.unique(rows.round(11) + 0.0, axis=0, return_index=True)
     rows = rows[np.sort(keep)]
     return rows[:, :-1], rows[:, -1]

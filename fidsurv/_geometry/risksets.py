@@ -76,7 +76,7 @@ class RiskSets:
             count=np.bincount(spell),
             fails=data.status[rows[spells]],
             n_groups=len(times),
-            efron=bool(data.efron and data.status.sum() > len(times)),
+            efron=bool(data.ties == "efron" and data.status.sum() > len(times)),
             basis=None if data.basis is None else data.basis[np.searchsorted(data.event_times, times)],
         )
 
@@ -125,7 +125,7 @@ class RiskSets:
 
     @cached_property
     def relative_x(self) -> Array:
-        """Covariates less those of a failing row in the same stratum, so that levels line up across strata."""
+        """Covariates less those of a failing row in the same stratum, so that heights line up across strata."""
         reference = np.zeros(self.stratum.max() + 1, dtype=np.intp)
         reference[self.stratum[self.own]] = self.own
         return self.x - self.x[reference[self.stratum]]

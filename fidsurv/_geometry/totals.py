@@ -15,7 +15,7 @@ import numpy as np
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Index, Mask
 
-LEVEL_TOLERANCE = 1e-9
+HEIGHT_TOLERANCE = 1e-9
 _CELLS = 200_000
 
 
@@ -63,15 +63,15 @@ class BandedTotals(_Design):
         """Evaluate at a batch of points."""
         eta = z @ self.x.T + self.offset
         sums = self.risk.sums
-        level = None if escape is None else escape @ self.risk.relative_x.T
+        height = None if escape is None else escape @ self.risk.relative_x.T
         pending = np.ones((len(z), sums.shape[0]), dtype=bool)
         bands: list[tuple[Array, Mask | bool]] = []
         while True:
             visible = eta
-            if level is not None:
-                top = np.where(pending, level[:, self.risk.term_own], -np.inf).max(axis=1, keepdims=True)
-                tolerance = LEVEL_TOLERANCE * np.abs(level).max(axis=1, keepdims=True)
-                visible = np.where(np.abs(level - top) <= tolerance, eta, -np.inf)
+            if height is not None:
+                top = np.where(pending, height[:, self.risk.term_own], -np.inf).max(axis=1, keepdims=True)
+                tolerance = HEIGHT_TOLERANCE * np.abs(height).max(axis=1, keepdims=True)
+                visible = np.where(np.abs(height - top) <= tolerance, eta, -np.inf)
             peak = np.maximum(visible.max(axis=1, keepdims=True), -1e300)
             risk = np.exp(visible - peak)
             found = self._moments(risk) if derivatives else sums.total(risk)[:, :, None]
@@ -95,7 +95,7 @@ class BandedTotals(_Design):
 
 
 class DirectTotals(_Design):
-    """Totals term by term, in blocks: for covariates that change with time, or escapes with many levels."""
+    """Totals term by term, in blocks: for covariates that change with time, or escapes with many heights."""
 
     @property
     def cost(self) -> int:
@@ -130,7 +130,7 @@ class DirectTotals(_Design):
                 if escape is not None:
                     slope = (escape if len(escape) == 1 else escape[points])[:, None, :] * basis
                     reach = (np.abs(slope) @ np.abs(x).max(axis=0)).max(axis=1)[:, None]
-                    floor = (slope * own).sum(axis=2) - LEVEL_TOLERANCE * reach
+                    floor = (slope * own).sum(axis=2) - HEIGHT_TOLERANCE * reach
                     eta = np.where(slope @ x.T < floor[:, :, None], -np.inf, eta)
                 peak = eta.max(axis=2)
                 eta -= peak[:, :, None]

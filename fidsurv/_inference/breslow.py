@@ -36,11 +36,12 @@ class Breslow:
 def breslow(data: SurvivalData, form: Form, params: Array) -> Breslow:
     """Sum over the risk sets in blocks, each with its own shift, so that no estimate is too extreme."""
     stratum, time, first, last = locate_rows(data)
+    efron = data.ties == "efron"
     deaths = np.bincount(last[data.status], minlength=len(time))
     # Efron's rule has a term for each of d tied events, in which the tied rows keep a share 1 - r / d of their risk.
-    group = np.repeat(np.arange(len(time)), deaths if data.efron else 1)
+    group = np.repeat(np.arange(len(time)), deaths if efron else 1)
     share = 1 - (np.arange(len(group)) - np.searchsorted(group, group)) / deaths[group]
-    events = np.ones(len(group)) if data.efron else deaths.astype(float)
+    events = np.ones(len(group)) if efron else deaths.astype(float)
     basis = (
         np.ones((len(time), len(params))) if data.basis is None else data.basis[np.searchsorted(data.event_times, time)]
     )

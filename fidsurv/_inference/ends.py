@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from fidsurv._inference.distribution import Tails
-from fidsurv._inference.records import MOST_KEPT_LEVELS, Ends, Fit
-from fidsurv._inference.setting import Setting
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._inference.records import MOST_KEPT_THRESHOLDS, Ends, Fit
 from fidsurv._samplers.driver import run_chains
 from fidsurv._samplers.progress import Progress
 from fidsurv._solvers.driver import Solver, chunks
@@ -38,22 +38,22 @@ def missing_ends(fit: Fit, contrasts: Array, interval: str) -> list[Array]:
     return [unit for unit in units.values() if _known_ends(fit, unit) is None]
 
 
-def add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
+def add_ends(fit: Fit, problem: FiducialProblem, units: list[Array]) -> None:
     """Solve on the states of the fit's own draws. Where those were not kept, replay the chains from their seed."""
-    space, n_draws, n_events = setting.space, len(fit.sample.finite), setting.space.region.events.size
-    contrasts = [sign * unit @ setting.lift for unit in units for sign in (-1, 1)]
-    replay = replace(fit.plan, length=n_draws // fit.plan.n_chains)
+    space, n_draws, n_events = problem.space, len(fit.sample.finite), problem.space.region.events.size
+    contrasts = [sign * unit @ problem.lift for unit in units for sign in (-1, 1)]
+    replay = replace(fit.schedule, length=n_draws // fit.schedule.n_chains)
 
     def record(solver: Solver, state: State, _: object = None) -> Array:
         return np.column_stack([space.highest(solver, state, contrast) for contrast in contrasts])
 
-    if n_draws * n_events > MOST_KEPT_LEVELS:
+    if n_draws * n_events > MOST_KEPT_THRESHOLDS:
         highest = run_chains(space, replay, record, None).records
     else:
         if not fit.states:
             rows = run_chains(space, replay, lambda _, state, __: np.hstack(state), None).records
             fit.states.append(State(*np.hsplit(rows.reshape(n_draws, -1), [n_events])))
-        parts, found = chunks(n_draws, 1, 64 if replay.scs_first or setting.form.local else 1024), []
+        parts, found = chunks(n_draws, 1, 64 if replay.scs_first or problem.form.local else 1024), []
         with (
             Progress(replay.progress) as progress,
             Solver(replay.scs_first, replay.n_jobs, progress.show_if_due) as solver,
@@ -64,7 +64,7 @@ def add_ends(fit: Fit, setting: Setting, units: list[Array]) -> None:
         highest = np.vstack(found)
     highest = highest.reshape(n_draws, len(units), 2)
     for i, unit in enumerate(units):
-        values = fit.sample.snapped(unit @ setting.shift + highest[:, i] * [-1, 1], np.array([unit, unit]))
+        values = fit.sample.snapped(unit @ problem.shift + highest[:, i] * [-1, 1], np.array([unit, unit]))
         fit.ends.append(Ends(unit, *values.T))
 
 

@@ -10,20 +10,20 @@ from numpy.random import Generator
 
 from fidsurv._exceptions import SolverError
 from fidsurv._inference.distribution import finite_median
+from fidsurv._inference.draws import Draws
 from fidsurv._inference.ends import add_ends, missing_ends
-from fidsurv._inference.records import MOST_KEPT_LEVELS, Fit, Options
-from fidsurv._inference.sample import Sample
-from fidsurv._inference.setting import Setting
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._inference.records import MOST_KEPT_THRESHOLDS, Fit, FitOptions
 from fidsurv._inference.specification import Form, partial_likelihood
 from fidsurv._samplers.diagnostics import median_error
-from fidsurv._samplers.driver import MOST_STORED, Plan, run_chains, single_threaded_blas
+from fidsurv._samplers.driver import MOST_STORED, ChainSchedule, run_chains, single_threaded_blas
 from fidsurv._solvers.driver import Solver
 from fidsurv._spaces.base import State
 from fidsurv._types import Array, SurvivalData
 
 
-def _plan(setting: Setting, options: Options) -> Plan:
-    form, region = setting.form, setting.space.region
+def _schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedule:
+    form, region = problem.form, problem.space.region
     if form.local and (options.method == "kkt" or options.solver == "scs"):
         asked = "method='kkt'" if options.method == "kkt" else "solver='scs'"
         raise ValueError(
@@ -46,7 +46,7 @@ def _plan(setting: Setting, options: Options) -> Plan:
             "Lower n_chains; with this many events, plain PHReg is accurate too."
         )
     parts = options.n_draws, options.entropy, method, scs_first, n_chains
-    return Plan(*parts, options.n_burn, options.n_jobs, options.progress)
+    return ChainSchedule(*parts, options.n_burn, options.n_jobs, options.progress)
 
 
 def _monte_carlo_error(draws: Array, n_chains: int) -> float:
@@ -73,59 +73,59 @@ def _numerical_work(data: SurvivalData, names: tuple[str, ...]) -> Iterator[None
         raise
 
 
-def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: Options) -> Fit:
+def fit_model(data: SurvivalData, form: Form, names: tuple[str, ...], options: FitOptions) -> Fit:
     """Sample a model, and gather what its results report."""
     with _numerical_work(data, names):
-        setting = Setting(data, form, names, options.standardize)
-        plan, space, identity = _plan(setting, options), setting.space, np.eye(len(names))
+        problem = FiducialProblem(data, form, names, options.standardize)
+        schedule, space, identity = _schedule(problem, options), problem.space, np.eye(len(names))
 
         visited: list[State] = []
-        n_levels = 0
+        n_thresholds = 0
 
         def record(solver: Solver, state: State, rng: Generator) -> Array:
-            nonlocal n_levels
-            n_levels += state.levels.size
-            if n_levels <= MOST_KEPT_LEVELS:
+            nonlocal n_thresholds
+            n_thresholds += state.thresholds.size
+            if n_thresholds <= MOST_KEPT_THRESHOLDS:
                 visited.append(state)
-            return np.hstack(space.draw(solver, state, rng.standard_normal((len(state.z), setting.coordinates.dim))))
+            return np.hstack(space.draw(solver, state, rng.standard_normal((len(state.z), problem.coordinates.dim))))
 
-        def collect(records: Array) -> Sample:
-            return setting.sample(*np.hsplit(records.reshape(-1, records.shape[2]), 2))
+        def collect(records: Array) -> Draws:
+            return problem.sample(*np.hsplit(records.reshape(-1, records.shape[2]), 2))
 
         def watch(records: Array) -> Array:
             return collect(records).values(identity).reshape(*records.shape[:2], -1)
 
-        run = run_chains(space, plan, record, watch)
+        run = run_chains(space, schedule, record, watch)
         sample = collect(run.records)
         draws = sample.values(identity).T
-        diagnostics = np.column_stack([run.diagnostics, [_monte_carlo_error(row, plan.n_chains) for row in draws]])
+        diagnostics = np.column_stack([run.diagnostics, [_monte_carlo_error(row, schedule.n_chains) for row in draws]])
         diagnostics[~sample.estimable] = np.nan
         estimate = np.array([finite_median(row) for row in draws])
         llf = np.nan if np.isnan(estimate).any() else partial_likelihood(data, form, estimate)[0]
         fit = Fit(
             options,
-            plan,
+            schedule,
             sample,
             diagnostics,
             run.reached,
             run.warm_up,
             run.solves,
-            setting.separation(constrained=True),
-            setting.separation(constrained=False),
-            setting.constant,
-            setting.maximum(),
+            problem.separation(constrained=True),
+            problem.separation(constrained=False),
+            problem.constant,
+            problem.maximum(),
             llf,
             [rule.boundary_share(sample.finite) for rule in form.nonlinear],
         )
-        if n_levels <= MOST_KEPT_LEVELS:
+        if n_thresholds <= MOST_KEPT_THRESHOLDS:
             fit.states.append(State.stacked(visited))
         # The coefficients' limits must outlive remove_data(), so their ends are found now.
         if missing := missing_ends(fit, identity, options.interval):
-            add_ends(fit, setting, missing)
+            add_ends(fit, problem, missing)
     return fit
 
 
 def solve_ends(fit: Fit, data: SurvivalData, form: Form, names: tuple[str, ...], units: list[Array]) -> None:
     """Find the ends that `missing_ends` named, and keep them in the fit."""
     with _numerical_work(data, names):
-        add_ends(fit, Setting(data, form, names, fit.options.standardize), units)
+        add_ends(fit, FiducialProblem(data, form, names, fit.options.standardize), units)

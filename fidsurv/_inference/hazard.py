@@ -12,7 +12,7 @@ from scipy import sparse
 
 from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._geometry.sums import RiskSums
-from fidsurv._inference.sample import Sample
+from fidsurv._inference.draws import Draws
 from fidsurv._inference.specification import Form
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
@@ -47,7 +47,7 @@ class Hazards:
     at risk. A piece in which no time is spent at risk, as with an event at time 0, is a jump.
     """
 
-    def __init__(self, data: SurvivalData, form: Form, sample: Sample, stratum: int, entropy: int) -> None:
+    def __init__(self, data: SurvivalData, form: Form, sample: Draws, stratum: int, entropy: int) -> None:
         rows = np.flatnonzero(data.stratum == stratum)
         start, stop, status = np.maximum(data.start[rows], 0), data.time[rows], data.status[rows]
         self.form, self.sample = form, sample

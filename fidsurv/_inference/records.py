@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from fidsurv._inference.sample import Sample
-from fidsurv._inference.setting import Maximum
-from fidsurv._samplers.driver import Plan
+from fidsurv._inference.draws import Draws
+from fidsurv._inference.problem import Maximum
+from fidsurv._samplers.driver import ChainSchedule
 from fidsurv._spaces.base import State
 from fidsurv._types import Array, Mask
 
 INTERVALS = ("paper", "mid", "conservative")
-MOST_KEPT_LEVELS = 500_000
+MOST_KEPT_THRESHOLDS = 500_000
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """The checked arguments of `fit`, with the seed turned into `entropy`."""
 
     n_draws: int
@@ -48,7 +48,7 @@ class Fit:
     diagnostics
         (coefficients, 4): bulk and tail effective sizes, R-hat, and the estimate's Monte Carlo error.
     separation, free_separation
-        As `Setting.separation` gives them, with and without the constraints.
+        As `FiducialProblem.separation` gives them, with and without the constraints.
     constant
         The columns that vary within no risk set.
     ends
@@ -57,9 +57,9 @@ class Fit:
         Holds the chains' states behind the draws, if they are few enough to keep.
     """
 
-    options: Options
-    plan: Plan
-    sample: Sample
+    options: FitOptions
+    schedule: ChainSchedule
+    sample: Draws
     diagnostics: Array
     reached: bool
     warm_up: int

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fidsurv._geometry.coordinates import LinearRules
+from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._geometry.events import CoxEvents, Events
 from fidsurv._geometry.linear import LinearEvents
 from fidsurv._geometry.link import Link, LinkEvents, apply_link, invalid_link
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._spaces.local import NonlinearRule
+from fidsurv._spaces.local import SmoothConstraint
 from fidsurv._types import Array, SurvivalData
 
 
@@ -28,8 +28,8 @@ class Form:
     """
 
     link: str | Link
-    rules: LinearRules
-    nonlinear: tuple[NonlinearRule, ...] = ()
+    rules: LinearConstraints
+    nonlinear: tuple[SmoothConstraint, ...] = ()
     completion: Array | None = None
 
     @property

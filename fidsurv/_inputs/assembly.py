@@ -11,32 +11,32 @@ import numpy as np
 
 from fidsurv._geometry.cones import nonnegative_fit
 from fidsurv._inference.specification import Form
+from fidsurv._inputs.analysis import Analysis, Counts, Specification
 from fidsurv._inputs.constraints import read_rules
 from fidsurv._inputs.design import Design
 from fidsurv._inputs.effects import TimeEffects, fit_basis
-from fidsurv._inputs.limits import check_size
-from fidsurv._inputs.reading import Reading
-from fidsurv._inputs.study import Counts, Layout, Study
+from fidsurv._inputs.reading import ModelFrame
+from fidsurv._inputs.size import check_size
 from fidsurv._inputs.table import listed
 from fidsurv._types import Array
 
 
-def _time_effects(layout: Layout, time_varying: Any, times: Array, scope: Mapping[str, Any]) -> TimeEffects:
+def _time_effects(spec: Specification, time_varying: Any, times: Array, scope: Mapping[str, Any]) -> TimeEffects:
     if not isinstance(time_varying, Mapping):
         raise TypeError("time_varying must map terms to bases in t, as in {'dose': 'np.log(t)'}.")
-    vocabulary, bases = layout.column_vocabulary(), list[Design | None]([None] * len(layout.columns))
+    vocabulary, bases = spec.column_vocabulary(), list[Design | None]([None] * len(spec.columns))
     for term, text in time_varying.items():
         basis = fit_basis(text, times, scope)
         for column in vocabulary.select(term):
             if bases[column] is not None:
-                raise ValueError(f"time_varying gives {layout.columns[column]} two bases. Give it one.")
+                raise ValueError(f"time_varying gives {spec.columns[column]} two bases. Give it one.")
             bases[column] = basis
     return TimeEffects(tuple(bases))
 
 
-def _completion(layout: Layout, basis: Array) -> Array:
+def _completion(spec: Specification, basis: Array) -> Array:
     """Return the map to the intercept's weights, which make all weights sum to 1 at every time."""
-    size = int(np.sum(layout.source == 0))
+    size = int(np.sum(spec.source == 0))
     values = basis[:, :size] / (scale := np.maximum(np.abs(basis[:, :size]).max(axis=0), 1e-300))
     one, _, rank, _ = np.linalg.lstsq(values, np.ones(len(basis)), rcond=1e-10)
     if rank < size or not np.allclose(values @ one, 1):
@@ -44,41 +44,41 @@ def _completion(layout: Layout, basis: Array) -> Array:
             "The basis must hold the constant function, so that the weights can sum to 1, and its columns must differ "
             f"at the {len(basis)} event times. Keep its intercept, and use fewer columns."
         )
-    completion = np.zeros((len(layout.names), len(layout.names) + 1))
+    completion = np.zeros((len(spec.names), len(spec.names) + 1))
     completion[:size, 0] = one / scale
-    completion[:size, 1 + size :] = -np.tile(np.eye(size), len(layout.columns))
+    completion[:size, 1 + size :] = -np.tile(np.eye(size), len(spec.columns))
     return completion
 
 
-def _check_additive(layout: Layout, covariates: Array) -> Layout:
-    if "offset" in layout.given:
+def _check_additive(spec: Specification, covariates: Array) -> Specification:
+    if "offset" in spec.given:
         raise ValueError("The additive model takes no offset: an offset multiplies the hazard. Use it as a covariate.")
     offsets = np.unique(covariates - 1, axis=0)
     points = np.column_stack([offsets / np.maximum(np.abs(offsets).max(axis=0), 1e-300), np.ones(len(offsets))])
     target = np.eye(points.shape[1])[-1]
-    return replace(layout, ones_outside=not np.allclose(nonnegative_fit(points, target) @ points, target, atol=1e-7))
+    return replace(spec, ones_outside=not np.allclose(nonnegative_fit(points, target) @ points, target, atol=1e-7))
 
 
-def assemble(reading: Reading, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Study:
+def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Analysis:
     """Apply the arguments `link`, `time_varying`, `bounds`, `constraints` and, for the additive model, `basis`."""
-    layout, rows, link = reading.layout, reading.rows, arguments["link"]
+    spec, rows, link = frame.spec, frame.rows, arguments["link"]
     data, times = rows.data, rows.data.event_times
     if not (callable(link) or (isinstance(link, str) and link in ("exp", "linear"))):
         raise ValueError(f"link must be 'exp', 'linear' or a function, not {link!r}.")
-    if link == "linear" and layout.ties == "efron":
+    if link == "linear" and spec.ties == "efron":
         raise ValueError("Efron's rule is not linear in the coefficients, so linear risks need ties='breslow'.")
     if "basis" in arguments:
-        bases = (fit_basis(arguments["basis"], times, scope),) * (len(layout.columns) + 1)
-        layout = replace(_check_additive(layout, rows.covariates), effects=TimeEffects(bases), additive=True)
+        bases = (fit_basis(arguments["basis"], times, scope),) * (len(spec.columns) + 1)
+        spec = replace(_check_additive(spec, rows.covariates), effects=TimeEffects(bases), additive=True)
     elif arguments["time_varying"]:
-        layout = replace(layout, effects=_time_effects(layout, arguments["time_varying"], times, scope))
-    check_size(Counter(layout.weighted_columns[i] for i in layout.source), len(data.time), int(data.status.sum()))
-    if len(set(layout.names)) < len(layout.names):
-        raise ValueError(f"Two coefficients would share a name, among {listed(layout.names)}. Rename a column.")
+        spec = replace(spec, effects=_time_effects(spec, arguments["time_varying"], times, scope))
+    check_size(Counter(spec.weighted_columns[i] for i in spec.source), len(data.time), int(data.status.sum()))
+    if len(set(spec.names)) < len(spec.names):
+        raise ValueError(f"Two coefficients would share a name, among {listed(spec.names)}. Rename a column.")
     completion = None
-    if layout.effects is not None:
-        basis = layout.effects.at(times)
-        completion = _completion(layout, basis) if layout.additive else None
-        data = replace(data, x=layout.expanded(rows.covariates), basis=None if (basis == 1).all() else basis)
-    form = Form(link, *read_rules(arguments["bounds"], arguments["constraints"], layout.vocabulary()), completion)
-    return Study(layout, form, Counts.of(data, len(reading.dropped)), replace(rows, data=data))
+    if spec.effects is not None:
+        basis = spec.effects.at(times)
+        completion = _completion(spec, basis) if spec.additive else None
+        data = replace(data, x=spec.expanded(rows.covariates), basis=None if (basis == 1).all() else basis)
+    form = Form(link, *read_rules(arguments["bounds"], arguments["constraints"], spec.vocabulary()), completion)
+    return Analysis(spec, form, Counts.of(data, len(frame.dropped)), replace(rows, data=data))

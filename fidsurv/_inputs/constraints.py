@@ -12,9 +12,9 @@ import numpy as np
 import patsy
 from scipy import optimize, sparse
 
-from fidsurv._geometry.coordinates import LinearRules
+from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inputs.table import nearest
-from fidsurv._spaces.local import NonlinearRule
+from fidsurv._spaces.local import SmoothConstraint
 from fidsurv._types import Array
 
 Inequality = tuple[Array, float, str]
@@ -152,7 +152,7 @@ def _written(text: str, vocabulary: Vocabulary) -> Iterator[Inequality]:
                 yield right - left, a - b, label
 
 
-def _nonlinear(constraint: optimize.NonlinearConstraint, width: int, number: int) -> NonlinearRule:
+def _nonlinear(constraint: optimize.NonlinearConstraint, width: int, number: int) -> SmoothConstraint:
     function = constraint.fun
 
     def values(b: Array) -> Array:
@@ -166,12 +166,14 @@ def _nonlinear(constraint: optimize.NonlinearConstraint, width: int, number: int
             _, lower, upper = np.broadcast_arrays(values(np.full(width, 0.1)), constraint.lb, constraint.ub)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(f"The {label} fails on a vector of the model's {width} coefficients: {error}") from error
-    return NonlinearRule(values, lower.astype(float), upper.astype(float), label)
+    return SmoothConstraint(values, lower.astype(float), upper.astype(float), label)
 
 
-def read_rules(bounds: Any, constraints: Any, vocabulary: Vocabulary) -> tuple[LinearRules, tuple[NonlinearRule, ...]]:
+def read_rules(
+    bounds: Any, constraints: Any, vocabulary: Vocabulary
+) -> tuple[LinearConstraints, tuple[SmoothConstraint, ...]]:
     """Turn the arguments `bounds` and `constraints` into rules."""
-    width, linear, nonlinear = len(vocabulary.names), list(_bounds(bounds, vocabulary)), list[NonlinearRule]()
+    width, linear, nonlinear = len(vocabulary.names), list(_bounds(bounds, vocabulary)), list[SmoothConstraint]()
     for item in constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]:
         if isinstance(item, str):
             linear += _written(item, vocabulary)
@@ -192,4 +194,6 @@ def read_rules(bounds: Any, constraints: Any, vocabulary: Vocabulary) -> tuple[L
                 f"or a list of these, not {type(item).__name__}."
             )
     rows, limits, labels = zip(*linear, strict=True) if linear else ((), (), ())
-    return LinearRules(np.reshape(rows, (len(rows), width)), np.array(limits, dtype=float), labels), tuple(nonlinear)
+    return LinearConstraints(np.reshape(rows, (len(rows), width)), np.array(limits, dtype=float), labels), tuple(
+        nonlinear
+    )

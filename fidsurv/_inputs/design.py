@@ -14,7 +14,7 @@ import patsy
 
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs.expression import Columns, Expression, is_boxed, unboxed
-from fidsurv._inputs.limits import check_size
+from fidsurv._inputs.size import check_size
 from fidsurv._inputs.table import Table, as_series, listed
 from fidsurv._types import Array
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fidsurv._inference.records import INTERVALS, Options
-from fidsurv._inputs.limits import MOST_CHAINS
+from fidsurv._inference.records import INTERVALS, FitOptions
+from fidsurv._inputs.size import MOST_CHAINS
 from fidsurv._inputs.table import listed, nearest
 from fidsurv._samplers.driver import MOST_STORED
 
-FIT_KEYWORDS = tuple("seed" if item.name == "entropy" else item.name for item in fields(Options))
+FIT_KEYWORDS = tuple("seed" if item.name == "entropy" else item.name for item in fields(FitOptions))
 _OPTIMISER_KEYWORDS = {
     *("start_params", "maxiter", "full_output", "disp", "fargs", "callback", "retall", "skip_hessian"),
     *("tol", "gtol", "xtol", "ftol", "pgtol", "avextol", "maxfun", "factr", "epsilon", "norm", "m", "ridge_factor"),
@@ -87,7 +87,7 @@ def entropy_from(seed: Any) -> int:
     return whole_number("seed", seed, 0)
 
 
-def read_options(given: dict[str, Any], width: int) -> Options:
+def read_options(given: dict[str, Any], width: int) -> FitOptions:
     """Check the arguments of `fit`, for a model with `width` coefficients."""
     for name in ("standardize", "progress"):
         if not isinstance(given[name], bool | np.bool_) and (name, given[name]) != ("progress", "auto"):
@@ -98,7 +98,7 @@ def read_options(given: dict[str, Any], width: int) -> Options:
         from joblib import effective_n_jobs
 
         n_jobs = effective_n_jobs(n_jobs)
-    return Options(
+    return FitOptions(
         n_draws=whole_number("n_draws", given["n_draws"], 1, MOST_STORED // max(width, 5)),
         entropy=entropy_from(given["seed"]),
         method=choice("method", method, ("auto", "kkt", "gibbs")),

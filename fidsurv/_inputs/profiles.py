@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._inputs import columns as clean
+from fidsurv._inputs.analysis import Analysis, Specification
 from fidsurv._inputs.design import as_column
 from fidsurv._inputs.expression import unboxed
 from fidsurv._inputs.reading import matrix_columns, new_columns, strata_of
-from fidsurv._inputs.study import Layout, Study
 from fidsurv._inputs.table import Table, as_series, listed
 from fidsurv._types import Array, Index, Mask
 
@@ -22,8 +22,8 @@ def is_frame(data: Any) -> bool:
     return isinstance(data, pd.DataFrame | dict) or hasattr(data, "get_columns")
 
 
-def _table(newdata: Any, layout: Layout) -> Table:
-    inputs = layout.columns if layout.design is None else layout.design.inputs
+def _table(newdata: Any, spec: Specification) -> Table:
+    inputs = spec.columns if spec.design is None else spec.design.inputs
     if isinstance(newdata, pd.Series) and set(inputs) <= set(newdata.index):
         return Table(pd.DataFrame([newdata.to_dict()], index=[0 if newdata.name is None else newdata.name]))
     if isinstance(newdata, pd.Series):
@@ -34,13 +34,13 @@ def _table(newdata: Any, layout: Layout) -> Table:
     return Table(pd.DataFrame(newdata) if isinstance(newdata, list) else newdata)
 
 
-def read_times(times: Any, layout: Layout) -> Array:
+def read_times(times: Any, spec: Specification) -> Array:
     """Return one time or several, in the unit of the fit."""
     column = as_series([times] if np.ndim(times) == 0 else times, "times").rename("times")
     if not len(column):
         raise ValueError("No times were given. Pass at least one.")
     values, unit = clean.as_times(as_column(column, "times", column.index), "Argument")
-    if unit and not layout.time_unit:
+    if unit and not spec.time_unit:
         raise ValueError(
             "The times are timedeltas, but the model was fitted on plain numbers. Pass numbers in its unit."
         )
@@ -51,49 +51,47 @@ def read_times(times: Any, layout: Layout) -> Array:
 class Profiles:
     """New rows, with a column of `x` per coefficient."""
 
-    study: Study
+    analysis: Analysis
     table: Table
     x: Array
 
     @classmethod
-    def read(cls, study: Study, newdata: Any, transform: bool = True) -> Profiles:
+    def read(cls, analysis: Analysis, newdata: Any, transform: bool = True) -> Profiles:
         """Read a frame, a dict, one row as a Series, or a matrix that is already coded."""
-        layout = study.layout
+        spec = analysis.spec
         records = isinstance(newdata, list) and bool(newdata) and isinstance(newdata[0], dict)
-        if layout.design is not None and transform and (is_frame(newdata) or records or isinstance(newdata, pd.Series)):
-            table = _table(newdata, layout)
+        if spec.design is not None and transform and (is_frame(newdata) or records or isinstance(newdata, pd.Series)):
+            table = _table(newdata, spec)
             return cls(
-                study,
+                analysis,
                 table,
-                layout.expanded(layout.design.matrix(new_columns(table, layout.design.inputs), table.index)),
+                spec.expanded(spec.design.matrix(new_columns(table, spec.design.inputs), table.index)),
             )
-        names = list(layout.columns)
+        names = list(spec.columns)
         by_position = names == [f"x{i + 1}" for i in range(len(names))]
         if is_frame(newdata) or records or isinstance(newdata, pd.Series):
-            table = _table(newdata, layout)
+            table = _table(newdata, spec)
             if by_position and not set(names) & set(table.names):
                 names = table.names
         else:
             one_row = np.ndim(newdata) < 2 and len(names) > 1
             table = Table(matrix_columns([newdata] if one_row or np.ndim(newdata) == 0 else newdata))
             names = table.names
-        if len(names) != len(layout.columns):
-            raise ValueError(
-                f"New rows need {len(layout.columns)} columns ({listed(layout.columns)}), not {len(names)}."
-            )
+        if len(names) != len(spec.columns):
+            raise ValueError(f"New rows need {len(spec.columns)} columns ({listed(spec.columns)}), not {len(names)}.")
         columns = new_columns(table, names)
         return cls(
-            study, table, layout.expanded(np.column_stack([clean.as_numbers(columns[n], "Covariate") for n in names]))
+            analysis, table, spec.expanded(np.column_stack([clean.as_numbers(columns[n], "Covariate") for n in names]))
         )
 
     def supplies(self, role: str) -> bool:
         """Tell whether the new rows have the columns that a role was fitted from."""
-        parts = self.study.layout.sources.get(role, ())
+        parts = self.analysis.spec.sources.get(role, ())
         return bool(parts) and all(name in self.table for part in parts for name in part.columns)
 
     def role(self, role: str, given: Any) -> list[pd.Series]:
         """Return the strata, offset, time or start: as given, or else from the columns that the fit used."""
-        parts, index = self.study.layout.sources.get(role, ()), self.table.index
+        parts, index = self.analysis.spec.sources.get(role, ()), self.table.index
         if isinstance(given, pd.DataFrame):
             return [as_column(self.table.aligned(column, role), role, index) for _, column in given.items()]
         if isinstance(given, str) and given in self.table:
@@ -114,21 +112,21 @@ class Profiles:
 
     def offsets(self, given: Any) -> Array:
         """Return each row's offset."""
-        if given is None and "offset" not in self.study.layout.given:
+        if given is None and "offset" not in self.analysis.spec.given:
             return np.zeros(len(self.x))
         return clean.as_numbers(self.role("offset", given)[0], "Offset")
 
     def strata(self, given: Any) -> Index:
         """Return each row's stratum code."""
-        if given is None and len(self.study.rows.strata) == 1 and not self.supplies("strata"):
+        if given is None and len(self.analysis.rows.strata) == 1 and not self.supplies("strata"):
             return np.zeros(len(self.x), dtype=np.intp)
-        return stratum_codes(self.study, self.role("strata", given))
+        return stratum_codes(self.analysis, self.role("strata", given))
 
     def check_estimable(self, estimable: Mask) -> None:
         """Refuse rows whose prediction would rest on an aliased coefficient."""
-        if estimable.all() or self.study.kept_rows is None:
+        if estimable.all() or self.analysis.kept_rows is None:
             return
-        x = self.study.rows.data.x
+        x = self.analysis.rows.data.x
         centre, scale = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
         old, new = (x - centre) / scale, (self.x - centre) / scale
         relation = np.linalg.lstsq(old[:, estimable], old[:, ~estimable], rcond=None)[0]
@@ -137,16 +135,16 @@ class Profiles:
             row, column = np.argwhere(outside)[0]
             raise ValueError(
                 f"The new row at index {listed(self.table.index[[row]])} needs the coefficient of "
-                f"{np.array(self.study.layout.names)[~estimable][column]}, which the data could not identify. "
+                f"{np.array(self.analysis.layout.names)[~estimable][column]}, which the data could not identify. "
                 "Predict for combinations of covariates like those in the data."
             )
 
 
-def stratum_codes(study: Study, columns: list[pd.Series]) -> Index:
+def stratum_codes(analysis: Analysis, columns: list[pd.Series]) -> Index:
     """Return the fitted code of each stratum label, or raise an error that names one that is unseen or eventless."""
     codes, labels = strata_of(columns)
-    known = {clean.plain(label): i for i, label in enumerate(study.rows.strata)}
-    with_events = set(study.rows.data.stratum[study.rows.data.status].tolist())
+    known = {clean.plain(label): i for i, label in enumerate(analysis.rows.strata)}
+    with_events = set(analysis.rows.data.stratum[analysis.rows.data.status].tolist())
     for label in labels:
         if clean.plain(label) not in known:
             raise ValueError(f"The fit has not seen the stratum {listed([label])}. Use one of {listed(known)}.")

@@ -11,22 +11,22 @@ import pandas as pd
 from fidsurv._exceptions import DataWarning, warn
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs import outcome
+from fidsurv._inputs.analysis import PatientRows, Specification
 from fidsurv._inputs.design import as_column, fit_design, parse_formula, parse_terms
 from fidsurv._inputs.expression import Columns, Expression, unboxed
-from fidsurv._inputs.limits import check_size
 from fidsurv._inputs.operators import refuse_combined_columns
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.outliers import refuse_extreme_values
-from fidsurv._inputs.study import Layout, Rows
+from fidsurv._inputs.size import check_size
 from fidsurv._inputs.table import Table, as_series, listed
 from fidsurv._types import Index, SurvivalData
 
 
-class Reading(NamedTuple):
+class ModelFrame(NamedTuple):
     """The layout and rows, with the positions in the table of the rows kept and of those dropped as incomplete."""
 
-    layout: Layout
-    rows: Rows
+    spec: Specification
+    rows: PatientRows
     kept: Index
     dropped: Index
 
@@ -98,7 +98,7 @@ def _read(
     formula: str | None,
     arguments: dict[str, Any],
     scope: Mapping[str, Any],
-) -> Reading:
+) -> ModelFrame:
     ties = choice("ties", arguments["ties"], ("breslow", "efron"))
     missing = choice("missing", arguments["missing"], ("drop", "raise", "none"))
     roles = [role for role in ("time", "status", "entry", "start", "strata", "offset") if arguments[role] is not None]
@@ -148,8 +148,8 @@ def _read(
     if doubts:
         warn(" ".join(doubts), DataWarning)
 
-    data = SurvivalData(time, status, x, offset, start, "start" not in values, stratum, ties == "efron")
-    layout = Layout(
+    data = SurvivalData(time, status, x, offset, start, "start" not in values, stratum, ties)
+    spec = Specification(
         formula=formula,
         response=sources["time"][0].text,
         design=design,
@@ -161,10 +161,10 @@ def _read(
         time_unit=unit,
         doubts=tuple(doubts),
     )
-    return Reading(layout, Rows(data, x, index, labels), kept, dropped)
+    return ModelFrame(spec, PatientRows(data, x, index, labels), kept, dropped)
 
 
-def read_formula(formula: str, table: Table, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Reading:
+def read_formula(formula: str, table: Table, arguments: dict[str, Any], scope: Mapping[str, Any]) -> ModelFrame:
     """Read a model from a formula."""
     description = parse_formula(formula)
     arguments = outcome.left_side(formula, description, arguments)
@@ -197,7 +197,7 @@ def matrix_columns(exog: Any) -> dict[str, Any]:
     return {name if isinstance(name, str) else f"x{i + 1}": column for i, (name, column) in enumerate(exog.items())}
 
 
-def read_arrays(endog: Any, exog: Any, arguments: dict[str, Any]) -> Reading:
+def read_arrays(endog: Any, exog: Any, arguments: dict[str, Any]) -> ModelFrame:
     """Read a model from times and a matrix of covariates."""
     if not (covariates := matrix_columns(exog)):
         raise ValueError("exog has no column, so the model has no covariate. Pass at least one.")

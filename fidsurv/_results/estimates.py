@@ -14,8 +14,8 @@ from fidsurv._inference.distribution import Tails, finite_median, spread
 from fidsurv._inference.ends import missing_ends, tails
 from fidsurv._inference.fitting import solve_ends
 from fidsurv._inference.records import INTERVALS, Fit
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
-from fidsurv._inputs.study import Study
 from fidsurv._inputs.table import nearest
 from fidsurv._results.contrast import Contrast, MaximumLikelihood
 from fidsurv._results.likelihood import PartialLikelihoodModel
@@ -43,16 +43,16 @@ class Estimates(LikelihoodModelResults):
         return vars(self) | {"_cache": {}}
 
     @property
-    def _study(self) -> Study:
-        return self.model._study
+    def _analysis(self) -> Analysis:
+        return self.model._analysis
 
     @property
     def _names(self) -> list[str]:
-        return list(self._study.layout.names)
+        return list(self._analysis.spec.names)
 
     @property
     def _scale(self) -> Scale:
-        return SCALES[self._study.form.kind]
+        return SCALES[self._analysis.form.kind]
 
     @property
     def _identity(self) -> Array:
@@ -74,7 +74,7 @@ class Estimates(LikelihoodModelResults):
     def _tails(self, contrasts: Array, interval: str | None = None) -> Tails:
         interval = self.interval if interval is None else choice("interval", interval, INTERVALS)
         if units := missing_ends(self._fit, contrasts, interval):
-            solve_ends(self._fit, self._study.rows.data, self._study.form, self._study.layout.names, units)
+            solve_ends(self._fit, self._analysis.rows.data, self._analysis.form, self._analysis.spec.names, units)
         return tails(self._fit, contrasts, interval)
 
     def _point(self) -> Array:
@@ -184,13 +184,13 @@ class Estimates(LikelihoodModelResults):
     def sampling(self) -> dict[str, Any]:
         """How the draws were made: the method, chains, warm-up rounds, seed, and the problems each solver certified."""
         fit = self._fit
-        chains = {"method": fit.plan.method, "n_chains": fit.plan.n_chains, "n_burn": fit.warm_up}
-        return chains | {"seed": fit.options.entropy, "solves": dict(fit.solves), "local": self._study.form.local}
+        chains = {"method": fit.schedule.method, "n_chains": fit.schedule.n_chains, "n_burn": fit.warm_up}
+        return chains | {"seed": fit.options.entropy, "solves": dict(fit.solves), "local": self._analysis.form.local}
 
     @property
     def separation(self) -> dict[str, str]:
         """The coefficients whose MLE is infinite, each with its direction: "-inf", "+inf" or "either"."""
-        return directions(self._study.layout.names, self._fit.separation)
+        return directions(self._analysis.spec.names, self._fit.separation)
 
     @property
     def mle(self) -> MaximumLikelihood | None:
@@ -232,7 +232,7 @@ class Estimates(LikelihoodModelResults):
                 raise ValueError(f"xname must name all {len(table)} coefficients, not {len(xname)}.")
             table.index = pd.Index(xname)
         floor = 2 / (len(self._tails(self._identity).low) + 1)
-        return build_summary(self._study, self._fit, table, floor, alpha, yname, title)
+        return build_summary(self._analysis, self._fit, table, floor, alpha, yname, title)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -245,7 +245,7 @@ class Estimates(LikelihoodModelResults):
             for name in set(hypothesis.index) - set(self._names):
                 raise ValueError(f"The model has no coefficient {name!r}. {nearest(str(name), self._names)}")
             hypothesis = hypothesis.reindex(self._names, fill_value=0)
-        return self._study.layout.vocabulary().hypotheses(hypothesis)
+        return self._analysis.spec.vocabulary().hypotheses(hypothesis)
 
     def contrast(self, combination: Any, interval: str | None = None) -> Contrast:
         """Return the draws, estimate, limits and p-value of one linear combination of the coefficients.
@@ -266,21 +266,21 @@ class Estimates(LikelihoodModelResults):
             raise ValueError(
                 f"These data cannot identify {', '.join(np.array(self._names)[lost])}, which the contrast uses."
             )
-        found, name = self._tails(rows, interval), self._study.layout.vocabulary().spelt(rows[0])
+        found, name = self._tails(rows, interval), self._analysis.spec.vocabulary().spelt(rows[0])
         shifted = Tails(found.low - constants, found.high - constants)
         name = combination if isinstance(combination, str) else name
         return Contrast(name, self._fit.sample.of(rows)[:, 0] - constants, shifted, self._scale)
 
     def _efficacy_contrast(self, term: Any, interval: str | None = None) -> Contrast:
-        layout = self._study.layout
+        spec = self._analysis.spec
         if self._scale.ratio is None:
             raise ValueError(
                 "Efficacy is 1 - HR, and this model's coefficients give no hazard ratio. Use predict_difference."
             )
-        if layout.effects is not None and isinstance(term, str):
-            varying = [i for i, basis in enumerate(layout.effects.bases) if basis is not None]
-            if set(layout.column_vocabulary().terms.get(term, ())) & set(varying) or term in [
-                layout.columns[i] for i in varying
+        if spec.effects is not None and isinstance(term, str):
+            varying = [i for i, basis in enumerate(spec.effects.bases) if basis is not None]
+            if set(spec.column_vocabulary().terms.get(term, ())) & set(varying) or term in [
+                spec.columns[i] for i in varying
             ]:
                 raise ValueError(
                     f"The effect of {term} changes with time, so it has no one efficacy. Use coefficient_curve."
@@ -315,7 +315,7 @@ class Estimates(LikelihoodModelResults):
 
     def _by_chain(self) -> Array:
         """Return the draws as (chains, iterations, coefficients)."""
-        return self._draws.reshape(-1, self._fit.plan.n_chains, len(self._names)).transpose(1, 0, 2)
+        return self._draws.reshape(-1, self._fit.schedule.n_chains, len(self._names)).transpose(1, 0, 2)
 
     def to_arviz(self) -> Any:
         """Return the draws for ArviZ, by chain, in its `posterior` group. Infinite draws stay infinite."""

@@ -71,7 +71,7 @@ class Hypotheses(Estimates):
             statistic = float(mean @ solved)
         if len(rows) == 1:
             return statistic, float(self._tails(rows).pvalues(null)[0]), rank
-        constrained = sample.rules.labels or self._study.form.nonlinear
+        constrained = sample.rules.labels or self._analysis.form.nonlinear
         if regular and self.interval == "paper" and not constrained:
             return statistic, float(stats.chi2.sf(statistic, rank)), rank
         return statistic, self._tails(rows).rectangle_pvalue(null), rank
@@ -116,7 +116,7 @@ class Hypotheses(Estimates):
         scalar: bool | None = True,
     ) -> WaldTestResults:
         """Test each term of the formula as a whole, time-varying parts included; the arguments are statsmodels'."""
-        terms = self._study.layout.vocabulary().terms
+        terms = self._analysis.spec.vocabulary().terms
         tests = [(name, self._identity[at]) for name, at in terms.items() if len(at) > 1 or not skip_single]
         for part in combine_terms or []:
             if not (places := [i for name, at in terms.items() if part in name for i in at]):
@@ -131,9 +131,9 @@ class Hypotheses(Estimates):
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> MultiCompResult:
         """Compare all pairs of a factor's levels, with p-values adjusted by statsmodels' `multipletests`."""
-        layout = self._study.layout
-        places = layout.vocabulary().select(term_name)
-        info = None if layout.design is None else layout.design.info()
+        spec = self._analysis.spec
+        places = spec.vocabulary().select(term_name)
+        info = None if spec.design is None else spec.design.info()
         term = next((term for term in info.terms if term.name() == term_name), None) if info else None
         if info is None or term is None or len(term.factors) != 1 or term.factors[0].levels is None:
             raise ValueError(f"Pairwise tests need a single factor from a formula, and {term_name} is not one.")

@@ -14,9 +14,9 @@ from statsmodels.duration.hazard_regression import rv_discrete_float
 
 from fidsurv._inference.breslow import Breslow, breslow
 from fidsurv._inference.specification import partial_likelihood
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
-from fidsurv._inputs.study import Study
 from fidsurv._inputs.table import Table
 from fidsurv._types import Array, Index
 
@@ -40,50 +40,50 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     groups = None
 
-    def __init__(self, study: Study) -> None:
-        self._study, layout, rows = study, study.layout, study.kept_rows
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, spec, rows = analysis, analysis.spec, analysis.kept_rows
         if rows is None:
-            super().__init__(np.zeros(1), np.zeros((1, len(layout.names))), hasconst=False)
+            super().__init__(np.zeros(1), np.zeros((1, len(spec.names))), hasconst=False)
             self.endog = self.exog = self.data.endog = self.data.exog = None
         else:
             super().__init__(rows.data.time.copy(), rows.data.x.copy(), hasconst=False)
             self.data._cache["row_labels"] = rows.index
-        self.data.xnames, self.data.ynames = list(layout.names), layout.response
-        self.ties, self.missing = layout.ties, layout.missing
-        self.nobs, self.df_model = study.counts.rows, float(study.counts.rank)
+        self.data.xnames, self.data.ynames = list(spec.names), spec.response
+        self.ties, self.missing = spec.ties, spec.missing
+        self.nobs, self.df_model = analysis.counts.rows, float(analysis.counts.rank)
         self.df_resid = self.nobs - self.df_model
         self.status = self.entry = self.start = self.strata = self.offset = None
         if rows is not None:
             labels = pd.Series(rows.strata).to_numpy()[rows.data.stratum]
             values = {"entry": rows.data.start, "start": rows.data.start, "strata": labels, "offset": rows.data.offset}
-            for role in values.keys() & layout.given:
+            for role in values.keys() & spec.given:
                 setattr(self, role, values[role].copy())
             self.status = rows.data.status.astype(float)
-        if layout.design is not None:
-            self.formula = self.data.formula = layout.formula
-            self.data.model_spec = self.data.design_info = layout.design.info()
+        if spec.design is not None:
+            self.formula = self.data.formula = spec.formula
+            self.data.model_spec = self.data.design_info = spec.design.info()
 
     @classmethod
-    def _from_study(cls, study: Study) -> Self:
+    def _from_analysis(cls, analysis: Analysis) -> Self:
         model = cls.__new__(cls)
-        PartialLikelihoodModel.__init__(model, study)
+        PartialLikelihoodModel.__init__(model, analysis)
         return model
 
     @classmethod
-    def _unpickled(cls, study: bytes) -> Self:
+    def _unpickled(cls, analysis: bytes) -> Self:
         import cloudpickle
 
-        return cls._from_study(cloudpickle.loads(study))
+        return cls._from_analysis(cloudpickle.loads(analysis))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A formula may call the user's modules, lambdas and local functions, which plain pickle cannot carry.
         import cloudpickle
 
-        return self._unpickled, (cloudpickle.dumps(self._study),)
+        return self._unpickled, (cloudpickle.dumps(self._analysis),)
 
     def _vector(self, params: Any) -> Array:
         """Check coefficients. NaN, which marks an aliased one, counts as 0."""
-        vector, names = np.asarray(params, dtype=float).ravel(), self._study.layout.names
+        vector, names = np.asarray(params, dtype=float).ravel(), self._analysis.spec.names
         if len(vector) != len(names) or np.isinf(vector).any():
             raise ValueError(f"params must hold {len(names)} finite numbers, for {', '.join(names)}.")
         if isinstance(params, pd.Series) and set(params.index) == set(names):
@@ -91,10 +91,10 @@ class PartialLikelihoodModel(LikelihoodModel):
         return np.nan_to_num(vector)
 
     def _likelihood(self, params: Any) -> tuple[float, Array, Array]:
-        return partial_likelihood(self._study.rows.data, self._study.form, self._vector(params))
+        return partial_likelihood(self._analysis.rows.data, self._analysis.form, self._vector(params))
 
     def _breslow(self, params: Any) -> Breslow:
-        return breslow(self._study.rows.data, self._study.form, self._vector(params))
+        return breslow(self._analysis.rows.data, self._analysis.form, self._vector(params))
 
     def loglike(self, params: Any) -> float:
         """Return the log partial likelihood."""
@@ -109,7 +109,7 @@ class PartialLikelihoodModel(LikelihoodModel):
         return self._likelihood(params)[2]
 
     def _require_cox(self, what: str) -> None:
-        if self._study.form.kind != "cox":
+        if self._analysis.form.kind != "cox":
             raise ValueError(f"{what} need the exponential link. For this model, use the martingale residuals.")
 
     def score_residuals(self, params: Any) -> Array:
@@ -135,7 +135,7 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def baseline_cumulative_hazard_function(self, params: Any) -> dict[Hashable, interpolate.interp1d]:
         """Return the baseline cumulative hazard as a step function of time, by stratum label."""
-        rows = self._study.rows
+        rows = self._analysis.rows
         labels = [rows.strata[code] for code in np.unique(rows.data.stratum[rows.data.status])]
         return {
             label: interpolate.interp1d(np.r_[-np.inf, times, np.inf], np.r_[0, hazard, hazard[-1]], kind="previous")
@@ -144,29 +144,31 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def _profiles(self, exog: Any, transform: bool = True) -> Profiles:
         if exog is not None:
-            return Profiles.read(self._study, exog, transform)
-        return Profiles(self._study, Table(pd.DataFrame(index=self._study.rows.index)), self._study.rows.data.x)
+            return Profiles.read(self._analysis, exog, transform)
+        return Profiles(
+            self._analysis, Table(pd.DataFrame(index=self._analysis.rows.index)), self._analysis.rows.data.x
+        )
 
     def _times(self, profiles: Profiles, fitted: bool, endog: Any) -> Array:
         """Return a column of times, one for each row, or a row of times that is a grid for all."""
         if endog is None and fitted:
-            return self._study.rows.data.time[:, None]
+            return self._analysis.rows.data.time[:, None]
         if endog is None and not profiles.supplies("time"):
             raise ValueError("This prediction needs times. Pass endog=: one time, one for each row, or a grid.")
         endog = profiles.role("time", None)[0] if endog is None else endog
         if np.ndim(endog) == 2 and np.shape(endog)[0] == 1:
-            return read_times(np.ravel(endog), self._study.layout)[None]
-        times = read_times(endog, self._study.layout)
+            return read_times(np.ravel(endog), self._analysis.spec)[None]
+        times = read_times(endog, self._analysis.spec)
         if (
             isinstance(endog, pd.Series)
             and len(endog) == len(profiles.x)
             and set(endog.index) == set(profiles.table.index)
         ):
-            times = read_times(profiles.table.aligned(endog, "endog"), self._study.layout)
+            times = read_times(profiles.table.aligned(endog, "endog"), self._analysis.spec)
         return times[:, None] if len(times) == len(profiles.x) else times[None]
 
     def _cumulative_hazards(self, params: Array, x: Array, offset: Array, strata: Index, times: Array) -> Array:
-        found, data, form = self._breslow(params), self._study.rows.data, self._study.form
+        found, data, form = self._breslow(params), self._analysis.rows.data, self._analysis.form
         times = np.broadcast_to(times, (len(x), times.shape[1]))
         log_hazard = np.empty(times.shape)
         for stratum in np.unique(strata):
@@ -183,22 +185,26 @@ class PartialLikelihoodModel(LikelihoodModel):
         self, params: Array, profiles: Profiles, fitted: bool, endog: Any, strata: Any, offset: Any, pred_type: str
     ) -> tuple[Array, Array | None]:
         """Return the predictions, and for log hazard ratios that are linear in the coefficients, their contrasts."""
-        pred_type, study, x = choice("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv")), self._study, profiles.x
+        pred_type, analysis, x = (
+            choice("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv")),
+            self._analysis,
+            profiles.x,
+        )
         if offset is not None or profiles.supplies("offset"):
             offsets = profiles.offsets(offset)
         else:
-            offsets = study.rows.data.offset if fitted else np.zeros(len(x))
+            offsets = analysis.rows.data.offset if fitted else np.zeros(len(x))
         if pred_type in ("lhr", "hr"):
-            if study.layout.effects is not None and study.layout.varies_with_time:
+            if analysis.spec.effects is not None and analysis.spec.varies_with_time:
                 times = self._times(profiles, fitted, endog)
                 if times.shape[1] > 1:
                     raise ValueError("Hazard ratios that change with time need one time, or one for each row.")
-                x = x * study.layout.effects.at(times[:, 0])
-            log_ratio = study.form.log_risk(x @ params) + offsets
+                x = x * analysis.spec.effects.at(times[:, 0])
+            log_ratio = analysis.form.log_risk(x @ params) + offsets
             if pred_type == "hr":
                 return exp(log_ratio), None
-            return log_ratio, x if study.form.kind == "cox" else None
-        codes = study.rows.data.stratum if fitted and strata is None else profiles.strata(strata)
+            return log_ratio, x if analysis.form.kind == "cox" else None
+        codes = analysis.rows.data.stratum if fitted and strata is None else profiles.strata(strata)
         hazard = self._cumulative_hazards(params, x, offsets, codes, self._times(profiles, fitted, endog))
         hazard = hazard.ravel() if 1 in hazard.shape else hazard
         return np.exp(-hazard) if pred_type == "surv" else hazard, None
@@ -216,7 +222,7 @@ class PartialLikelihoodModel(LikelihoodModel):
     ) -> Any:
         """Predict at given coefficients from coded covariates; the results' `predict` describes the arguments."""
         profiles = self._profiles(
-            exog, transform=not set(self._study.layout.columns) <= set(getattr(exog, "columns", ()))
+            exog, transform=not set(self._analysis.spec.columns) <= set(getattr(exog, "columns", ()))
         )
         values, x = self._predict(self._vector(params), profiles, exog is None, endog, strata, offset, pred_type)
         if pred_only:
@@ -231,7 +237,7 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def get_distribution(self, params: Any, scale: float = 1.0, exog: Any = None) -> rv_discrete_float:
         """Return each row's distribution over its stratum's event times. What is left after the last falls on it."""
-        data, profiles = self._study.rows.data, self._profiles(exog, transform=False)
+        data, profiles = self._analysis.rows.data, self._profiles(exog, transform=False)
         if len(profiles.x) != len(data.time):
             raise ValueError(f"exog must have a row for each of the model's {len(data.time)} rows.")
         grids = {
@@ -244,6 +250,6 @@ class PartialLikelihoodModel(LikelihoodModel):
         return rv_discrete_float(times, -np.diff(survival[:, :-1], prepend=1, append=0, axis=1))
 
     def _stratum_code(self, label: Hashable) -> int:
-        if label is None and len(self._study.rows.strata) > 1:
+        if label is None and len(self._analysis.rows.strata) > 1:
             raise ValueError("The model has strata, each with a baseline of its own. Pass stratum=.")
-        return 0 if label is None else int(stratum_codes(self._study, [pd.Series([label])])[0])
+        return 0 if label is None else int(stratum_codes(self._analysis, [pd.Series([label])])[0])

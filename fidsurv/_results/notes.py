@@ -7,7 +7,7 @@ import numpy as np
 from fidsurv._exceptions import AliasedWarning, DataWarning, FewEventsWarning, FidsurvWarning, SamplingWarning
 from fidsurv._inference.distribution import finite_median
 from fidsurv._inference.records import Fit
-from fidsurv._inputs.study import Study
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._samplers.driver import CAP_FACTOR
 from fidsurv._types import Mask
 
@@ -36,9 +36,9 @@ def directions(names: tuple[str, ...], separation: Mask) -> dict[str, str]:
     return {name: ways[way] for name, way in zip(names, map(tuple, separation.T.tolist()), strict=True) if any(way)}
 
 
-def _aliasing(study: Study, fit: Fit) -> list[str]:
-    names, lost = np.array(study.layout.names), ~fit.sample.estimable
-    parts = list(study.layout.design.remarks) if study.layout.design else []
+def _aliasing(analysis: Analysis, fit: Fit) -> list[str]:
+    names, lost = np.array(analysis.spec.names), ~fit.sample.estimable
+    parts = list(analysis.spec.design.remarks) if analysis.spec.design else []
     if (lost & fit.constant).any():
         parts.append(f"Constant within every risk set: {', '.join(names[lost & fit.constant])}.")
     if (lost & ~fit.constant).any():
@@ -50,12 +50,12 @@ def _aliasing(study: Study, fit: Fit) -> list[str]:
     return parts
 
 
-def cautions(study: Study, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
+def cautions(analysis: Analysis, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
     """Return what deserves a warning as well as a note."""
     found: list[tuple[str, type[FidsurvWarning]]] = []
-    if parts := _aliasing(study, fit):
+    if parts := _aliasing(analysis, fit):
         found.append((" ".join(parts), AliasedWarning))
-    names, events, free = study.layout.names, study.counts.events, fit.sample.transform.shape[1]
+    names, events, free = analysis.spec.names, analysis.counts.events, fit.sample.transform.shape[1]
     if fit.options.interval == "paper" and free > 1 and events < FEW_EVENTS_PER_COEFFICIENT * free:
         message = (
             f"Few events per coefficient ({events} for {free}): in simulations, the paper's 95% interval covered only "
@@ -69,7 +69,7 @@ def cautions(study: Study, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
             "The intervals and p-values use all draws, and stand."
         )
         found.append((message, SamplingWarning))
-    if study.layout.ones_outside and (share := np.isinf(draws).any(axis=1).mean()) >= 0.005:
+    if analysis.spec.ones_outside and (share := np.isinf(draws).any(axis=1).mean()) >= 0.005:
         message = (
             "The normalisation biases this fit. Weights that sum to 1 assume a positive hazard where every column is "
             f"1, which is unlike any of these rows, and {share:.1%} of the draws are stopped by that assumption. "
@@ -88,8 +88,8 @@ def cautions(study: Study, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
     return found
 
 
-def _separation(study: Study, fit: Fit) -> list[str]:
-    names, notes = study.layout.names, []
+def _separation(analysis: Analysis, fit: Fit) -> list[str]:
+    names, notes = analysis.spec.names, []
     ways = {"-inf": "falls", "+inf": "rises", "either": "moves either way, along with others"}
     shares = dict(zip(names, np.isinf(fit.sample.values(np.eye(len(names)))).mean(axis=0), strict=True))
     separated = directions(names, fit.separation)
@@ -111,12 +111,17 @@ def _separation(study: Study, fit: Fit) -> list[str]:
     return notes
 
 
-def _near_separation(study: Study, fit: Fit) -> list[str]:
+def _near_separation(analysis: Analysis, fit: Fit) -> list[str]:
     # Only in a plain fit are the data alone behind the range, and the sampler's units standard errors.
-    if study.form.kind != "cox" or study.form.local or fit.sample.rules.limits.any() or not fit.options.standardize:
+    if (
+        analysis.form.kind != "cox"
+        or analysis.form.local
+        or fit.sample.rules.bounds.any()
+        or not fit.options.standardize
+    ):
         return []
-    identity = np.eye(len(study.layout.names))
-    columns = zip(study.layout.names, fit.sample.values(identity).T, fit.sample.scales(identity), strict=True)
+    identity = np.eye(len(analysis.spec.names))
+    columns = zip(analysis.spec.names, fit.sample.values(identity).T, fit.sample.scales(identity), strict=True)
     far = [
         name
         for name, draws, scale in columns
@@ -133,14 +138,14 @@ def _plural(count: int, one: str, many: str) -> list[str]:
     return [f"{count} {one if count == 1 else many}"] if count else []
 
 
-def notes(study: Study, fit: Fit) -> list[str]:
+def notes(analysis: Analysis, fit: Fit) -> list[str]:
     """Return the notes under the summary's table."""
-    layout, counts, form = study.layout, study.counts, study.form
+    spec, counts, form = analysis.spec, analysis.counts, analysis.form
     found = [
         _MEANINGS[form.kind],
         f"Limits and p-values: interval='{fit.options.interval}' ({_INTERVALS[fit.options.interval]}).",
     ]
-    found += _separation(study, fit) + _near_separation(study, fit)
+    found += _separation(analysis, fit) + _near_separation(analysis, fit)
     for label, share in fit.sample.boundary_shares().items():
         found.append(f"Constraint {label}: {share:.1%} of the draws lie on its boundary.")
     for rule, share in zip(form.nonlinear, fit.nonlinear_shares, strict=True):
@@ -151,11 +156,11 @@ def notes(study: Study, fit: Fit) -> list[str]:
         )
     if not fit.options.standardize:
         found.append("With standardize=False, the results depend on the covariates' units and reference levels.")
-    if "status" not in layout.given:
+    if "status" not in spec.given:
         found.append("No status was given, so every row counts as an event.")
     found += _plural(counts.dropped, "row dropped for missing values.", "rows dropped for missing values.")
     found += _plural(
         counts.eventless_strata, "stratum dropped for having no events.", "strata dropped for having no events."
     )
     found += _plural(counts.late, "observation has a positive entry time.", "observations have positive entry times.")
-    return [*found, *layout.doubts, *(message for message, _ in cautions(study, fit))]
+    return [*found, *spec.doubts, *(message for message, _ in cautions(analysis, fit))]

@@ -18,8 +18,8 @@ class Plots(TimeCurves, Predictions):
 
     @property
     def _time_label(self) -> str:
-        layout = self._study.layout
-        return layout.response + (f" ({layout.time_unit})" if layout.time_unit else "")
+        spec = self._analysis.spec
+        return spec.response + (f" ({spec.time_unit})" if spec.time_unit else "")
 
     def _one(self, term: Any) -> Any:
         if term is None and len(self._names) > 1:
@@ -66,7 +66,7 @@ class Plots(TimeCurves, Predictions):
     def plot_trace(self, term: Any = None, ax: Any = None) -> Any:
         """Plot the draws of a coefficient or contrast, chain after chain."""
         draws = self.contrast(self._one(term), "paper").draws
-        ax = drawing.traces(ax, draws.to_numpy().reshape(-1, self._fit.plan.n_chains).T)
+        ax = drawing.traces(ax, draws.to_numpy().reshape(-1, self._fit.schedule.n_chains).T)
         return drawing.label(ax, "Draw, chain after chain", str(draws.name))
 
     def plot_survival(

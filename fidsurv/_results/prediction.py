@@ -68,18 +68,18 @@ class Predictions(Estimates):
     def _hazards(self, stratum: int) -> Hazards:
         kept = self._cache.setdefault("hazards", {})
         if stratum not in kept:
-            data, sample = self._study.rows.data, self._fit.sample
+            data, sample = self._analysis.rows.data, self._fit.sample
             # The same spacing for every stratum keeps their draws paired.
             step = -(-len(sample.finite) * len(data.event_times) // MOST_HAZARD_CELLS)
             sample = replace(sample, finite=sample.finite[::step], escape=sample.escape[::step])
             if sum(hazards.level.size for hazards in kept.values()) > MOST_HAZARD_CELLS:
                 kept.clear()
-            kept[stratum] = Hazards(data, self._study.form, sample, stratum, self._fit.options.entropy)
+            kept[stratum] = Hazards(data, self._analysis.form, sample, stratum, self._fit.options.entropy)
         return kept[stratum]
 
     def _curve(self, stratum: int, path: Path, label: Hashable) -> Curve:
         hazards = self._hazards(stratum)
-        if self._study.form.link == "linear" and (share := max(map(hazards.negative_share, path.x))):
+        if self._analysis.form.link == "linear" and (share := max(map(hazards.negative_share, path.x))):
             warn(
                 f"The linear risk of row {label!r} is negative at some time in {share:.1%} of the draws, "
                 "where it counts as 0. The row lies outside the covariates of those then at risk; read it with care.",
@@ -88,7 +88,7 @@ class Predictions(Estimates):
         return Curve.along(hazards, path)
 
     def _profiles(self, newdata: Any) -> Profiles:
-        profiles = Profiles.read(self._study, newdata)
+        profiles = Profiles.read(self._analysis, newdata)
         profiles.check_estimable(self._fit.sample.estimable)
         return profiles
 
@@ -99,7 +99,7 @@ class Predictions(Estimates):
             yield label, self._curve(int(stratum), Path(x[None], np.array([shift]), 0.0, _FOR_EVER), label)
 
     def _grid(self, times: Any, curve: Curve) -> Array:
-        return curve.event_times if times is None else read_times(times, self._study.layout)
+        return curve.event_times if times is None else read_times(times, self._analysis.spec)
 
     def _tabulate(
         self,
@@ -183,7 +183,7 @@ class Predictions(Estimates):
         extrapolate: bool = False,
     ) -> pd.DataFrame:
         """Return `row, time, rmst, lower, upper`: the mean survival time, restricted to one `horizon` or several."""
-        horizon = read_times(horizon, self._study.layout)
+        horizon = read_times(horizon, self._analysis.spec)
         return self._tabulate("rmst", self._curves(newdata, strata, offset), horizon, alpha, "pointwise", extrapolate)
 
     def predict_median(
@@ -274,13 +274,11 @@ class Predictions(Estimates):
             A column that tells several paths apart; it fills `row`. The other arguments, and the result,
             are those of `predict_survival`.
         """
-        profiles, layout = self._profiles(path), self._study.layout
+        profiles, spec = self._profiles(path), self._analysis.spec
 
         def ends(role: str, given: Any, usual: str) -> Array:
             given = usual if given is None and not profiles.supplies(role) else given
-            return read_times(
-                profiles.table[given] if isinstance(given, str) else profiles.role(role, given)[0], layout
-            )
+            return read_times(profiles.table[given] if isinstance(given, str) else profiles.role(role, given)[0], spec)
 
         begin, end = np.split(
             tie_rounded(np.concatenate([ends("start", start, "start"), ends("time", stop, "stop")])), 2

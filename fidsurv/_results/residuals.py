@@ -28,7 +28,7 @@ class Residuals(Estimates):
         return self._cache["breslow"]
 
     def _by_row(self, values: Array) -> Any:
-        return self._wrapped(values, self._study.rows.index, self._names)
+        return self._wrapped(values, self._analysis.rows.index, self._names)
 
     @property
     def martingale_residuals(self) -> Any:
@@ -55,7 +55,7 @@ class Residuals(Estimates):
         size = np.sqrt(np.maximum(np.diag(information), 1e-300))
         scaled = np.full_like(residuals, np.nan)
         scaled[:, kept] = residuals[:, kept] / size @ np.linalg.pinv(information / np.outer(size, size)) / size
-        return self._by_row(np.asarray(self.params) + self._study.counts.events * scaled)
+        return self._by_row(np.asarray(self.params) + self._analysis.counts.events * scaled)
 
     @property
     def weighted_covariate_averages(self) -> list[Any]:
@@ -142,11 +142,11 @@ class Residuals(Estimates):
             `statistic`, `df` and `p` for each term and for "GLOBAL"; NaN where nothing can be tested.
         """
         self.model._require_cox("Tests of proportional hazards")
-        if self._study.layout.varies_with_time:
+        if self._analysis.spec.varies_with_time:
             raise ValueError("This model's effects already change with time. Use test_constant.")
-        terms = self._study.layout.vocabulary().terms | {"GLOBAL": list(range(len(self._names)))}
+        terms = self._analysis.spec.vocabulary().terms | {"GLOBAL": list(range(len(self._names)))}
         sets = [np.array(at)[~self._fit.free_separation[:, at].any(axis=0)] for at in terms.values()]
         point = self._point() if self._fit.maximum is None else self._fit.maximum.params
         transform = choice("transform", transform, TRANSFORMS)
-        table = trend_tests(self._study.rows.data, point, self._fit.sample.estimable, sets, transform)
+        table = trend_tests(self._analysis.rows.data, point, self._fit.sample.estimable, sets, transform)
         return pd.DataFrame(table, list(terms), ["statistic", "df", "p"])

@@ -11,7 +11,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 from fidsurv._inference.records import Fit
-from fidsurv._inputs.study import Study
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.notes import notes
 from fidsurv._results.scales import SCALES
 
@@ -85,23 +85,30 @@ class FiducialSummary(summary2.Summary):
 
 
 def build_summary(
-    study: Study, fit: Fit, table: pd.DataFrame, p_floor: float, alpha: float, yname: str | None, title: str | None
+    analysis: Analysis,
+    fit: Fit,
+    table: pd.DataFrame,
+    p_floor: float,
+    alpha: float,
+    yname: str | None,
+    title: str | None,
 ) -> FiducialSummary:
     """Lay out a tidy table as PHReg lays out its own. A column "t" is kept, for scripts that read PHReg's."""
-    layout, counts, scale = study.layout, study.counts, SCALES[study.form.kind]
+    spec, counts, scale = analysis.spec, analysis.counts, SCALES[analysis.form.kind]
     facts = {
         "Model:": scale.model,
-        "Dependent variable:": (yname or layout.response) + (f" ({layout.time_unit})" if layout.time_unit else ""),
-        "Ties:": layout.ties.capitalize(),
+        "Dependent variable:": (yname or spec.response) + (f" ({spec.time_unit})" if spec.time_unit else ""),
+        "Ties:": spec.ties.capitalize(),
         "Interval:": fit.options.interval,
-        "Sampler:": fit.plan.method + (", SCS" if fit.plan.scs_first else ", local" if study.form.local else ""),
+        "Sampler:": fit.schedule.method
+        + (", SCS" if fit.schedule.scs_first else ", local" if analysis.form.local else ""),
         "Sample size:": str(counts.rows),
         "Num. events:": str(counts.events),
         "Rows dropped:": str(counts.dropped),
         "Draws:": str(len(fit.sample.finite)),
         "Effective size:": f"{np.nanmin(fit.diagnostics[:, :2]):.0f}",
     }
-    if "strata" in layout.given:
+    if "strata" in spec.given:
         facts["Num strata:"] = str(counts.strata)
     limits: Sequence[str] = ("hr_lower", "hr_upper") if scale.ratio else ("lower", "upper")
     digits = max(3, len(f"{alpha / 2:.10f}".rstrip("0")) - 2)
@@ -117,6 +124,6 @@ def build_summary(
     summary.add_dict(facts, align="l")
     summary.add_df(table[[name for name in labels if name in table]].rename(columns=labels))
     summary.add_title(title or "Results: PHRegFiducial")
-    for note in notes(study, fit):
+    for note in notes(analysis, fit):
         summary.add_text(note)
     return summary

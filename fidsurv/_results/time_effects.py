@@ -23,18 +23,18 @@ class TimeCurves(Hypotheses, Predictions):
     """Adds the members for time-varying coefficients and for the additive model."""
 
     def _columns(self, term: str | None) -> list[int]:
-        layout = self._study.layout
+        spec = self._analysis.spec
         if term is not None:
-            return layout.column_vocabulary().select(term)
-        if layout.effects is None:
+            return spec.column_vocabulary().select(term)
+        if spec.effects is None:
             raise ValueError("No coefficient of this model changes with time. Fit it with time_varying=.")
-        return [i for i, basis in enumerate(layout.effects.bases) if basis is not None]
+        return [i for i, basis in enumerate(spec.effects.bases) if basis is not None]
 
     def _effect_rows(self, column: int, times: Array) -> Array:
         """Return the contrasts that give one column's coefficient at some times."""
-        layout = self._study.layout
-        basis = np.ones((len(times), 1)) if layout.effects is None else layout.effects.at(times)
-        return basis * (layout.source == column)
+        spec = self._analysis.spec
+        basis = np.ones((len(times), 1)) if spec.effects is None else spec.effects.at(times)
+        return basis * (spec.source == column)
 
     def coefficient_curve(
         self, term: str | None = None, times: Any = None, alpha: float = 0.05, band: str = "pointwise"
@@ -54,14 +54,14 @@ class TimeCurves(Hypotheses, Predictions):
         """
         if times is None:
             times = np.unique(
-                np.quantile(self._study.rows.data.event_times, np.linspace(0, 1, _CURVE_POINTS), method="nearest")
+                np.quantile(self._analysis.rows.data.event_times, np.linspace(0, 1, _CURVE_POINTS), method="nearest")
             )
-        grid, tables = read_times(times, self._study.layout), []
+        grid, tables = read_times(times, self._analysis.spec), []
         for column in self._columns(term):
             rows = self._effect_rows(column, grid)
             lower, upper = limits_of(self._tails(rows), alpha, band).T
             coef = [finite_median(draws) for draws in self._fit.sample.of(rows).T]
-            name = self._study.layout.weighted_columns[column]
+            name = self._analysis.spec.weighted_columns[column]
             tables.append(pd.DataFrame({"term": name, "time": grid, "coef": coef, "lower": lower, "upper": upper}))
         return pd.concat(tables, ignore_index=True)
 
@@ -75,7 +75,7 @@ class TimeCurves(Hypotheses, Predictions):
         """
         contrasts = []
         for column in self._columns(term):
-            rows = self._effect_rows(column, self._study.rows.data.event_times)
+            rows = self._effect_rows(column, self._analysis.rows.data.event_times)
             # Changes from the first time to a few others that span them all: unlike principal components, these
             # stay finite when the curve as a whole runs to infinity.
             changes = rows - rows[0]
@@ -106,19 +106,19 @@ class TimeCurves(Hypotheses, Predictions):
         Each is the cumulative hazard that a unit of its covariate adds; "Intercept" is that at covariates of 0.
         The arguments are those of `coefficient_curve` and `baseline_draws`.
         """
-        layout = self._study.layout
-        if not layout.additive:
+        spec = self._analysis.spec
+        if not spec.additive:
             raise ValueError(
                 "Cumulative regression functions belong to the additive model. Fit it with additive_fiducial."
             )
         hazards, tables = self._hazards(self.model._stratum_code(stratum)), []
         for column in self._columns(term):
-            selected = layout.source == column
+            selected = spec.source == column
             curve = Curve(hazards, [hazards.regression_rates(selected)], 0.0, np.array([np.inf]))
             grid = self._grid(times, curve)
             known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
             known += 0 if self._fit.sample.estimable[selected].all() else np.nan
             low, high = (side + known for side in bounds_of_unknown(curve.cumulative(grid)))
             found = curve_table("estimate", low, high, alpha, band)
-            tables.append(pd.DataFrame({"term": layout.weighted_columns[column], "time": grid} | found))
+            tables.append(pd.DataFrame({"term": spec.weighted_columns[column], "time": grid} | found))
         return pd.concat(tables, ignore_index=True)

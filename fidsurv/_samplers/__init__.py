@@ -1,1 +1,1 @@
-"""Markov chains on the levels E, their driver and their diagnostics."""
+"""Markov chains on the thresholds E, their driver and their diagnostics."""

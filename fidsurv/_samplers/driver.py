@@ -31,7 +31,7 @@ _MOST_WARM_UP = 200
 
 
 class Sampler(Protocol):
-    """A Markov chain on the levels E, run for many chains at once."""
+    """A Markov chain on the thresholds E, run for many chains at once."""
 
     least_warm_up: int
     draws_per_round: int
@@ -47,7 +47,7 @@ class Sampler(Protocol):
 
 
 @dataclass(frozen=True)
-class Plan:
+class ChainSchedule:
     """How to sample, with every choice made. `entropy` seeds the whole run; `length` fixes the draws per chain."""
 
     n_draws: int
@@ -94,16 +94,16 @@ def single_threaded_blas() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-def _make_sampler(space: Space, solver: Solver, rng: Generator, plan: Plan) -> Sampler:
+def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainSchedule) -> Sampler:
     if not space.region.dim:
         return IndependentSampler(space, rng)
-    if plan.method == "kkt":
+    if schedule.method == "kkt":
         return KktSampler(space, solver, rng)
 
     def announce(sweep_seconds: float) -> None:
-        draws = plan.n_draws * np.clip(0.1 * space.region.events.size, 1, CAP_FACTOR)
+        draws = schedule.n_draws * np.clip(0.1 * space.region.events.size, 1, CAP_FACTOR)
         seconds = sweep_seconds * (
-            draws / plan.n_chains + (sampler.least_warm_up if plan.n_burn is None else plan.n_burn)
+            draws / schedule.n_chains + (sampler.least_warm_up if schedule.n_burn is None else schedule.n_burn)
         )
         if seconds > 60:
             duration = f"{seconds / 3600:.1f} hours" if seconds > 7200 else f"{math.ceil(seconds / 60)} minutes"
@@ -128,15 +128,17 @@ def _rounds_to_forget(history: Array) -> int:
     return min(_MOST_WARM_UP, math.ceil(math.log(0.02) / math.log(np.clip(worst, 0.01, 0.99))) + 1)
 
 
-def _warm_up(space: Space, sampler: Sampler, plan: Plan, progress: Progress, later: int) -> tuple[State, int]:
-    state, history = sampler.start(chain_families(plan.n_chains)), list[Array]()
-    needed = sampler.least_warm_up if plan.n_burn is None or not sampler.least_warm_up else plan.n_burn
+def _warm_up(
+    space: Space, sampler: Sampler, schedule: ChainSchedule, progress: Progress, later: int
+) -> tuple[State, int]:
+    state, history = sampler.start(chain_families(schedule.n_chains)), list[Array]()
+    needed = sampler.least_warm_up if schedule.n_burn is None or not sampler.least_warm_up else schedule.n_burn
     while len(history) < needed:
         state, _ = sampler.advance(state)
         history.append(state.z)
         if len(history) > 1:
             sampler.adapt(np.array(history))
-            if plan.n_burn is None and len(history) == needed:
+            if schedule.n_burn is None and len(history) == needed:
                 needed = max(needed, _rounds_to_forget(np.array(history) @ np.linalg.inv(space.spread).T))
         progress.step(needed - len(history) + later)
     return state, len(history)
@@ -144,44 +146,47 @@ def _warm_up(space: Space, sampler: Sampler, plan: Plan, progress: Progress, lat
 
 def run_chains(
     space: Space,
-    plan: Plan,
+    schedule: ChainSchedule,
     record: Callable[[Solver, State, Generator], Array],
     watch: Callable[[Array], Array] | None,
 ) -> Run:
     """Sample until each column of ``watch(records)`` has an effective size of ``n_draws / 4``, or the cap.
 
-    `record` maps a batch of states to a row of numbers each. Without `watch`, the run has the plan's length.
+    `record` maps a batch of states to a row of numbers each. Without `watch`, the run has the schedule's length.
     """
-    rng, draw_rng = np.random.default_rng(plan.entropy).spawn(2)
-    with Progress(plan.progress) as progress, Solver(plan.scs_first, plan.n_jobs, progress.show_if_due) as solver:
-        sampler = _make_sampler(space, solver, rng, plan)
-        per_round = sampler.draws_per_round * plan.n_chains
+    rng, draw_rng = np.random.default_rng(schedule.entropy).spawn(2)
+    with (
+        Progress(schedule.progress) as progress,
+        Solver(schedule.scs_first, schedule.n_jobs, progress.show_if_due) as solver,
+    ):
+        sampler = _make_sampler(space, solver, rng, schedule)
+        per_round = sampler.draws_per_round * schedule.n_chains
         # Autocorrelation cannot be judged from a chain of one or two draws.
-        rounds = max(math.ceil(plan.n_draws / per_round), math.ceil(4 / sampler.draws_per_round))
-        if plan.length is not None:
-            rounds = plan.length // sampler.draws_per_round
-        state, warm_up = _warm_up(space, sampler, plan, progress, rounds)
+        rounds = max(math.ceil(schedule.n_draws / per_round), math.ceil(4 / sampler.draws_per_round))
+        if schedule.length is not None:
+            rounds = schedule.length // sampler.draws_per_round
+        state, warm_up = _warm_up(space, sampler, schedule, progress, rounds)
         kept: list[Array] = []
         done, most = 0, rounds * CAP_FACTOR
-        batch = 0 if plan.scs_first else min(512, 500_000 // space.region.events.size)
+        batch = 0 if schedule.scs_first else min(512, 500_000 // space.region.events.size)
         while True:
             waiting: list[State] = []
             while done < rounds:
                 state, visited = sampler.advance(state)
                 waiting, done = waiting + visited, done + 1
                 # Recording may need solves of its own, which cost less in a larger batch.
-                if done == rounds or len(waiting) * plan.n_chains >= batch:
+                if done == rounds or len(waiting) * schedule.n_chains >= batch:
                     rows = record(solver, State.stacked(waiting), draw_rng)
-                    kept.append(rows.reshape(len(waiting), plan.n_chains, -1))
+                    kept.append(rows.reshape(len(waiting), schedule.n_chains, -1))
                     waiting = []
                 progress.step(rounds - done)
             records = np.concatenate(kept)
             if watch is None:
                 return Run(records, [], True, warm_up, dict(solver.counts))
             diagnostics = [diagnose(column) for column in np.moveaxis(watch(records), 2, 0)]
-            shortfall = plan.n_draws / 4 / min(min(d.ess_bulk, d.ess_tail) for d in diagnostics)
+            shortfall = schedule.n_draws / 4 / min(min(d.ess_bulk, d.ess_tail) for d in diagnostics)
             # Chance alone gives R-hat^2 - 1 about 4 / ESS, so a small run is held to a looser limit.
-            settled = max(d.r_hat for d in diagnostics) <= max(R_HAT_LIMIT, math.sqrt(1 + 80 / plan.n_draws))
+            settled = max(d.r_hat for d in diagnostics) <= max(R_HAT_LIMIT, math.sqrt(1 + 80 / schedule.n_draws))
             most = min(most, max(rounds, 2 * MOST_STORED * done // records.size))
             if (shortfall <= 1 and settled) or rounds >= most:
                 return Run(records, diagnostics, shortfall <= 1 and settled, warm_up, dict(solver.counts))

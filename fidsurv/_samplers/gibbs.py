@@ -29,20 +29,22 @@ class GibbsSampler:
     def start(self, families: Index) -> State:
         """Draw U_k uniformly below q_k at the MLE, or at 0 if there is none."""
         values = self.space.region.events.values(self.space.first_point[None], self.space.region.escape)
-        levels = values + self.rng.exponential(size=(families.max() + 1, values.shape[1]))
-        return State(levels[families], np.tile(self.space.first_point, (len(families), 1)))
+        thresholds = values + self.rng.exponential(size=(families.max() + 1, values.shape[1]))
+        return State(thresholds[families], np.tile(self.space.first_point, (len(families), 1)))
 
     def advance(self, state: State) -> tuple[State, list[State]]:
         """Run one sweep; return the next state and the states to draw from."""
-        levels, z = state.levels.copy(), state.z
-        began, n_events = time.perf_counter(), levels.shape[1]
+        thresholds, z = state.thresholds.copy(), state.z
+        began, n_events = time.perf_counter(), thresholds.shape[1]
         for k in range(n_events):
-            lowest, z = self.space.lowest(self.solver, State(levels, z), k)
-            levels[:, k] = lowest + self.rng.exponential(size=len(z))
+            lowest, z = self.space.lowest(self.solver, State(thresholds, z), k)
+            thresholds[:, k] = lowest + self.rng.exponential(size=len(z))
             if self._announce is not None and k == min(9, n_events - 1):
                 self._announce((time.perf_counter() - began) / (k + 1) * (n_events + 1))
                 self._announce = None
-        state = State(levels, self.space.vertex(self.solver, State(levels, z), self.rng.standard_normal(z.shape)).z)
+        state = State(
+            thresholds, self.space.vertex(self.solver, State(thresholds, z), self.rng.standard_normal(z.shape)).z
+        )
         return state, [state]
 
     def adapt(self, history: Array) -> None:

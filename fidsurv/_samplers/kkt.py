@@ -102,33 +102,33 @@ class KktSampler:
             if not offset[~usable].any():
                 break
             offset[~usable] /= 2
-        levels = values[:, :n_events] + self.rng.exponential(size=(count, n_events))
-        return State(levels[families], (self.space.centre + offset)[families])
+        thresholds = values[:, :n_events] + self.rng.exponential(size=(count, n_events))
+        return State(thresholds[families], (self.space.centre + offset)[families])
 
     def advance(self, state: State) -> tuple[State, list[State]]:
         """Run one round; return the next state and the states to draw from."""
         answer = self.space.vertex(self.solver, state, self.rng.standard_normal(state.z.shape))
-        middle, end = (State(np.empty_like(state.levels), np.empty_like(state.z)) for _ in range(2))
+        middle, end = (State(np.empty_like(state.thresholds), np.empty_like(state.z)) for _ in range(2))
         entropy = int(self.rng.integers(2**63))
 
         def move(index: Index) -> float:
             rng = np.random.default_rng([entropy, index[0]])
-            visited, accepted = self._walk(rng, answer.take(index), state.levels[index])
+            visited, accepted = self._walk(rng, answer.take(index), state.thresholds[index])
             for whole, part in zip((middle, end), visited, strict=True):
-                whole.levels[index], whole.z[index] = part
+                whole.thresholds[index], whole.z[index] = part
             return accepted
 
         self._short_acceptance = sum(self.solver.map_chunks(move, len(state.z), self.space.region.cost)) / len(state.z)
-        return end, [State(state.levels, answer.z), middle]
+        return end, [State(state.thresholds, answer.z), middle]
 
-    def _walk(self, rng: Generator, answer: Solution, levels: Array) -> tuple[list[State], float]:
+    def _walk(self, rng: Generator, answer: Solution, thresholds: Array) -> tuple[list[State], float]:
         """Make two runs of Metropolis-Hastings moves. Return the state after each, and the short moves accepted."""
         centre, root, stride = self.proposal
         target, z, freedom = _Target(self.space.region, answer, root), answer.z, self._freedom
         density, values = target(z)
         movable, rank = target.regular & np.isfinite(density), np.trace(target.face, axis1=1, axis2=2).round()
         u = (target.face @ np.linalg.solve(root, (z - centre).T).T[:, :, None])[:, :, 0]
-        tight, moved = answer.active[:, : levels.shape[1]] | ~np.isfinite(values), np.zeros(len(z), dtype=bool)
+        tight, moved = answer.active[:, : thresholds.shape[1]] | ~np.isfinite(values), np.zeros(len(z), dtype=bool)
         visited, short = [], []
 
         def weight(log_density: Array, point: Array) -> Array:
@@ -152,8 +152,8 @@ class KktSampler:
             if number % 2:
                 short.append(np.sum(accept | ~movable))
             if (number + 1) % self._moves == 0:
-                slack = rng.exponential(size=levels.shape)
-                visited.append(State(np.where(tight, np.where(moved[:, None], values, levels), values + slack), z))
+                slack = rng.exponential(size=thresholds.shape)
+                visited.append(State(np.where(tight, np.where(moved[:, None], values, thresholds), values + slack), z))
         return visited, float(np.mean(short))
 
     def adapt(self, history: Array) -> None:

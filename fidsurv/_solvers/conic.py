@@ -13,7 +13,7 @@ from scipy import sparse
 
 from fidsurv._geometry.events import CoxEvents
 from fidsurv._geometry.region import Region
-from fidsurv._geometry.totals import LEVEL_TOLERANCE
+from fidsurv._geometry.totals import HEIGHT_TOLERANCE
 from fidsurv._types import Array, Index
 
 
@@ -52,8 +52,8 @@ def _pinned_axes(pinned: Array | None, dim: int) -> Array:
     return axes.T[eigenvalues > 0.5]
 
 
-def linear_program(rows: Array, limits: Array, objective: Array, start: Array, pinned: Array | None) -> ConeProgram:
-    """Write: maximise objective'z subject to ``rows @ z <= limits``."""
+def linear_program(rows: Array, bounds: Array, objective: Array, start: Array, pinned: Array | None) -> ConeProgram:
+    """Write: maximise objective'z subject to ``rows @ z <= bounds``."""
     fixed = _pinned_axes(pinned, len(start))
     dense = np.vstack([fixed, rows])
     height, width = dense.shape
@@ -63,7 +63,7 @@ def linear_program(rows: Array, limits: Array, objective: Array, start: Array, p
         np.tile(np.arange(height, dtype=np.int32), width),
         np.arange(width + 1, dtype=np.int32) * height,
     )
-    b = np.concatenate([np.zeros(len(fixed)), limits - rows @ start])
+    b = np.concatenate([np.zeros(len(fixed)), bounds - rows @ start])
     cone = {"z": len(fixed), "l": len(rows)}
     return ConeProgram(sparse.csc_array(parts, shape=dense.shape), b, -objective, cone, start, len(rows))
 
@@ -98,7 +98,7 @@ class _LogSums:
 
 @dataclass(frozen=True, eq=False)
 class _Layout:
-    """The part of a Cox program that does not depend on the levels, the objective or the start."""
+    """The part of a Cox program that does not depend on the thresholds, the objective or the start."""
 
     A: sparse.csc_array
     b: Array
@@ -113,9 +113,9 @@ def _log_sums(events: CoxEvents, terms: Index, escape: Array | None) -> tuple[_L
     weights = risk.sums.rows(terms)
     basis = np.ones((len(terms), risk.x.shape[1])) if risk.basis is None else risk.basis[risk.term_group[terms]]
     if escape is not None:
-        level = (basis * escape) @ risk.x.T
-        floor = level[np.arange(len(terms)), risk.term_own[terms]] - LEVEL_TOLERANCE * np.abs(level).max()
-        weights = weights * (level >= floor[:, None])
+        height = (basis * escape) @ risk.x.T
+        floor = height[np.arange(len(terms)), risk.term_own[terms]] - HEIGHT_TOLERANCE * np.abs(height).max()
+        weights = weights * (height >= floor[:, None])
     sums, nodes, node_basis = _LogSums(), list[int](), list[Array]()
     for run in np.split(np.arange(len(terms)), np.flatnonzero((basis[1:] != basis[:-1]).any(axis=1)) + 1):
         nodes += sums.add(weights[run])
@@ -167,10 +167,16 @@ def _layout(events: CoxEvents, event_key: bytes, escape_key: bytes, fixed_key: b
 
 
 def cox_program(
-    region: Region, events: CoxEvents, which: Index, levels: Array, objective: Array, start: Array, pinned: Array | None
+    region: Region,
+    events: CoxEvents,
+    which: Index,
+    thresholds: Array,
+    objective: Array,
+    start: Array,
+    pinned: Array | None,
 ) -> ConeProgram:
     """Write the paper's Theorem 2 for the constraints `which`, with equal rows merged and nested risk sets chained."""
-    is_wall, dropped = which >= events.size, np.isinf(levels)
+    is_wall, dropped = which >= events.size, np.isinf(thresholds)
     wall = which[is_wall] - events.size
     layout = _layout(
         events,
@@ -182,8 +188,8 @@ def cox_program(
     # Measuring z and each s from its value at the start keeps b small, and SCS's tolerances are relative to b.
     b, first = layout.b - layout.z_columns @ start, layout.cone["z"]
     b[:first] = 0
-    b[first : first + len(which)] += np.where(dropped, 1, levels)
-    b[first + np.flatnonzero(is_wall)] += np.where(dropped[is_wall], 0, region.limits[wall])
+    b[first : first + len(which)] += np.where(dropped, 1, thresholds)
+    b[first + np.flatnonzero(is_wall)] += np.where(dropped[is_wall], 0, region.bounds[wall])
     u_row, owner, parent = layout.edges
     log_sum = np.logaddexp.reduceat(b[u_row], np.searchsorted(owner, np.arange(len(parent))))
     for node in np.flatnonzero(parent >= 0):

@@ -82,10 +82,10 @@ def _rows(values: Array | None, index: Index) -> Array | None:
 
 @dataclass(frozen=True, eq=False)
 class CoxProblems:
-    """Constraints ``region.values(z) <= levels``. A level of infinity, for a wall left behind, drops its constraint."""
+    """Constraints ``region.values(z) <= thresholds``. An infinite one, for a wall left behind, is dropped."""
 
     region: Region
-    levels: Array
+    thresholds: Array
     objective: Array
     start: Array
     pinned: Array | None = None
@@ -94,7 +94,7 @@ class CoxProblems:
     @property
     def size(self) -> int:
         """Constraints per problem."""
-        return self.levels.shape[1]
+        return self.thresholds.shape[1]
 
     @property
     def cost(self) -> int:
@@ -107,25 +107,25 @@ class CoxProblems:
         if region.escape is not None and len(region.escape) > 1:
             region = replace(region, escape=region.escape[index])
         which = None if self.which is None else self.which[index]
-        parts = self.levels[index], self.objective[index], self.start[index], _rows(self.pinned, index), which
+        parts = self.thresholds[index], self.objective[index], self.start[index], _rows(self.pinned, index), which
         return type(self)(region, *parts)
 
     def narrowed(self, which: Index) -> Self:
         """Select each problem's own row of constraints."""
         region, place = self.region.narrowed(which)
-        return replace(self, region=region, levels=pick(self.levels, which), which=place)
+        return replace(self, region=region, thresholds=pick(self.thresholds, which), which=place)
 
     def residuals(self, z: Array) -> Array:
         """Return the constraints' values, which must not be positive."""
-        return np.where(np.isinf(self.levels), -1e3, pick(self.region.values(z), self.which) - self.levels)
+        return np.where(np.isinf(self.thresholds), -1e3, pick(self.region.values(z), self.which) - self.thresholds)
 
     def expand(self, z: Array) -> Expansion:
         """Return the residuals with their derivatives."""
         value, gradient, curvature = self.region.expand(z, self.which)
         if self.pinned is None or not len(self.region.walls):
-            return Expansion(value - self.levels, gradient, curvature)
-        dropped = np.isinf(self.levels)
-        return Expansion(np.where(dropped, -1e3, value - self.levels), gradient * ~dropped[:, :, None], curvature)
+            return Expansion(value - self.thresholds, gradient, curvature)
+        dropped = np.isinf(self.thresholds)
+        return Expansion(np.where(dropped, -1e3, value - self.thresholds), gradient * ~dropped[:, :, None], curvature)
 
     def program(self, i: int) -> ConeProgram:
         """Write one problem for SCS."""
@@ -133,14 +133,14 @@ class CoxProblems:
         assert isinstance(region.events, CoxEvents)
         which = np.arange(self.size) if self.which is None else self.which[i]
         pinned = None if self.pinned is None else self.pinned[i]
-        return cox_program(region, region.events, which, self.levels[i], self.objective[i], self.start[i], pinned)
+        return cox_program(region, region.events, which, self.thresholds[i], self.objective[i], self.start[i], pinned)
 
 
 @dataclass(frozen=True, eq=False)
 class LowestProblems:
     """Minimise one f_k under the other constraints: maximise -t subject to f_k(z) <= E_k + t, in (z, t).
 
-    `base` has the levels, and `target` marks constraint k.
+    `base` has the thresholds, and `target` marks constraint k.
     """
 
     base: CoxProblems
@@ -197,10 +197,10 @@ class LowestProblems:
 
 @dataclass(frozen=True, eq=False)
 class LinearProblems:
-    """Constraints ``rows @ z <= limits``, with rows of length 1 or 0."""
+    """Constraints ``rows @ z <= bounds``, with rows of length 1 or 0."""
 
     rows: Array
-    limits: Array
+    bounds: Array
     objective: Array
     start: Array
     pinned: Array | None = None
@@ -208,7 +208,7 @@ class LinearProblems:
     @property
     def size(self) -> int:
         """Constraints per problem."""
-        return self.limits.shape[1]
+        return self.bounds.shape[1]
 
     @property
     def cost(self) -> int:
@@ -217,16 +217,16 @@ class LinearProblems:
 
     def take(self, index: Index) -> Self:
         """Select problems."""
-        parts = self.rows[index], self.limits[index], self.objective[index], self.start[index]
+        parts = self.rows[index], self.bounds[index], self.objective[index], self.start[index]
         return type(self)(*parts, _rows(self.pinned, index))
 
     def narrowed(self, which: Index) -> Self:
         """Select each problem's own row of constraints."""
-        return replace(self, rows=pick(self.rows, which), limits=pick(self.limits, which))
+        return replace(self, rows=pick(self.rows, which), bounds=pick(self.bounds, which))
 
     def residuals(self, z: Array) -> Array:
         """Return the constraints' values, which must not be positive."""
-        return (self.rows @ z[:, :, None])[:, :, 0] - self.limits
+        return (self.rows @ z[:, :, None])[:, :, 0] - self.bounds
 
     def expand(self, z: Array) -> Expansion:
         """Return the residuals with their derivatives."""
@@ -235,4 +235,4 @@ class LinearProblems:
     def program(self, i: int) -> ConeProgram:
         """Write one problem for SCS."""
         pinned = None if self.pinned is None else self.pinned[i]
-        return linear_program(self.rows[i], self.limits[i], self.objective[i], self.start[i], pinned)
+        return linear_program(self.rows[i], self.bounds[i], self.objective[i], self.start[i], pinned)

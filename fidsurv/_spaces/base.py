@@ -13,9 +13,9 @@ from fidsurv._types import Array
 
 
 class State(NamedTuple):
-    """For each chain, the levels E and a point of Q(E) in the space's own coordinates."""
+    """For each chain, the thresholds E and a point of Q(E) in the space's own coordinates."""
 
-    levels: Array
+    thresholds: Array
     z: Array
 
     @classmethod
@@ -24,7 +24,7 @@ class State(NamedTuple):
         return cls(*map(np.vstack, zip(*states, strict=True)))
 
 
-class Limits(NamedTuple):
+class LimitPoints(NamedTuple):
     """Coefficients ``finite + t * escape`` as t grows without end. `escape` is 0 for a finite draw."""
 
     finite: Array
@@ -55,7 +55,7 @@ class Space(Protocol):
     def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
         """Minimise f_k under the other constraints; return the minima and where they lie."""
 
-    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+    def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
         """Turn states, whose z maximises a standard normal direction, and spare normal numbers w into draws."""
 
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:

@@ -15,10 +15,10 @@ from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
-from fidsurv._spaces.base import Limits, State
+from fidsurv._spaces.base import LimitPoints, State
 from fidsurv._types import Array
 
-# Past this many levels of failing rows, a pass per level costs more than summing each risk set directly.
+# Past this many heights of failing rows, a pass per height costs more than summing each risk set directly.
 _MOST_BANDS = 4
 
 
@@ -43,19 +43,19 @@ class CoxSpace:
         self._axes, escape, direct = np.eye(coordinates.dim), None, False
         if self.cone.dim:
             self._axes, escape = linalg.null_space(self.cone.span.T), (transform @ self.cone.interior)[None]
-            level = np.sort(risk.relative_x[risk.own] @ escape[0])
-            direct = int(np.count_nonzero(np.diff(level) > TOLERANCE * np.ptp(risk.x @ escape[0]))) >= _MOST_BANDS
+            height = np.sort(risk.relative_x[risk.own] @ escape[0])
+            direct = int(np.count_nonzero(np.diff(height) > TOLERANCE * np.ptp(risk.x @ escape[0]))) >= _MOST_BANDS
             self._unreduced = CoxEvents(risk, coordinates.origin, transform, direct)
         stands = coordinates.walls @ self.cone.interior > -TOLERANCE
         events = CoxEvents(risk, coordinates.origin, transform @ self._axes, direct)
-        self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.limits[stands], escape)
+        self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.bounds[stands], escape)
         inside = coordinates.inside @ self._axes
         self.centre, self.spread = centre_and_spread(self.region, inside, barrier=1.0)
         self.first_point = inside if self.cone.dim else self.centre
 
     def _problems(self, state: State, w: Array) -> CoxProblems:
-        levels = np.hstack([state.levels, np.zeros((len(w), len(self.region.walls)))])
-        return CoxProblems(self.region, levels, w, state.z)
+        thresholds = np.hstack([state.thresholds, np.zeros((len(w), len(self.region.walls)))])
+        return CoxProblems(self.region, thresholds, w, state.z)
 
     def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
         """Maximise w'z over each Q(E)."""
@@ -64,10 +64,10 @@ class CoxSpace:
     def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
         """Minimise f_k under the other constraints."""
         base = self._problems(state, state.z)
-        z = solver.solve(LowestProblems(base, np.broadcast_to(np.arange(base.size) == k, base.levels.shape))).z
-        return state.levels[:, k] + z[:, -1], z[:, :-1]
+        z = solver.solve(LowestProblems(base, np.broadcast_to(np.arange(base.size) == k, base.thresholds.shape))).z
+        return state.thresholds[:, k] + z[:, -1], z[:, :-1]
 
-    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+    def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
         """Run off along the projection of w on the cone, and maximise what is left of w on the reduced problem."""
         z, direction = state.z @ self._axes.T, np.zeros_like(w)
         if self.cone.dim:
@@ -75,8 +75,10 @@ class CoxSpace:
             # In the cone's interior the reduced problem is the chain's own, and the chain's point is the draw.
             rest = np.flatnonzero(np.trace(face, axis1=1, axis2=2) < self.cone.dim - 0.5)
             objective = (w - (face @ w[:, :, None])[:, :, 0])[rest]
-            z[rest] = self._on_faces(solver, State(state.levels[rest], z[rest]), objective, direction[rest], face[rest])
-        return Limits(
+            z[rest] = self._on_faces(
+                solver, State(state.thresholds[rest], z[rest]), objective, direction[rest], face[rest]
+            )
+        return LimitPoints(
             self.coordinates.origin + z @ self.coordinates.transform.T, direction @ self.coordinates.transform.T
         )
 
@@ -85,12 +87,12 @@ class CoxSpace:
         count, c = len(state.z), contrast @ self.coordinates.transform
         if self.cone.rises_along(c):
             return np.full(count, np.inf)
-        face, unit = self.cone.level_face(c) if self.cone.dim else self.cone, c / np.linalg.norm(c)
+        face, unit = self.cone.flat_face(c) if self.cone.dim else self.cone, c / np.linalg.norm(c)
         if face.dim == self.cone.dim:
             z = self.vertex(solver, state, np.tile(unit @ self._axes, (count, 1))).z @ self._axes.T
         else:
             parts = (np.repeat(part[None], count, axis=0) for part in (unit, face.interior, face.span @ face.span.T))
-            z = self._on_faces(solver, State(state.levels, state.z @ self._axes.T), *parts)
+            z = self._on_faces(solver, State(state.thresholds, state.z @ self._axes.T), *parts)
         return contrast @ self.coordinates.origin + z @ c
 
     def _on_faces(self, solver: Solver, state: State, objective: Array, direction: Array, face: Array) -> Array:
@@ -98,9 +100,9 @@ class CoxSpace:
         if not len(objective):
             return objective
         walls, escape = self.coordinates.walls, direction @ self.coordinates.transform.T
-        region = Region(self._unreduced, walls, self.coordinates.limits, escape if escape.any() else None)
-        levels = np.hstack([state.levels, np.where(direction @ walls.T < -TOLERANCE, np.inf, 0.0)])
-        problems = CoxProblems(region, levels, objective, state.z, face)
+        region = Region(self._unreduced, walls, self.coordinates.bounds, escape if escape.any() else None)
+        thresholds = np.hstack([state.thresholds, np.where(direction @ walls.T < -TOLERANCE, np.inf, 0.0)])
+        problems = CoxProblems(region, thresholds, objective, state.z, face)
 
         # The chain's point is feasible only in the limit, so carry it into the cone until it nearly is.
         def carry(index: np.ndarray) -> None:

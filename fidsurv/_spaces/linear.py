@@ -15,12 +15,12 @@ from fidsurv._geometry.region import Region, scaled_walls
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._solvers.driver import Solver, chunks
 from fidsurv._solvers.problems import LinearProblems, Solution
-from fidsurv._spaces.base import Limits, State
+from fidsurv._spaces.base import LimitPoints, State
 from fidsurv._types import Array
 
 
 def _inequalities(homogeneous: Array) -> tuple[Array, Array, Array]:
-    """Turn ``homogeneous @ (1, z) <= 0`` into unit rows and limits; also return the rows' former lengths."""
+    """Turn ``homogeneous @ (1, z) <= 0`` into unit rows and bounds; also return the rows' former lengths."""
     length = np.linalg.norm(homogeneous[..., 1:], axis=-1)
     real = length > 1e-11 * np.abs(homogeneous[..., 0])
     length = np.where(real, length, 1)
@@ -35,12 +35,12 @@ class LinearSpace:
         lift = np.vstack([np.eye(dim + 1)[0], np.column_stack([coordinates.origin, coordinates.transform])])
         self._events, risks = LinearEvents.unscaled(risk).charted(lift), risk_rows(risk) @ lift
         self._walls = np.vstack(
-            [-risks, -np.eye(dim + 1)[0], np.column_stack([-coordinates.limits, coordinates.walls])]
+            [-risks, -np.eye(dim + 1)[0], np.column_stack([-coordinates.bounds, coordinates.walls])]
         )
         mean = risks.mean(axis=0)
-        level = linalg.null_space(mean[None])
-        root = triangular_factor(risks @ level * np.sqrt(self._events.size / len(risks)))
-        chart = np.column_stack([mean / (mean @ mean), level @ np.linalg.inv(root)])
+        section = linalg.null_space(mean[None])
+        root = triangular_factor(risks @ section * np.sqrt(self._events.size / len(risks)))
+        chart = np.column_stack([mean / (mean @ mean), section @ np.linalg.inv(root)])
         cone = Cone.from_rows(
             [self._walls @ chart / np.linalg.norm(self._walls @ chart, axis=1, keepdims=True)], dim + 1
         )
@@ -60,11 +60,11 @@ class LinearSpace:
     def within_positive_risks(risk: RiskSets, coordinates: Coordinates) -> Coordinates:
         """Add the walls that keep every risk from turning negative, for a solver that takes only walls."""
         rows = risk_rows(risk)
-        walls, limits = scaled_walls(-rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin)
+        walls, bounds = scaled_walls(-rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin)
         return replace(
             coordinates,
             walls=np.vstack([coordinates.walls, walls]),
-            limits=np.concatenate([coordinates.limits, limits]),
+            bounds=np.concatenate([coordinates.bounds, bounds]),
         )
 
     def summit(self) -> tuple[Array, Array]:
@@ -76,20 +76,20 @@ class LinearSpace:
         infinite = point[0] < 1e-6 * np.linalg.norm(point)
         return point[1:] / point[0], point[1:] / np.linalg.norm(point) * infinite
 
-    def _rows(self, levels: Array) -> Array:
+    def _rows(self, thresholds: Array) -> Array:
         """Return each Q(E) as homogeneous rows in (1, z) of `coordinates`: U_k total_k - own_k <= 0, then the walls."""
-        events = np.exp(-levels)[:, :, None] * self._events.total - self._events.own
-        return np.hstack([events, np.broadcast_to(self._walls, (len(levels), *self._walls.shape))])
+        events = np.exp(-thresholds)[:, :, None] * self._events.total - self._events.own
+        return np.hstack([events, np.broadcast_to(self._walls, (len(thresholds), *self._walls.shape))])
 
-    def _chart_rows(self, levels: Array) -> Array:
-        walls = np.column_stack([-self.region.limits, self.region.walls])
-        events = self._rows(levels)[:, : self._events.size] @ self.chart
-        return np.hstack([events, np.broadcast_to(walls, (len(levels), *walls.shape))])
+    def _chart_rows(self, thresholds: Array) -> Array:
+        walls = np.column_stack([-self.region.bounds, self.region.walls])
+        events = self._rows(thresholds)[:, : self._events.size] @ self.chart
+        return np.hstack([events, np.broadcast_to(walls, (len(thresholds), *walls.shape))])
 
     def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
         """Maximise w'z over each Q(E), in the chart."""
-        rows, limits, length = _inequalities(self._chart_rows(state.levels))
-        answer = solver.solve(LinearProblems(rows, limits, w, state.z))
+        rows, bounds, length = _inequalities(self._chart_rows(state.thresholds))
+        answer = solver.solve(LinearProblems(rows, bounds, w, state.z))
         # On its boundary, an event's row is the failing row's risk times the gradient of f_k.
         answer.multipliers[:] /= length
         answer.multipliers[:, : self._events.size] *= with_ones(answer.z) @ (self._events.own @ self.chart).T
@@ -104,9 +104,9 @@ class LinearSpace:
         if np.linalg.norm(gain[1:]) <= 1e-12 * abs(gain[0]):
             return np.full(len(state.z), np.log(size / gain[0])), state.z
         near = with_ones(0.999 * state.z + 0.001 * self.centre) @ section
-        rows, limits, _ = _inequalities(self._chart_rows(state.levels) @ section)
+        rows, bounds, _ = _inequalities(self._chart_rows(state.thresholds) @ section)
         objective = np.tile(gain[1:] / np.linalg.norm(gain[1:]), (len(near), 1))
-        best = with_ones(solver.solve(LinearProblems(rows, limits, objective, near[:, 1:] / near[:, :1])).z)
+        best = with_ones(solver.solve(LinearProblems(rows, bounds, objective, near[:, 1:] / near[:, :1])).z)
         point = best @ section.T
         return np.log(size / (best @ gain)), point[:, 1:] / point[:, :1]
 
@@ -117,21 +117,21 @@ class LinearSpace:
         near = point[:, 0] > 1e-3 * np.linalg.norm(point, axis=1)
         z[near] = point[near, 1:] / point[near, :1]
         for part in chunks(len(w), self.region.cost):
-            rows, limits, _ = _inequalities(self._rows(state.levels[part]))
+            rows, bounds, _ = _inequalities(self._rows(state.thresholds[part]))
             direction[part], face = project_on_cone(rows, w[part])
             left = (rows @ direction[part, :, None])[:, :, 0] < -TOLERANCE
             objective = w[part] - (face @ w[part, :, None])[:, :, 0]
             needed = np.linalg.norm(objective, axis=1) > TOLERANCE if follow else ~direction[part].any(axis=1)
             problems = LinearProblems(
-                rows * ~left[:, :, None], np.where(left, 1, limits), objective, z[part], face if follow else None
+                rows * ~left[:, :, None], np.where(left, 1, bounds), objective, z[part], face if follow else None
             )
             z[part[needed]] = solver.solve(problems.take(np.flatnonzero(needed))).z
         return z, direction
 
-    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+    def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
         """Maximise w'b. Whether that is bounded depends on E, so each draw has a recession cone of its own."""
         z, direction = self._maximise(solver, state, w, follow=True)
-        return Limits(
+        return LimitPoints(
             self.coordinates.origin + z @ self.coordinates.transform.T, direction @ self.coordinates.transform.T
         )
 

@@ -16,7 +16,7 @@ from fidsurv._geometry.link import LinkEvents
 from fidsurv._geometry.region import Region
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import Solution
-from fidsurv._spaces.base import Limits, State
+from fidsurv._spaces.base import LimitPoints, State
 from fidsurv._types import Array
 
 # Takes z with the f_k and their gradients there; gives the value to minimise and its gradient.
@@ -25,7 +25,7 @@ _STEP, _FEASIBILITY, _STATIONARITY, _MOST_BOXES, _FAR = 1e-6, 1e-6, 1e-3, 40, 1e
 
 
 @dataclass(frozen=True, eq=False)
-class NonlinearRule:
+class SmoothConstraint:
     """``lower <= function(b) <= upper``, with the text that describes it."""
 
     function: Callable[[Array], Array]
@@ -42,8 +42,8 @@ class NonlinearRule:
 class _Search:
     """One local problem. SLSQP asks for values and gradients one by one, so the last evaluation is kept."""
 
-    def __init__(self, space: LocalSpace, levels: Array | None, objective: Objective) -> None:
-        self._space, self._levels, self._objective = space, levels, objective
+    def __init__(self, space: LocalSpace, thresholds: Array | None, objective: Objective) -> None:
+        self._space, self._levels, self._objective = space, thresholds, objective
         self._key = b""
         self.invalid_point: Array | None = None
 
@@ -60,7 +60,7 @@ class _Search:
         margin, margin_slope, self.gap, self.gap_slope = self._space.rules_at(z)
         events = slice(0 if self._levels is None else None)
         room = value[events] if self._levels is None else self._levels - value
-        self.margin = np.concatenate([room, region.limits - region.walls @ z, margin])
+        self.margin = np.concatenate([room, region.bounds - region.walls @ z, margin])
         self.margin_slope = np.vstack([-gradient[events], -region.walls, margin_slope])
         return self
 
@@ -112,10 +112,10 @@ class LocalSpace:
     """The space for Algorithm 1 with a local solver. It has no draws at infinity: an unbounded Q(E) is an error."""
 
     def __init__(
-        self, events: Events, coordinates: Coordinates, rules: tuple[NonlinearRule, ...], separated: bool
+        self, events: Events, coordinates: Coordinates, rules: tuple[SmoothConstraint, ...], separated: bool
     ) -> None:
         self.coordinates, self._rules, self._separated = coordinates, rules, separated
-        self.region = Region(events, coordinates.walls, coordinates.limits)
+        self.region = Region(events, coordinates.walls, coordinates.bounds)
         if isinstance(events, LinkEvents) and (fault := events.fault(coordinates.inside)):
             raise fault
         self.first_point = self.centre = self._feasible_point()
@@ -152,8 +152,8 @@ class LocalSpace:
 
     def _minimise(self, solver: Solver, state: State, objectives: list[Objective]) -> Array:
         found = []
-        for levels, start, objective in zip(*state, objectives, strict=True):
-            search = _Search(self, levels, objective)
+        for thresholds, start, objective in zip(*state, objectives, strict=True):
+            search = _Search(self, thresholds, objective)
             if not search.optimal(z := search.run(start)) and not search.optimal(z := search.creep(start)):
                 raise self._failure(search, z)
             found.append(z)
@@ -193,16 +193,16 @@ class LocalSpace:
 
     def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
         """Minimise f_k locally under the other constraints."""
-        others = state.levels + 1e3 * (np.arange(self.region.events.size) == k)
+        others = state.thresholds + 1e3 * (np.arange(self.region.events.size) == k)
         z = self._minimise(
             solver, State(others, state.z), [lambda _, value, gradient: (value[k], gradient[k])] * len(others)
         )
         return self.region.events.values(z)[:, k], z
 
-    def draw(self, solver: Solver, state: State, w: Array) -> Limits:
+    def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
         """Return the chain's own points."""
         finite = self.coordinates.origin + state.z @ self.coordinates.transform.T
-        return Limits(finite, np.zeros_like(finite))
+        return LimitPoints(finite, np.zeros_like(finite))
 
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
         """Return a local maximum of contrast'b over each Q(E)."""

@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from fidsurv._inference.records import Fit
-from fidsurv._inputs.study import Study
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._storage.codec import Decoder, Encoder
 from fidsurv._version import __version__
 
@@ -23,9 +23,9 @@ FORMAT = 1
 Place = str | os.PathLike[str] | IO[bytes]
 
 
-def _write(stream: IO[bytes], study: Study, fit: Fit, labelled: bool) -> None:
+def _write(stream: IO[bytes], analysis: Analysis, fit: Fit, labelled: bool) -> None:
     encode = Encoder()
-    contents = {"study": encode(study), "fit": encode(fit), "labelled": labelled}
+    contents = {"study": encode(analysis), "fit": encode(fit), "labelled": labelled}
     header = {"kind": "fidsurv results", "format": FORMAT, "fidsurv": __version__, "arrays": len(encode.arrays)}
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("results.json", json.dumps(header | contents, allow_nan=False))
@@ -34,10 +34,10 @@ def _write(stream: IO[bytes], study: Study, fit: Fit, labelled: bool) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def write(place: Place, study: Study, fit: Fit, labelled: bool) -> None:
+def write(place: Place, analysis: Analysis, fit: Fit, labelled: bool) -> None:
     """Save to an open file, or to a path, where a failure leaves what was there before."""
     if not isinstance(place, str | os.PathLike):
-        return _write(place, study, fit, labelled)
+        return _write(place, analysis, fit, labelled)
     path = Path(place).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {place}: the folder {path.parent} does not exist.")
@@ -46,7 +46,7 @@ def write(place: Place, study: Study, fit: Fit, labelled: bool) -> None:
         with partial.open("xb") as stream:
             if path.exists():
                 shutil.copymode(path, partial)
-            _write(stream, study, fit, labelled)
+            _write(stream, analysis, fit, labelled)
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)
@@ -54,7 +54,7 @@ def write(place: Place, study: Study, fit: Fit, labelled: bool) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Study, Fit, bool]:
+def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Analysis, Fit, bool]:
     """Return what `write` was given."""
     content = Path(place).read_bytes() if isinstance(place, str | os.PathLike) else place.read()
     try:
@@ -67,14 +67,14 @@ def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Study
                     np.load(io.BytesIO(archive.read(f"{i}.npy")), allow_pickle=False) for i in range(tree["arrays"])
                 ]
                 decode = Decoder(arrays, variables, trust)
-                study, fit = decode(tree["study"]), decode(tree["fit"])
+                analysis, fit = decode(tree["study"]), decode(tree["fit"])
                 if (
                     not fit.sample.finite.shape
                     == fit.sample.escape.shape
-                    == (len(fit.sample.finite), len(study.layout.names))
+                    == (len(fit.sample.finite), len(analysis.spec.names))
                 ):
                     raise ValueError("its draws do not match its coefficients")
-                return study, fit, bool(tree["labelled"])
+                return analysis, fit, bool(tree["labelled"])
     # Damage can surface as nearly any error, from zlib, zipfile, json, NumPy or a record's constructor.
     except Exception as error:
         raise ValueError(

@@ -12,30 +12,33 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from fidsurv._geometry.coordinates import LinearRules
-from fidsurv._inference.records import Ends, Fit, Options
-from fidsurv._inference.sample import Sample
-from fidsurv._inference.setting import Maximum
+from fidsurv._geometry.coordinates import LinearConstraints
+from fidsurv._inference.draws import Draws
+from fidsurv._inference.problem import Maximum
+from fidsurv._inference.records import Ends, Fit, FitOptions
 from fidsurv._inference.specification import Form
+from fidsurv._inputs.analysis import Analysis, Counts, PatientRows, Specification
 from fidsurv._inputs.columns import plain
 from fidsurv._inputs.design import Block, Design, Factor, Term
 from fidsurv._inputs.effects import TimeEffects
 from fidsurv._inputs.expression import Expression
 from fidsurv._inputs.kinds import ColumnKind
-from fidsurv._inputs.study import Counts, Layout, Rows, Study
-from fidsurv._samplers.driver import Plan
-from fidsurv._spaces.local import NonlinearRule
+from fidsurv._samplers.driver import ChainSchedule
+from fidsurv._spaces.local import SmoothConstraint
 from fidsurv._storage.safety import MODULES, PATSY_NAMES, unsafe_part
 from fidsurv._types import SurvivalData
 
 # These names, and each record's fields, are the file format: changing one needs a new version and a migration.
 RECORDS: dict[str, Any] = {
-    **{"study": Study, "layout": Layout, "counts": Counts, "rows": Rows, "data": SurvivalData},
+    **{"study": Analysis, "layout": Specification, "counts": Counts, "rows": PatientRows, "data": SurvivalData},
     **{"design": Design, "factor": Factor, "term": Term, "block": Block, "expression": Expression},
     "column_kind": ColumnKind,
-    **{"effects": TimeEffects, "form": Form, "linear_rules": LinearRules, "nonlinear_rule": NonlinearRule},
-    **{"fit": Fit, "options": Options, "plan": Plan, "sample": Sample, "maximum": Maximum, "ends": Ends},
+    **{"effects": TimeEffects, "form": Form, "linear_rules": LinearConstraints, "nonlinear_rule": SmoothConstraint},
+    **{"fit": Fit, "options": FitOptions, "plan": ChainSchedule, "sample": Draws, "maximum": Maximum, "ends": Ends},
 }
+_NOW = {("study", "layout"): "spec", ("fit", "plan"): "schedule", ("linear_rules", "limits"): "bounds"}
+_NOW["data", "efron"] = "ties"
+_SAVED_AS = {(kind, now): saved for (kind, saved), now in _NOW.items()}
 _RECORD_NAMES = {record: name for name, record in RECORDS.items()}
 
 
@@ -79,10 +82,13 @@ class Encoder:
 
     def _record(self, record: Any) -> dict[str, Any]:
         values = {item.name: getattr(record, item.name) for item in fields(record) if item.metadata.get("saved", True)}
-        if isinstance(record, Rows):
+        if isinstance(record, PatientRows):
             values["strata"] = plain(record.strata)
-        if isinstance(record, NonlinearRule):
+        if isinstance(record, SmoothConstraint):
             values["function"] = Unsaved(" ".join(record.label.split()[:3]))
+        if isinstance(record, SurvivalData):
+            values["ties"] = record.ties == "efron"
+        values = {_SAVED_AS.get((_RECORD_NAMES[type(record)], name), name): value for name, value in values.items()}
         return {
             "record": _RECORD_NAMES[type(record)],
             "fields": {name: self(value, name) for name, value in values.items()},
@@ -160,7 +166,10 @@ class Decoder:
             case list():
                 return list(map(self, node))
             case {"record": kind, "fields": values}:
-                record = RECORDS[kind](**{name: self(value) for name, value in values.items()})
+                named = {_NOW.get((kind, name), name): self(value) for name, value in values.items()}
+                if kind == "data":
+                    named["ties"] = "efron" if named["ties"] else "breslow"
+                record = RECORDS[kind](**named)
                 return self._checked(record) if kind == "expression" else record
             case {"array": int(place)}:
                 return self._arrays[place]

@@ -40,7 +40,7 @@ def test_a_new_value_that_an_expression_would_misread(term, new, message):
 def test_identifiers_are_neither_kept_nor_checked():
     results = fit("time ~ I(code.str.endswith('1'))", DATA.assign(code=[f"P{i}" for i in range(40)]))
     assert len(results.predict_survival({"code": "Q1"}, times=1)) == 1
-    assert all(not kind.levels for f in results._study.layout.design.factors for kind in f.expression.kinds.values())
+    assert all(not kind.levels for f in results._analysis.spec.design.factors for kind in f.expression.kinds.values())
 
 
 def test_editing_a_variable_later_changes_no_prediction():

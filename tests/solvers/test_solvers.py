@@ -16,7 +16,7 @@ from fidsurv._solvers.scs_driver import ScsRunner
 
 def problems(data, count=4, **arguments):
     risk = RiskSets.from_data(
-        PHRegFiducial.from_formula("time ~ arm + z", data, "status", **arguments)._study.rows.data
+        PHRegFiducial.from_formula("time ~ arm + z", data, "status", **arguments)._analysis.rows.data
     )
     region, rng = Region(CoxEvents.unscaled(risk), np.empty((0, 2)), np.empty(0)), np.random.default_rng(0)
     start = rng.normal(scale=0.3, size=(count, 2))
@@ -37,12 +37,12 @@ def test_both_solvers_agree_with_the_papers_cone_form():
     literal = LiteralForm(
         data["time"].to_numpy(), data["status"], data[["arm", "z"]].to_numpy(), eps_abs=1e-8, eps_rel=1e-8
     )
-    vertices = [literal.vertex(levels, w) for levels, w in zip(batch.levels, batch.objective, strict=True)]
-    lowest = [literal.lowest(levels, 2) for levels in batch.levels]
-    third = LowestProblems(batch, np.broadcast_to(np.arange(batch.size) == 2, batch.levels.shape))
+    vertices = [literal.vertex(thresholds, w) for thresholds, w in zip(batch.thresholds, batch.objective, strict=True)]
+    lowest = [literal.lowest(thresholds, 2) for thresholds in batch.thresholds]
+    third = LowestProblems(batch, np.broadcast_to(np.arange(batch.size) == 2, batch.thresholds.shape))
     for scs_first in (False, True):
         assert_allclose(solved(batch, scs_first).z, vertices, atol=1e-4)
-        assert_allclose(batch.levels[:, 2] + solved(third, scs_first).z[:, -1], lowest, atol=1e-5)
+        assert_allclose(batch.thresholds[:, 2] + solved(third, scs_first).z[:, -1], lowest, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_an_unsolved_problem_is_an_error_and_not_a_dropped_draw(monkeypatch, dat
 
 def test_a_feasible_set_that_is_a_sliver():
     # One event, with x = 0 against x = 1: f = log(1 + e^b) <= 1e-7 up to b = log(expm1(1e-7)).
-    risk = RiskSets.from_data(PHRegFiducial([1, 2, 3], [0, 1, -1e-30], [1, 0, 0])._study.rows.data)
+    risk = RiskSets.from_data(PHRegFiducial([1, 2, 3], [0, 1, -1e-30], [1, 0, 0])._analysis.rows.data)
     region = Region(CoxEvents.unscaled(risk), -np.ones((1, 1)), np.array([100.0]))
     batch = CoxProblems(region, np.array([[np.log(2) + 1e-7, 0]]), np.ones((1, 1)), np.array([[-6.0]]))
     assert_allclose(solved(batch, False).z, np.log(2 * np.expm1(1e-7)), atol=0.02)

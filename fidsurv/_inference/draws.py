@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fidsurv._geometry.coordinates import LinearRules
+from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._types import Array, Mask
 
 # Both are in units of the sampler's coordinates, in which an escape has length 1 and the solvers reach 1e-8.
@@ -14,7 +14,7 @@ _ESCAPE_TOLERANCE, _WALL_TOLERANCE = 1e-8, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Draws:
     """Draws ``finite + t * escape`` as t grows without end, ordered by iteration and then by chain.
 
     Attributes
@@ -30,7 +30,7 @@ class Sample:
     estimable: Mask
     origin: Array
     transform: Array
-    rules: LinearRules
+    rules: LinearConstraints
 
     def scales(self, contrasts: Array) -> Array:
         """Return each contrast's length in the sampler's coordinates; 0 for one that equalities fix."""
@@ -59,7 +59,7 @@ class Sample:
         rounding = 1e-10 * np.abs(contrasts) @ (size + np.abs(self.origin))
         fixed = contrasts @ self.origin
         values = np.where(scale == 0, np.where(np.abs(fixed) <= rounding, 0, fixed), values)
-        for row, limit in zip(self.rules.rows, self.rules.limits, strict=True):
+        for row, limit in zip(self.rules.rows, self.rules.bounds, strict=True):
             multiple = contrasts @ row / (row @ row)
             parallel = self.scales(contrasts - multiple[:, None] * row) <= 1e-10 * scale
             near = np.abs(values - multiple * limit) <= _WALL_TOLERANCE * scale + rounding
@@ -68,6 +68,6 @@ class Sample:
 
     def boundary_shares(self) -> dict[str, float]:
         """Return, for each linear rule, the share of draws that meet it with equality."""
-        on_wall = np.isclose(self.values(self.rules.rows), self.rules.limits, rtol=1e-12, atol=0)
+        on_wall = np.isclose(self.values(self.rules.rows), self.rules.bounds, rtol=1e-12, atol=0)
         labels = np.array(self.rules.labels, dtype=object)
         return {label: float(on_wall[:, labels == label].any(axis=1).mean()) for label in dict.fromkeys(labels)}

@@ -17,7 +17,7 @@ from fidsurv._types import Array, Index, SurvivalData
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Specification:
     """How the user's columns become coefficients.
 
     Attributes
@@ -93,7 +93,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class PatientRows:
     """Everything that is held about individual rows."""
 
     data: SurvivalData
@@ -126,16 +126,16 @@ class Counts:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Analysis:
     """A model, ready to fit. `kept_rows` is None after `remove_data`."""
 
-    layout: Layout
+    spec: Specification
     form: Form
     counts: Counts
-    kept_rows: Rows | None
+    kept_rows: PatientRows | None
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> PatientRows:
         """The rows, or an error that says they were removed."""
         if self.kept_rows is None:
             raise ValueError(
@@ -145,12 +145,12 @@ class Study:
             )
         return self.kept_rows
 
-    def take(self, rows: Index, dropped: int) -> Study:
+    def take(self, rows: Index, dropped: int) -> Analysis:
         """Keep some rows, coded as all were."""
         whole = self.rows.data
         parts = {name: getattr(whole, name)[rows] for name in ("time", "status", "x", "offset", "start", "stratum")}
         data = replace(whole, **parts)
         if whole.basis is not None:
             data = replace(data, basis=whole.basis[np.searchsorted(whole.event_times, data.event_times)])
-        kept = Rows(data, self.rows.covariates[rows], self.rows.index[rows], self.rows.strata)
-        return Study(self.layout, self.form, Counts.of(data, dropped), kept)
+        kept = PatientRows(data, self.rows.covariates[rows], self.rows.index[rows], self.rows.strata)
+        return Analysis(self.spec, self.form, Counts.of(data, dropped), kept)

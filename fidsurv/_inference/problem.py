@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from fidsurv._geometry.cones import Cone
-from fidsurv._geometry.coordinates import Coordinates, LinearRules, choose_coordinates, identify
+from fidsurv._geometry.coordinates import Coordinates, LinearConstraints, choose_coordinates, identify
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._inference.sample import Sample
+from fidsurv._inference.draws import Draws
 from fidsurv._inference.specification import Form
 from fidsurv._spaces.base import Space
 from fidsurv._spaces.cox import CoxSpace, recession_cone
 from fidsurv._spaces.linear import LinearSpace
-from fidsurv._spaces.local import LocalSpace, NonlinearRule
+from fidsurv._spaces.local import LocalSpace, SmoothConstraint
 from fidsurv._types import Array, Mask, SurvivalData
 
 
@@ -30,7 +30,7 @@ class Maximum:
     llf: float
 
 
-class Setting:
+class FiducialProblem:
     """The sampler's view of a model. The reported coefficients are ``shift + lift @ b`` for the identified b."""
 
     def __init__(self, data: SurvivalData, form: Form, names: tuple[str, ...], standardize: bool) -> None:
@@ -49,7 +49,7 @@ class Setting:
         self.coordinates = choose_coordinates(self._whitening, self._identified_rules(names), standardize)
         self.space = self._make_space()
 
-    def _identified_rules(self, names: tuple[str, ...]) -> LinearRules:
+    def _identified_rules(self, names: tuple[str, ...]) -> LinearConstraints:
         rules = self.form.rules
         lost = (rules.rows != 0) & ~self.estimable
         for row, touched, label in zip(rules.rows, lost, rules.labels, strict=True):
@@ -59,14 +59,14 @@ class Setting:
                     "Remove that coefficient from the constraint or from the model."
                 )
         self.rules = rules = rules.take(~lost.any(axis=1))
-        return LinearRules(rules.rows @ self.lift, rules.limits - rules.rows @ self.shift, rules.labels)
+        return LinearConstraints(rules.rows @ self.lift, rules.bounds - rules.rows @ self.shift, rules.labels)
 
     def _make_space(self) -> Space:
         if not self.form.local:
             return (CoxSpace if self.form.link == "exp" else LinearSpace)(self._risk, self.coordinates)
 
-        def lifted(rule: NonlinearRule) -> NonlinearRule:
-            return NonlinearRule(
+        def lifted(rule: SmoothConstraint) -> SmoothConstraint:
+            return SmoothConstraint(
                 lambda b: rule.function(self.shift + self.lift @ b), rule.lower, rule.upper, rule.label
             )
 
@@ -77,16 +77,16 @@ class Setting:
         separated = bool(recession_cone(self._risk, coordinates).dim)
         return LocalSpace(events, coordinates, tuple(map(lifted, self.form.nonlinear)), separated)
 
-    def sample(self, finite: Array, escape: Array) -> Sample:
+    def sample(self, finite: Array, escape: Array) -> Draws:
         """Turn draws of the identified coefficients into draws of the reported ones."""
         origin, transform = self.shift + self.lift @ self.coordinates.origin, self.lift @ self.coordinates.transform
         parts = self.shift + finite @ self.lift.T, escape @ self.lift.T
-        return Sample(*parts, self.estimable, origin, transform, self.rules)
+        return Draws(*parts, self.estimable, origin, transform, self.rules)
 
     @cached_property
     def _free(self) -> Coordinates:
         return choose_coordinates(
-            self._whitening, LinearRules(np.empty((0, len(self._whitening))), np.empty(0), ()), True
+            self._whitening, LinearConstraints(np.empty((0, len(self._whitening))), np.empty(0), ()), True
         )
 
     @cached_property
@@ -113,7 +113,7 @@ class Setting:
         free = self._free
         if self.separation(constrained=False).any() or (self.form.kind == "custom" and self._free_cone.dim):
             return None
-        region = Region(self.form.events(self._risk, free.origin, free.transform), free.walls, free.limits)
+        region = Region(self.form.events(self._risk, free.origin, free.transform), free.walls, free.bounds)
         if self.form.link == "linear":
             z = LinearSpace(self._risk, free).summit()[0]
         elif np.isfinite(region.values(free.inside[None])).all():
