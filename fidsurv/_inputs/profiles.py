@@ -135,7 +135,7 @@ class Profiles:
             row, column = np.argwhere(outside)[0]
             raise ValueError(
                 f"The new row at index {listed(self.table.index[[row]])} needs the coefficient of "
-                f"{np.array(self.analysis.layout.names)[~estimable][column]}, which the data could not identify. "
+                f"{np.array(self.analysis.spec.names)[~estimable][column]}, which the data could not identify. "
                 "Predict for combinations of covariates like those in the data."
             )
 
