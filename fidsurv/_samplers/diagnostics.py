@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from fidsurv._types import Array, Index
 
+# Distinct starts: the usual four chains of R-hat.
 N_FAMILIES = 4
 
 

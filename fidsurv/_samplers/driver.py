@@ -15,6 +15,7 @@ from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
 from fidsurv._exceptions import SlowFitWarning, warn
+from fidsurv._kernel.reference import NumpyKernel
 from fidsurv._samplers.diagnostics import Diagnostics, chain_families, diagnose, normal_scores
 from fidsurv._samplers.gibbs import GibbsSampler
 from fidsurv._samplers.independent import IndependentSampler
@@ -24,9 +25,13 @@ from fidsurv._solvers.driver import Solver
 from fidsurv._spaces.base import Space, State
 from fidsurv._types import Array, Index
 
+# A chain that needs more than this many times the draws asked for is stuck, and the user should hear of it.
 CAP_FACTOR = 25
+# Numbers in one array: 400 MB.
 MOST_STORED = 50_000_000
+# The usual limit for rank-based R-hat, and the one at which ArviZ warns.
 R_HAT_LIMIT = 1.01
+# Rounds in which a correlation of 0.98 falls to 2%. R-hat reports a slower chain.
 _MOST_WARM_UP = 200
 
 
@@ -98,7 +103,7 @@ def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainS
     if not space.region.dim:
         return IndependentSampler(space, rng)
     if schedule.method == "kkt":
-        return KktSampler(space, solver, rng)
+        return KktSampler(space, NumpyKernel(space, solver, rng), rng)
 
     def announce(sweep_seconds: float) -> None:
         draws = schedule.n_draws * np.clip(0.1 * space.region.events.size, 1, CAP_FACTOR)

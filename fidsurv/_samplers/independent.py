@@ -13,6 +13,7 @@ class IndependentSampler:
     """Draws E_k = f_k + Exp(1), which is what both Markov chains reduce to."""
 
     least_warm_up = 0
+    # The fewest from which the diagnostics can judge a chain, so that one round can be a whole run.
     draws_per_round = 4
 
     def __init__(self, space: Space, rng: Generator) -> None:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import sys
 import time
 import warnings
 from typing import Any
 
+# Seconds. A shorter wait needs no bar, and the import of tqdm would be a fair part of it.
 _PATIENCE = 2.0
 
 
 class Progress:
-    """Counts rounds. With `show` "auto" the bar appears after two seconds. Use as a context manager."""
+    """Counts steps. With `show` "auto" the bar appears after two seconds. Use as a context manager."""
 
-    def __init__(self, show: bool | str) -> None:
+    def __init__(self, show: bool | str, description: str = "Fiducial draws", unit: str = "round") -> None:
+        self._labels: dict[str, Any] = {"desc": description, "unit": unit}
         self._due = time.monotonic() + (_PATIENCE if show == "auto" else 0 if show else float("inf"))
         self._bar: Any = None
         self._done = 0
@@ -26,7 +29,7 @@ class Progress:
             self._bar.close()
 
     def step(self, remaining: int) -> None:
-        """Count one round, with the number now expected to follow it."""
+        """Count one step, with the number now expected to follow it."""
         self._done += 1
         self._total = self._done + remaining
         if self._bar is not None:
@@ -35,10 +38,11 @@ class Progress:
         self.show_if_due()
 
     def show_if_due(self) -> None:
-        """Start the bar once it is time, which may be in the middle of a long round."""
-        if self._bar is None and time.monotonic() >= self._due:
+        """Start the bar once it is time, which may be in the middle of a long step."""
+        # Under pythonw and some services there is no stream to write to.
+        if self._bar is None and time.monotonic() >= self._due and sys.stderr is not None:
             with warnings.catch_warnings():
                 # Without ipywidgets, tqdm warns and falls back on a text bar, which serves as well.
                 warnings.simplefilter("ignore")
                 from tqdm.auto import tqdm
-            self._bar = tqdm(total=self._total, initial=self._done, desc="Fiducial draws", unit="round", leave=False)
+            self._bar = tqdm(total=self._total, initial=self._done, leave=False, **self._labels)

@@ -23,7 +23,7 @@ from samples import fit, tiny, tiny_separated
 from scipy.optimize import NonlinearConstraint
 
 from fidsurv import SolverError, additive_fiducial
-from fidsurv._samplers import kkt
+from fidsurv._kernel import reference as numpy_kernel
 
 NEAR, FAR = axis(-14, 14), 25
 
@@ -154,7 +154,7 @@ def test_with_the_local_solver(name):
 @pytest.mark.filterwarnings("ignore::fidsurv.SamplingWarning")
 @pytest.mark.parametrize("name", ["plain", "separated"])
 def test_leaving_out_the_determinant_is_caught(name, monkeypatch):
-    monkeypatch.setattr(kkt, "log_jacobian", lambda curvature, *_: np.zeros(len(curvature)))
+    monkeypatch.setattr(numpy_kernel, "log_jacobian", lambda curvature, *_: np.zeros(len(curvature)))
     try:
         results = fitted(name, n_draws=8000)
     except SolverError:

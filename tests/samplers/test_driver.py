@@ -74,6 +74,12 @@ def test_the_bar_waits_for_a_slow_fit(monkeypatch, capsys):
         assert ("Fiducial draws" in capsys.readouterr().err) == shown
 
 
+def test_no_console_is_needed(monkeypatch):
+    expected = fit("time ~ a + z", tiny()).draws
+    monkeypatch.setattr(sys, "stderr", None)
+    assert fit("time ~ a + z", tiny(), progress=True).draws.equals(expected)
+
+
 def test_the_bar_is_a_widget_in_a_notebook():
     code = "import fidsurv; fidsurv.phreg_fiducial('time ~ x1', fidsurv.simulate(9, [0]), progress=True);"
     notebook = nbclient.execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]))

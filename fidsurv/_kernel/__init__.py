@@ -1,0 +1,1 @@
+"""The arithmetic that the sampler repeats, in NumPy and compiled."""

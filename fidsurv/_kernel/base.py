@@ -1,0 +1,32 @@
+"""What the default sampler asks of a kernel. Only flat arrays pass through."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from fidsurv._spaces.base import State
+from fidsurv._types import Array
+
+
+class Proposal(NamedTuple):
+    """A multivariate t, ``centre + root @ u``, and the size, up to 1, of the shorter moves that preserve it."""
+
+    centre: Array
+    root: Array
+    freedom: int
+    stride: float
+
+
+class Round(NamedTuple):
+    """Where the chains now are, the states to draw from, and the share of the short moves that were accepted."""
+
+    state: State
+    visited: list[State]
+    acceptance: float
+
+
+class Kernel(Protocol):
+    """Does the rounds: solve in a random direction, move the solution, and rebuild E."""
+
+    def advance(self, state: State, proposal: Proposal) -> Round:
+        """Run a round of each chain."""
