@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,8 @@ class SurvivalData:
         The name of the rule for tied events.
     basis
         For time-varying coefficients, the multiplier of each column at each of `event_times`.
+    frequency
+        How many times each row counts, at least 1; None if each counts once.
     """
 
     time: Array
@@ -41,6 +43,7 @@ class SurvivalData:
     stratum: Index
     ties: str
     basis: Array | None = None
+    frequency: Index | None = field(default=None, metadata={"saved": False})
 
     @property
     def event_times(self) -> Array:

@@ -10,7 +10,10 @@ from scipy import linalg, optimize
 
 from fidsurv._types import Array
 
-TOLERANCE = 1e-9
+TOLERANCE = 1e-9  # A cosine that counts as 0: above the rounding of whitened rows, below any recorded digit.
+_ROUNDING = 1e-11  # What rounding leaves of a sum of unit rows that is 0, per unit of weight.
+_BVLS_TOLERANCE = 1e-14  # Near machine precision, as the slower routine is the last resort.
+_DECIMALS = 12  # Unit rows that agree this far differ by rounding alone.
 
 
 def nonnegative_fit(rows: Array, target: Array) -> Array:
@@ -19,11 +22,11 @@ def nonnegative_fit(rows: Array, target: Array) -> Array:
         weights = optimize.nnls(rows.T, target, maxiter=100 + 10 * len(rows))[0]
         slope = rows @ (target - weights @ rows)
         # SciPy's routine can stop short on degenerate input, which cones of tied data always are.
-        if max(slope.max(), np.abs(slope[weights > 0]).max(initial=0)) <= 1e-11 * (1 + weights.sum()):
+        if max(slope.max(), np.abs(slope[weights > 0]).max(initial=0)) <= _ROUNDING * (1 + weights.sum()):
             return weights
     except RuntimeError:
         pass
-    return optimize.lsq_linear(rows.T, target, bounds=(0, np.inf), method="bvls", tol=1e-14).x
+    return optimize.lsq_linear(rows.T, target, bounds=(0, np.inf), method="bvls", tol=_BVLS_TOLERANCE).x
 
 
 def project_on_cone(rows: Array, w: Array) -> tuple[Array, Array]:
@@ -52,6 +55,10 @@ def project_on_cone(rows: Array, w: Array) -> tuple[Array, Array]:
     length = np.linalg.norm(direction, axis=1, keepdims=True)
     runs = length > TOLERANCE * np.linalg.norm(w, axis=1, keepdims=True)
     return np.where(runs, direction / np.where(runs, length, 1), 0.0), face
+
+
+def _distinct(rows: Array, scale: float) -> Array:
+    return rows[np.unique((rows / scale).round(_DECIMALS), axis=0, return_index=True)[1]] if len(rows) else rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +94,7 @@ class Cone:
                 unit = rows / norm[real, None]
                 weights = nonnegative_fit(np.column_stack([unit, np.ones(len(unit))]), np.eye(len(inside) + 1)[-1])
                 # Short rows carry more rounding in their direction, so they need a wider margin to count.
-                if np.linalg.norm(weights @ unit) > 1e-11 * scale * (weights / norm[real]).sum():
+                if np.linalg.norm(weights @ unit) > _ROUNDING * scale * (weights / norm[real]).sum():
                     support = unit[weights > 0]
                     inside = np.linalg.lstsq(support, -np.ones(len(support)), rcond=None)[0]
                     break
@@ -95,12 +102,9 @@ class Cone:
                 span, rows = span @ rest, rows @ rest
             if not span.shape[1]:
                 break
-            rows = rows[np.unique((rows / scale).round(12), axis=0, return_index=True)[1]] if len(rows) else rows
-        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-        if len(rows):
-            rows = rows[np.unique(rows.round(12), axis=0, return_index=True)[1]]
-            inside = inside / np.linalg.norm(inside)
-        return cls(span, rows, span @ inside)
+            rows = _distinct(rows, scale)
+        rows = _distinct(rows / np.linalg.norm(rows, axis=1, keepdims=True), 1)
+        return cls(span, rows, span @ (inside / np.linalg.norm(inside) if len(rows) else inside))
 
     def project(self, w: Array) -> tuple[Array, Array]:
         """Return `project_on_cone` for each w, worked within the span, where rounding cannot collapse the cone."""
@@ -109,10 +113,9 @@ class Cone:
 
     def rises_along(self, c: Array) -> bool:
         """Tell whether c'd > 0 for some d in the cone."""
-        within = c @ self.span
-        if np.linalg.norm(within) <= 10 * TOLERANCE * np.linalg.norm(c):
-            return False
-        return bool(self.project(c[None])[0].any())
+        # The factor 10, here and in `flat_face`, keeps a c on the edge of the tolerance from being judged both ways.
+        across = np.linalg.norm(c @ self.span) <= 10 * TOLERANCE * np.linalg.norm(c)
+        return not across and bool(self.project(c[None])[0].any())
 
     def flat_face(self, c: Array) -> Cone:
         """Return the face on which c'd = 0, for a c that the cone does not rise along."""

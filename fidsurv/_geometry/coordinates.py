@@ -7,11 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from fidsurv._geometry.cones import Cone
+from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.events import CoxEvents
 from fidsurv._geometry.region import scaled_walls
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Mask
+
+_CONSTANT = 1e-14  # Differences this small beside a column's size are a few roundings of one number.
+_DOUBLE_NOISE, _SINGLE_NOISE = 1e-15, 2.4e-7  # A few units in the last place of each precision.
+_MOST_NOISE = 1e-4  # No more of a column's differences is put down to rounding, whatever its precision.
+_ALIASED = 1e-8  # A column with a smaller new part leaves no digit in the information, which holds its square.
+_PINNED = 1e-10  # What rounding leaves of a length that the constraints make 0, in whitened units.
+_MOST_UNIT_RATIO = 1e6  # Its square conditions the solves, which then keep only four digits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +30,7 @@ class LinearConstraints:
     labels: tuple[str, ...]
 
     def take(self, keep: Mask) -> LinearConstraints:
-        """Keep some of the rules."""
+        """Keep some of the constraints."""
         return LinearConstraints(self.rows[keep], self.bounds[keep], tuple(np.array(self.labels, dtype=object)[keep]))
 
 
@@ -44,6 +51,10 @@ class Coordinates:
     def dim(self) -> int:
         """Number of free coordinates."""
         return self.transform.shape[1]
+
+    def coefficients(self, z: Array) -> Array:
+        """Return the coefficients at each point."""
+        return self.origin + z @ self.transform.T
 
 
 def triangular_factor(rows: Array) -> Array:
@@ -75,20 +86,20 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     for chunk in risk.differences():
         factor = triangular_factor(np.vstack([factor, chunk / size]))
         largest = np.maximum(largest, np.abs(chunk).max(axis=0) / size)
-    constant = largest <= 1e-14
+    constant = largest <= _CONSTANT
     kept = np.zeros(width, dtype=bool)
     # The share of a column's differences that rounding alone can explain.
-    noise = np.maximum(1e-15, np.minimum(2.4e-7 * _single_precision(risk.x), 1e-4 * largest)) / (largest + constant)
+    rounding = np.minimum(_SINGLE_NOISE * _single_precision(risk.x), _MOST_NOISE * largest)
+    noise = np.maximum(_DOUBLE_NOISE, rounding) / (largest + constant)
     for column in np.flatnonzero(~constant):
         kept[column] = True
         new_part = abs(triangular_factor(factor[:, kept])[-1, -1]) / np.linalg.norm(factor[:, column])
-        kept[column] = new_part > max(1e-8, noise[kept].max())
+        kept[column] = new_part > max(_ALIASED, noise[kept].max())
     if not kept.any():
         return kept, constant, np.empty((0, 0))
     triangle = triangular_factor(factor[:, kept])
-    rough = (
-        linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(kept.sum())) / size[kept, None]
-    )
+    triangle *= np.sign(np.diag(triangle))[:, None]
+    rough = linalg.solve_triangular(triangle, np.eye(kept.sum())) / size[kept, None]
     # Offsets stay out, so that an offset of c * x shifts the draws of x by exactly c.
     plain = replace(risk.columns(kept), offset=np.zeros(len(risk.x))).centred()
     events = CoxEvents(plain, np.zeros(len(rough)), rough)
@@ -96,24 +107,24 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     return kept, constant, rough @ linalg.solve_triangular(linalg.cholesky(information), np.eye(len(rough)))
 
 
-def _homogeneous_cone(rules: LinearConstraints, whitening: Array) -> Cone | None:
-    """Return the cone {(z, t) : t >= 0, z / t meets the rules}, or None if nothing meets them."""
-    rows = np.column_stack([rules.rows @ whitening, -rules.bounds])
+def _homogeneous_cone(constraints: LinearConstraints, whitening: Array) -> Cone | None:
+    """Return the cone {(z, t) : t >= 0, z / t meets the constraints}, or None if nothing meets them."""
+    rows = np.column_stack([constraints.rows @ whitening, -constraints.bounds])
     norm = np.linalg.norm(rows, axis=1, keepdims=True)
     rows = np.vstack([rows / np.where(norm > 0, norm, 1), -np.eye(rows.shape[1])[-1]])
     cone = Cone.from_rows([rows], rows.shape[1])
-    return cone if cone.interior[-1] > 1e-10 else None
+    return cone if cone.interior[-1] > _PINNED else None
 
 
-def check_feasible(rules: LinearConstraints, whitening: Array) -> Cone:
-    """Return the rules' homogeneous cone, or raise a ValueError that names a smallest contradictory set."""
-    cone = _homogeneous_cone(rules, whitening)
+def _feasible_cone(constraints: LinearConstraints, whitening: Array) -> Cone:
+    """Return the constraints' homogeneous cone, or raise a ValueError that names a smallest contradictory set."""
+    cone = _homogeneous_cone(constraints, whitening)
     if cone is not None:
         return cone
-    labels = np.array(rules.labels, dtype=object)
+    labels = np.array(constraints.labels, dtype=object)
     needed = np.ones(len(labels), dtype=bool)
-    for label in dict.fromkeys(rules.labels):
-        if _homogeneous_cone(rules.take(needed & (labels != label)), whitening) is None:
+    for label in dict.fromkeys(constraints.labels):
+        if _homogeneous_cone(constraints.take(needed & (labels != label)), whitening) is None:
             needed &= labels != label
     named = "; ".join(dict.fromkeys(labels[needed]))
     raise ValueError(
@@ -121,12 +132,12 @@ def check_feasible(rules: LinearConstraints, whitening: Array) -> Cone:
     )
 
 
-def choose_coordinates(whitening: Array, rules: LinearConstraints, standardize: bool) -> Coordinates:
-    """Solve the equalities among the rules, stated or implied, and express the rest as walls."""
+def choose_coordinates(whitening: Array, constraints: LinearConstraints, standardize: bool) -> Coordinates:
+    """Solve the equalities among the constraints, stated or implied, and express the rest as walls."""
     width = len(whitening)
     origin, transform, point = np.zeros(width), whitening, np.zeros(width)
-    if len(rules.labels):
-        cone = check_feasible(rules, whitening)
+    if len(constraints.labels):
+        cone = _feasible_cone(constraints, whitening)
         point = whitening @ cone.interior[:-1] / cone.interior[-1]
         if cone.dim <= width:
             free = (cone.span @ linalg.null_space(cone.span[-1:]))[:-1]
@@ -134,22 +145,24 @@ def choose_coordinates(whitening: Array, rules: LinearConstraints, standardize: 
             origin, transform = whitening @ (z - free @ (free.T @ z)), whitening @ free
     # A coefficient that the equalities fix must not keep a trace of rounding, which would pass for a tiny scale.
     scale = np.linalg.norm(whitening, axis=1)
-    fixed = np.linalg.norm(transform, axis=1) <= 1e-10 * scale
+    fixed = np.linalg.norm(transform, axis=1) <= _PINNED * scale
     if not standardize and transform.shape[1]:
         axes, singular, _ = np.linalg.svd(transform, full_matrices=False)
-        if singular[0] > 1e6 * singular[-1]:
+        if singular[0] > _MOST_UNIT_RATIO * singular[-1]:
             raise ValueError(
                 "With standardize=False the result depends on the covariates' units, and these differ by more "
                 "than a factor of a million. Rescale the covariates, or use standardize=True."
             )
         transform = (np.eye(width) if len(singular) == width else axes) * np.exp(np.log(singular).mean())
     if fixed.any():
-        transform, origin = transform * ~fixed[:, None], np.where(fixed & (np.abs(origin) <= 1e-10 * scale), 0, origin)
-    walls = rules.rows @ transform
-    real = np.linalg.norm(walls, axis=1) > 1e-9 * np.abs(rules.rows) @ np.linalg.norm(transform, axis=1)
-    real &= np.linalg.norm(walls, axis=1) > (
-        1e-9 * np.linalg.norm(rules.rows @ whitening, axis=1) if standardize else 0
-    )
-    walls, bounds = scaled_walls(walls[real], (rules.bounds - rules.rows @ origin)[real])
+        transform, origin = (
+            transform * ~fixed[:, None],
+            np.where(fixed & (np.abs(origin) <= _PINNED * scale), 0, origin),
+        )
+    walls = constraints.rows @ transform
+    length = np.linalg.norm(walls, axis=1)
+    real = length > TOLERANCE * np.abs(constraints.rows) @ np.linalg.norm(transform, axis=1)
+    real &= length > TOLERANCE * standardize * np.linalg.norm(constraints.rows @ whitening, axis=1)
+    walls, bounds = scaled_walls(walls[real], (constraints.bounds - constraints.rows @ origin)[real])
     inside = np.linalg.lstsq(transform / scale[:, None], (point - origin) / scale, rcond=None)[0]
     return Coordinates(origin, transform, walls, bounds, inside)

@@ -9,10 +9,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._geometry.totals import BandedTotals, DirectTotals
+from fidsurv._geometry.totals import UNDERFLOW, BandedTotals, DirectTotals
 from fidsurv._types import Array, Index
 
-_MOST_MEMBERS = 30_000
+_MOST_MEMBERS = 30_000  # A table of groups by patterns beats the sparse sums while it stays in cache.
+_LEAST_TO_NARROW = 100_000  # Numbers in a batch below which rebuilding the sums costs more than it saves.
 
 
 class Expansion(NamedTuple):
@@ -64,14 +65,8 @@ class CoxEvents:
         self._direct = direct or risk.basis is not None
         self._totals = (DirectTotals if self._direct else BandedTotals)(risk, origin, transform)
 
-    @classmethod
-    def unscaled(cls, risk: RiskSets) -> CoxEvents:
-        """Take the coefficients themselves as coordinates."""
-        return cls(risk, np.zeros(risk.x.shape[1]), np.eye(risk.x.shape[1]))
-
     @cached_property
     def cost(self) -> int:
-        """Numbers held per point."""
         return self._totals.cost + self.size
 
     def _by_group(self, values: Array) -> Array:
@@ -83,12 +78,10 @@ class CoxEvents:
         )
 
     def values(self, z: Array, escape: Array | None = None) -> Array:
-        """Return f_k at each point."""
         shift, sums, _ = self._totals(z, escape, derivatives=False)
         return self._by_group(np.log(sums[:, :, 0]) + shift)[:, self.risk.group] - z @ self.own_x.T - self.own_offset
 
     def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
-        """Return derivatives too: of all events, or of each point's own row of `which`."""
         if which is not None and escape is None and (found := self._expand_few(z, which)) is not None:
             return found
         shift, sums, second = self._totals(z, escape, derivatives=True)
@@ -130,7 +123,7 @@ class CoxEvents:
         risks = self._members.take(self.risk.group[which], axis=0)
         risks *= np.exp(eta - (peak := eta.max(axis=1, keepdims=True)))[:, None, :]
         sums = (risks.reshape(which.size, -1) @ design.features).reshape(*which.shape, -1)
-        if not (total := sums[:, :, 0]).min() > 1e-100:
+        if not (total := sums[:, :, 0]).min() > UNDERFLOW:
             return None
         mean, own_x = sums[:, :, 1:] / sums[:, :, :1], self.own_x.take(which, axis=0)
 
@@ -142,15 +135,11 @@ class CoxEvents:
 
     def narrowed(self, which: Index) -> tuple[CoxEvents, Index]:
         """Drop the event times that `which` does not use, if that repays the rebuilding."""
-        if self.cost * len(which) < 100_000:
+        if self.cost * len(which) < _LEAST_TO_NARROW:
             return self, which
         groups = np.unique(self.risk.group[which])
         if 2 * len(groups) > self.risk.n_groups:
             return self, which
-        return self.at_groups(groups, which)
-
-    def at_groups(self, groups: Index, which: Index) -> tuple[CoxEvents, Index]:
-        """Keep the events of some groups, and return the new places of the events `which`."""
         kept = np.flatnonzero(np.isin(self.risk.group, groups))
         events = CoxEvents(self.risk.at_groups(groups), self.origin, self.transform, self._direct)
         return events, np.searchsorted(kept, which)

@@ -7,6 +7,13 @@ import numpy as np
 from fidsurv._geometry.region import Region
 from fidsurv._types import Array
 
+_MOST_STEPS = 500  # Newton's method needs about ten, but gains only one unit a step on an exponential tail.
+_MOST_HALVINGS = 60  # These take any step below the rounding of the point.
+_FIRST_REACH = 10.0  # In standard errors at 0; a longer first step could land where the likelihood is flat.
+_LEAST_CURVATURE, _FLAT = 1e-15, 1e-3  # Eigenvalues under this share of the largest, or of _FLAT, are rounding.
+_CONVERGED = 1e-18  # The squared distance to the top in standard errors, so nine digits of the estimate.
+_ARMIJO = 1e-4  # The customary share of the predicted fall that a step must achieve.
+
 
 def maximise(region: Region, start: Array, barrier: float) -> tuple[Array, Array]:
     """Maximise log L plus `barrier` times the log distance to each wall, from a start strictly inside.
@@ -21,22 +28,22 @@ def maximise(region: Region, start: Array, barrier: float) -> tuple[Array, Array
             return np.inf
         return float(values[:n_events].sum() - barrier * np.log(-values[n_events:]).sum())
 
-    z, current, reach = start, loss(start), 10.0
+    z, current, reach = start, loss(start), _FIRST_REACH
     if not region.dim:
         return z, np.empty((0, 0))
-    for _ in range(500):
+    for _ in range(_MOST_STEPS):
         _, gradient, curvature = region.events.expand(z[None], region.escape)
         pull = region.walls / (region.bounds - region.walls @ z)[:, None]
         slope = gradient[0].sum(axis=0) + barrier * pull.sum(axis=0)
         eigenvalues, axes = np.linalg.eigh(curvature(np.ones((1, n_events)))[0] + barrier * pull.T @ pull)
         # Linear risks are not log-concave, and far from its top the Cox likelihood is nearly flat.
-        eigenvalues = np.maximum(np.abs(eigenvalues), 1e-15 * max(np.abs(eigenvalues).max(), 1e-3))
+        eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE * max(np.abs(eigenvalues).max(), _FLAT))
         step = -axes @ (slope @ axes / eigenvalues)
-        if -slope @ step < 1e-18:
+        if -slope @ step < _CONVERGED:
             break
         step *= min(1, reach / np.linalg.norm(step))
-        for _ in range(60):
-            if (trial := loss(z + step)) <= current + 1e-4 * slope @ step:
+        for _ in range(_MOST_HALVINGS):
+            if (trial := loss(z + step)) <= current + _ARMIJO * slope @ step:
                 break
             step /= 2
         if not trial < current:
@@ -53,7 +60,7 @@ def centre_and_spread(region: Region, start: Array, barrier: float) -> tuple[Arr
     """
     centre, spread = maximise(region, start, barrier)
     n_events, top = region.events.size, region.events.values(centre[None], region.escape).sum()
-    for _ in range(60 if region.dim else 0):
+    for _ in range(_MOST_HALVINGS if region.dim else 0):
         falls = [region.values(centre + sign * spread.T)[:, :n_events].sum(axis=1) - top for sign in (1, -1)]
         if not (wide := ~(np.fmin(*falls) < 1)).any():
             break

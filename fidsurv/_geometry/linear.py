@@ -9,7 +9,9 @@ from fidsurv._geometry.events import Expansion, outer_sum, pick
 from fidsurv._geometry.risksets import RiskSets, distinct_rows
 from fidsurv._types import Array, Index
 
-_ZERO_RISK = 1e-8
+_ZERO_RISK = 1e-8  # The solvers' feasibility tolerance: a smaller risk cannot be told from 0.
+_FLAT = 1e-10  # Points whose spread in a direction is a smaller share than this differ there by rounding.
+_MOST_HULL_DIM = 5  # In more dimensions nearly every point is a vertex, and Qhull takes very long to say so.
 
 
 def with_ones(x: Array) -> Array:
@@ -39,13 +41,11 @@ class LinearEvents:
         return LinearEvents(self.own @ chart, self.total @ chart)
 
     def values(self, z: Array, escape: Array | None = None) -> Array:
-        """Return f_k at each point."""
         own, total = with_ones(z) @ self.own.T, with_ones(z) @ self.total.T
         positive = (own > _ZERO_RISK) & (total > 0)
         return np.where(positive, np.log(np.where(positive, total, 1) / np.where(positive, own, 1)), np.inf)
 
     def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
-        """Return derivatives too: of all events, or of each point's own row of `which`."""
         event = np.arange(self.size)[None] if which is None else which
         own, total = (
             rows[event][:, :, 1:] / np.maximum(rows[event] @ with_ones(z)[:, :, None], _ZERO_RISK)
@@ -55,19 +55,18 @@ class LinearEvents:
         return Expansion(value, total - own, lambda weights: outer_sum(own, weights) - outer_sum(total, weights))
 
     def narrowed(self, which: Index) -> tuple[LinearEvents, Index]:
-        """Return the family itself: it is cheap already."""
         return self, which
 
 
 def _extreme_points(points: Array) -> Array:
     """Return points with the same convex hull."""
     centred = points - points.mean(axis=0)
-    centred /= np.maximum(np.abs(centred).max(axis=0), 1e-300)
+    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
     left, singular, _ = np.linalg.svd(centred, full_matrices=False)
-    flat = left[:, singular > 1e-10 * singular[0]]
+    flat = left[:, singular > _FLAT * singular[0]]
     if flat.shape[1] == 1:
         return points[[flat.argmin(), flat.argmax()]]
-    if 2 <= flat.shape[1] <= 5 and len(points) > 2 * flat.shape[1]:
+    if 2 <= flat.shape[1] <= _MOST_HULL_DIM and len(points) > 2 * flat.shape[1]:
         try:
             return points[spatial.ConvexHull(flat).vertices]
         except spatial.QhullError:

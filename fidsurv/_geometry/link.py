@@ -11,7 +11,9 @@ from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Index
 
 Link = Callable[[Array], Array]
-MOST_LINK_CELLS = 5_000_000
+_MOST_CELLS = 5_000_000  # The table of weights is dense, and every step of every solve reads it.
+_STEP = 1e-6  # Near the cube root of machine precision, where a central difference is most accurate.
+_MOST_RISK = 1e300  # Leaves room to sum the risks without overflow.
 
 
 def apply_link(link: Link, eta: Array) -> Array:
@@ -40,9 +42,9 @@ class LinkEvents:
     def __init__(self, risk: RiskSets, link: Link, origin: Array, transform: Array) -> None:
         self.size, self.dim = len(risk.own), transform.shape[1]
         self.cost = len(risk.term_group) * len(risk.x)
-        if self.cost > MOST_LINK_CELLS:
+        if self.cost > _MOST_CELLS:
             raise ValueError(
-                f"A callable link is limited to {MOST_LINK_CELLS:,} (event time, distinct row) pairs, and these data "
+                f"A callable link is limited to {_MOST_CELLS:,} (event time, distinct row) pairs, and these data "
                 f"have {self.cost:,}. Use link='exp' or link='linear'."
             )
         self._link, self._origin, self._transform, self._risk = link, origin, transform, risk
@@ -64,9 +66,9 @@ class LinkEvents:
 
     def _at(self, z: Array) -> tuple[Array, Array]:
         eta, risk = self._risks(z)
-        if not (risk.min() > 0 and risk.max() < 1e300):
+        if not (risk.min() > 0 and risk.max() < _MOST_RISK):
             return np.full(self.size, np.inf), np.zeros((self.size, self.dim))
-        step = 1e-6 * (1 + np.abs(eta))
+        step = _STEP * (1 + np.abs(eta))
         above, below = apply_link(self._link, np.stack([eta + step, eta - step]))
         slope = np.where(self._needed, (above - below) / (2 * step), 0)
         total = (self._weights * risk).sum(axis=1)
@@ -77,7 +79,6 @@ class LinkEvents:
         return value, gradient @ self._transform
 
     def values(self, z: Array, escape: Array | None = None) -> Array:
-        """Return f_k at each point."""
         return self.expand(z).value
 
     def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
@@ -86,5 +87,4 @@ class LinkEvents:
         return Expansion(value, gradient, lambda weights: outer_sum(gradient, weights))
 
     def narrowed(self, which: Index) -> tuple[LinkEvents, Index]:
-        """Return the family itself."""
         return self, which

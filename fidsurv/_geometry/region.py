@@ -9,6 +9,9 @@ import numpy as np
 from fidsurv._geometry.events import Events, Expansion
 from fidsurv._types import Array, Index
 
+_NO_NORMAL = 1e-12  # A normal this short beside the others, or beside its bound, is rounding.
+_DECIMALS = 11  # Unit walls that agree this far are one wall.
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -21,12 +24,10 @@ class Region:
 
     @property
     def dim(self) -> int:
-        """Number of coordinates."""
         return self.events.dim
 
     @property
     def cost(self) -> int:
-        """Numbers held per point."""
         return self.events.cost + len(self.walls) + 4 * self.dim**2
 
     def values(self, z: Array) -> Array:
@@ -60,8 +61,8 @@ class Region:
 def scaled_walls(walls: Array, bounds: Array) -> tuple[Array, Array]:
     """Give walls unit normals, and drop repeats and those that have no normal."""
     norm = np.linalg.norm(walls, axis=1)
-    real = norm > 1e-12 * np.maximum(np.abs(bounds), norm.max(initial=0))
+    real = norm > _NO_NORMAL * np.maximum(np.abs(bounds), norm.max(initial=0))
     rows = np.column_stack([walls, bounds])[real] / norm[real, None]
-    _, keep = np.unique(rows.round(11) + 0.0, axis=0, return_index=True)
+    _, keep = np.unique(rows.round(_DECIMALS) + 0.0, axis=0, return_index=True)
     rows = rows[np.sort(keep)]
     return rows[:, :-1], rows[:, -1]

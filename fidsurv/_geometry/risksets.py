@@ -12,7 +12,7 @@ from scipy import sparse
 from fidsurv._geometry.sums import RiskSums
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
-_PAIRS_PER_CHUNK = 100_000
+_PAIRS_PER_CHUNK = 100_000  # Keeps a chunk of differences to some megabytes.
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[Index, Index]:
@@ -64,6 +64,7 @@ class RiskSets:
         """Merge the rows that are ever at risk."""
         _, times, first, last = locate_rows(data)
         rows = np.flatnonzero(first <= last)
+        frequency = np.ones(len(first), dtype=np.intp) if data.frequency is None else data.frequency
         patterns, pattern = distinct_rows([data.stratum[rows], *data.x[rows].T, data.offset[rows]])
         spells, spell = distinct_rows([last[rows], pattern, first[rows], data.status[rows]])
         return cls(
@@ -73,10 +74,10 @@ class RiskSets:
             pattern=pattern[spells],
             first=first[rows[spells]],
             last=last[rows[spells]],
-            count=np.bincount(spell),
+            count=np.bincount(spell, frequency[rows]).astype(np.intp),
             fails=data.status[rows[spells]],
             n_groups=len(times),
-            efron=bool(data.ties == "efron" and data.status.sum() > len(times)),
+            efron=bool(data.ties == "efron" and frequency[data.status].sum() > len(times)),
             basis=None if data.basis is None else data.basis[np.searchsorted(data.event_times, times)],
         )
 

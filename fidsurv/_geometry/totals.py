@@ -15,8 +15,11 @@ import numpy as np
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Index, Mask
 
-HEIGHT_TOLERANCE = 1e-9
-_CELLS = 200_000
+HEIGHT_TOLERANCE = 1e-9  # Heights along an escape that differ by a smaller share are equal, as in the cone's test.
+UNDERFLOW = 1e-100  # A smaller total, about e^-230, is summed again under its own shift, long before digits go.
+_BAND = 200  # A total under UNDERFLOW holds no row within e^-200 of the peak, so the next pass can leave those out.
+_CELLS = 200_000  # A block of this many numbers stays in cache.
+_MOST_SQUARES, _MOST_KEPT = 25 * _CELLS, 10 * _CELLS  # Tables kept between calls stay within 40 and 16 MB.
 
 
 class Totals(NamedTuple):
@@ -42,7 +45,7 @@ class _Design:
 
     def second_moment(self, weights: Array) -> Array:
         dim = self.x.shape[1]
-        if self.x.size * dim <= 25 * _CELLS:
+        if self.x.size * dim <= _MOST_SQUARES:
             return (weights @ self._squares).reshape(len(weights), dim, dim)
         return np.stack([(self.x.T * row) @ self.x for row in weights])
 
@@ -56,11 +59,9 @@ class BandedTotals(_Design):
 
     @property
     def cost(self) -> int:
-        """Numbers held per point."""
         return 2 * len(self.x) + min(len(self.risk.term_group), 1000) * self.features.shape[1]
 
     def __call__(self, z: Array, escape: Array | None, derivatives: bool) -> Totals:
-        """Evaluate at a batch of points."""
         eta = z @ self.x.T + self.offset
         sums = self.risk.sums
         height = None if escape is None else escape @ self.risk.relative_x.T
@@ -72,11 +73,11 @@ class BandedTotals(_Design):
                 top = np.where(pending, height[:, self.risk.term_own], -np.inf).max(axis=1, keepdims=True)
                 tolerance = HEIGHT_TOLERANCE * np.abs(height).max(axis=1, keepdims=True)
                 visible = np.where(np.abs(height - top) <= tolerance, eta, -np.inf)
-            peak = np.maximum(visible.max(axis=1, keepdims=True), -1e300)
+            peak = np.maximum(visible.max(axis=1, keepdims=True), np.finfo(float).min)
             risk = np.exp(visible - peak)
             found = self._moments(risk) if derivatives else sums.total(risk)[:, :, None]
-            # A risk set under e^-230 holds no row above e^-200, so those rows can go. NaN settles, to end the loop.
-            settled = pending & ~(found[:, :, 0] < 1e-100)
+            # NaN settles, to end the loop.
+            settled = pending & ~(found[:, :, 0] < UNDERFLOW)
             if not bands:
                 shift, total = peak, found
             else:
@@ -86,7 +87,7 @@ class BandedTotals(_Design):
             bands.append((risk, True if done and not bands else settled))
             if done or len(bands) > len(self.x):
                 break
-            eta = np.where(visible >= peak - 200, -np.inf, eta)
+            eta = np.where(visible >= peak - _BAND, -np.inf, eta)
 
         def second(weights: Array) -> Array:
             return self.second_moment(reduce(np.add, (risk * sums.spread(weights * owned) for risk, owned in bands)))
@@ -99,7 +100,6 @@ class DirectTotals(_Design):
 
     @property
     def cost(self) -> int:
-        """Numbers held per point."""
         return len(self.x) * min(len(self.risk.term_group), 100)
 
     def _log_weights(self, terms: Index) -> tuple[Index, Index, Array]:
@@ -120,9 +120,8 @@ class DirectTotals(_Design):
             block = np.arange(low, min(low + step, n_terms))
             terms, present, log_weights = self._table if n_terms <= step else self._log_weights(block)
             x, own = self.risk.x[present], self.risk.x[self.risk.term_own[terms]]
-            basis = (
-                np.ones((1, x.shape[1])) if self.risk.basis is None else self.risk.basis[self.risk.term_group[terms]]
-            )
+            groups = self.risk.term_group[terms]
+            basis = np.ones((1, x.shape[1])) if self.risk.basis is None else self.risk.basis[groups]
             stride = max(1, _CELLS // log_weights.size)
             for begin in range(0, len(z), stride):
                 points = slice(begin, begin + stride)
@@ -137,11 +136,10 @@ class DirectTotals(_Design):
                 yield terms, points, x, basis, peak, np.exp(eta, out=eta)
 
     def __call__(self, z: Array, escape: Array | None, derivatives: bool) -> Totals:
-        """Evaluate at a batch of points."""
         n_terms, (width, dim) = len(self.risk.term_group), self.transform.shape
         shift, sums = np.empty((len(z), n_terms)), np.empty((len(z), n_terms, 1 + dim * derivatives))
         kept = []
-        small = len(z) * n_terms * len(self.x) <= 10 * _CELLS
+        small = len(z) * n_terms * len(self.x) <= _MOST_KEPT
         for block in self._blocks(z, escape):
             terms, points, x, basis, peak, risk = block
             shift[points, terms], sums[points, terms, 0] = peak, risk.sum(axis=2)
@@ -158,9 +156,8 @@ class DirectTotals(_Design):
                     rows = x @ self.transform
                     moment[points] += (rows.T * (weight[:, None, :] @ risk)) @ rows
                     continue
-                squares = (risk @ (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)).reshape(
-                    *weight.shape, width, width
-                )
+                products = (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+                squares = (risk @ products).reshape(*weight.shape, width, width)
                 raw = np.einsum("bt,btij,tij->bij", weight, squares, basis[:, :, None] * basis[:, None, :])
                 moment[points] += self.transform.T @ raw @ self.transform
             return moment

@@ -16,6 +16,8 @@ from fidsurv._geometry.region import Region
 from fidsurv._geometry.totals import HEIGHT_TOLERANCE
 from fidsurv._types import Array, Index
 
+_NO_WEIGHT = 1e-12  # Weights are counts or Efron's fractions, so a smaller one is what a subtraction left of 0.
+
 
 @dataclass(frozen=True, eq=False)
 class ConeProgram:
@@ -84,12 +86,12 @@ class _LogSums:
         nodes: list[int] = []
         while len(weights):
             common = weights.min(axis=0)
-            if (present := np.flatnonzero(common > 1e-12)).size:
+            if (present := np.flatnonzero(common > _NO_WEIGHT)).size:
                 self.parent.append(parent)
                 self.patterns.append(present)
                 self.weights.append(common[present])
                 parent, weights = len(self.parent) - 1, weights - common
-            if weights[-1].max() > 1e-12:
+            if weights[-1].max() > _NO_WEIGHT:
                 half = len(weights) // 2
                 return self.add(weights[:half], parent) + self.add(weights[half:], parent) + nodes
             nodes, weights = [parent, *nodes], weights[:-1]
@@ -97,7 +99,7 @@ class _LogSums:
 
 
 @dataclass(frozen=True, eq=False)
-class _Layout:
+class _Template:
     """The part of a Cox program that does not depend on the thresholds, the objective or the start."""
 
     A: sparse.csc_array
@@ -124,7 +126,7 @@ def _log_sums(events: CoxEvents, terms: Index, escape: Array | None) -> tuple[_L
 
 
 @lru_cache(maxsize=8)
-def _layout(events: CoxEvents, event_key: bytes, escape_key: bytes, fixed_key: bytes, wall_key: bytes) -> _Layout:
+def _template(events: CoxEvents, event_key: bytes, escape_key: bytes, fixed_key: bytes, wall_key: bytes) -> _Template:
     """Lay out the variables (z, a log-sum s per node, a share t per cone). Arrays come as bytes, to be cached."""
     risk, dim = events.risk, events.dim
     event = np.frombuffer(event_key, dtype=np.intp)
@@ -163,7 +165,7 @@ def _layout(events: CoxEvents, event_key: bytes, escape_key: bytes, fixed_key: b
     rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
     matrix = sparse.csc_array((values, (rows, columns)), shape=(len(b), dim + n_nodes + n_cones))
     cone = {"z": len(fixed), "l": len(event) + n_nodes, "ep": n_cones}
-    return _Layout(matrix, b, z_columns, cone, (u_row[: len(pattern)], owner[: len(pattern)], parent))
+    return _Template(matrix, b, z_columns, cone, (u_row[: len(pattern)], owner[: len(pattern)], parent))
 
 
 def cox_program(
@@ -178,7 +180,7 @@ def cox_program(
     """Write the paper's Theorem 2 for the constraints `which`, with equal rows merged and nested risk sets chained."""
     is_wall, dropped = which >= events.size, np.isinf(thresholds)
     wall = which[is_wall] - events.size
-    layout = _layout(
+    template = _template(
         events,
         np.where(is_wall, -1, which).astype(np.intp).tobytes(),
         b"" if region.escape is None else region.escape[0].tobytes(),
@@ -186,14 +188,14 @@ def cox_program(
         (region.walls[wall] * ~dropped[is_wall, None]).tobytes(),
     )
     # Measuring z and each s from its value at the start keeps b small, and SCS's tolerances are relative to b.
-    b, first = layout.b - layout.z_columns @ start, layout.cone["z"]
+    b, first = template.b - template.z_columns @ start, template.cone["z"]
     b[:first] = 0
     b[first : first + len(which)] += np.where(dropped, 1, thresholds)
     b[first + np.flatnonzero(is_wall)] += np.where(dropped[is_wall], 0, region.bounds[wall])
-    u_row, owner, parent = layout.edges
+    u_row, owner, parent = template.edges
     log_sum = np.logaddexp.reduceat(b[u_row], np.searchsorted(owner, np.arange(len(parent))))
     for node in np.flatnonzero(parent >= 0):
         log_sum[node] = np.logaddexp(log_sum[node], log_sum[parent[node]])
-    centre, c = np.zeros((2, layout.A.shape[1]))
+    centre, c = np.zeros((2, template.A.shape[1]))
     centre[events.dim : events.dim + len(parent)], c[: events.dim] = log_sum, -objective
-    return ConeProgram(layout.A, b - layout.A @ centre, c, layout.cone, start, len(which))
+    return ConeProgram(template.A, b - template.A @ centre, c, template.cone, start, len(which))

@@ -19,8 +19,9 @@ from fidsurv._types import Array, Index
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Numbers in one chunk's arrays: small enough to stay in cache, large enough to hide Python's overhead.
-_CHUNK = 1_000_000
+_CHUNK = 1_000_000  # Numbers in a chunk's arrays: few enough to stay in cache, many enough to hide Python's overhead.
+_SCS_BATCH, _NEWTON_BATCH = 16, 1024  # SCS takes milliseconds a problem, so small batches keep progress moving.
+_LEAST_SAVING = 1.5  # A working set repays its verification only if all the constraints are this many times more.
 
 
 def chunks(count: int, cost: int, most: int = 512) -> list[Index]:
@@ -76,15 +77,15 @@ class Solver:
     def solve(self, problems: Problems) -> Solution:
         """Return a certified answer to every problem, or raise SolverError."""
         answer = Solution.unsolved(problems.start, problems.size)
-        parts = chunks(
-            len(answer.z), problems.cost, int(np.clip(len(answer.z) // 4, 1, 16)) if self.scs_first else 1024
-        )
+        most = int(np.clip(len(answer.z) // 4, 1, _SCS_BATCH)) if self.scs_first else _NEWTON_BATCH
+        parts = chunks(len(answer.z), problems.cost, most)
         for part, found in zip(parts, self.map(lambda p: self._solve(problems.take(p), p), parts), strict=True):
             answer.put(part, found)
         return answer
 
     def _solve(self, problems: Problems, slots: Index) -> Solution:
         dim = problems.start.shape[1]
+        # At most dim constraints bind, and they are nearly always among a few times as many of the nearest.
         stages: list[tuple[str, Callable[[Problems, Index], Solution], int]] = [
             ("newton", lambda part, _: newton.primal_dual(part, crowded=part.size < problems.size), 6 * dim + 10),
             ("newton", lambda part, _: newton.barrier(part), problems.size),
@@ -107,21 +108,21 @@ class Solver:
 
 
 def _distances(residuals: Array, steepness: Array) -> Array:
-    return np.nan_to_num(-residuals, nan=np.inf) / (steepness + 1e-300)
+    return np.nan_to_num(-residuals, nan=np.inf) / (steepness + np.finfo(float).tiny)
 
 
 def _on_working_sets(
     method: Callable[[Problems, Index], Solution], problems: Problems, slots: Index, width: int
 ) -> Solution:
     """Solve under the nearest constraints, verify on all, and widen the set for the problems that fail."""
-    if 1.5 * width >= problems.size:
+    if _LEAST_SAVING * width >= problems.size:
         return method(problems, slots)
     answer, index = Solution.unsolved(problems.start, problems.size), np.arange(len(slots))
     # Gradients differ little between chains, so a few stand for all; the verification covers the rest.
     sample = problems.take(index[: 2 if problems.pinned is None else 8])
     steepness = np.linalg.norm(sample.expand(sample.start).gradient, axis=2).max(axis=0)
     distance = _distances(problems.residuals(problems.start), steepness)
-    while len(index) and 1.5 * width < problems.size:
+    while len(index) and _LEAST_SAVING * width < problems.size:
         part, rows = problems.take(index), np.arange(len(index))[:, None]
         which = np.sort(np.argpartition(distance, width, axis=1)[:, :width], axis=1)
         found = method(part.narrowed(which), slots[index])

@@ -10,10 +10,18 @@ from fidsurv._geometry.events import Expansion, outer_sum
 from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._types import Array, Mask
 
+# The KKT residuals that certify an answer: far below Monte Carlo error, and well above the rounding of a log-sum.
 FEASIBILITY, STATIONARITY, COMPLEMENTARITY = 1e-8, 1e-7, 1e-9
-_LEAST_SLACK = 1e-11
-_MODEL_STEPS = 4
-_OVERSHOOT, _CUT_BACK = 3.0, 0.4
+_ROUNDING, _MOST_EXCUSED = 1e-14, 1e-3  # Relative error of a sum of large terms, and the most imbalance it may excuse.
+_LEAST_SLACK = 1e-11  # A slack is a difference of log-sums, and keeps about four digits at this size.
+_MODEL_STEPS = 4  # Steps on tangent planes need no risk sums; after these, the planes are no longer close.
+_OVERSHOOT, _CUT_BACK = 3.0, 0.4  # A log-sum is far from its tangent 3 units out; a step to there is cut to this share.
+_COLD_SLACK = 1e-4, 0.5  # First slacks lie in this range: off the boundary, and within the Exp(1) slack of an event.
+_WARM_SLACK = 1e-7, 0.1  # Those of a warm start match its infeasibility, within this range.
+_WARM_GAP = 0.01  # A warm start's idle multipliers get this share of the largest gap, so that they can still grow.
+_FIRST_REACH, _REACH_SHARE = 4, 0.1  # Q is a few standard errors wide, and wider in proportion when it lies far out.
+_GAP_PER_ERROR, _CENTRING = 0.3, (1e-4, 0.5)  # A step keeps a share of the gap in this range, more if forces are off.
+_TO_BOUNDARY = 0.9, 0.9999  # The share of the way to a zero slack that a step may go, rising as the gap closes.
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -36,7 +44,7 @@ def _solve(matrix: Array, vector: Array) -> Array:
 
 
 def _newton_matrix(problems: Problems, curvature: Array, gradient: Array, stiffness: Array, scale: Array) -> Array:
-    matrix = curvature + outer_sum(gradient, stiffness) + 1e-14 * scale[:, None, None] * np.eye(gradient.shape[2])
+    matrix = curvature + outer_sum(gradient, stiffness) + _ROUNDING * scale[:, None, None] * np.eye(gradient.shape[2])
     return matrix if problems.pinned is None else matrix + problems.pinned * scale[:, None, None]
 
 
@@ -82,10 +90,10 @@ def primal_dual(
         overshot = ~(value.max(axis=1) <= allowed)
         force = now.dual * steepness / length
         error = _norms(w - _combine(now.dual, gradient)) / length[:, 0]
-        rounding = 1e-14 * distance[:, None] * steepness.max(axis=1, keepdims=True)
+        rounding = _ROUNDING * distance[:, None] * steepness.max(axis=1, keepdims=True)
         met = (value <= FEASIBILITY + rounding) & (np.minimum(force, 1) * (-value - rounding) <= COMPLEMENTARITY)
-        solved = met.all(axis=1) & (error <= STATIONARITY + np.minimum(1e-14 * now.dual.max(axis=1), 1e-3))
-        leaving = solved | ~(error + distance < 1e14) | (iteration == iterations)
+        solved = met.all(axis=1) & (error <= STATIONARITY + np.minimum(_ROUNDING * now.dual.max(axis=1), _MOST_EXCUSED))
+        leaving = solved | ~(error + distance < 1 / _ROUNDING) | (iteration == iterations)
         if leaving.any():
             active = (force > -value) | (value > -FEASIBILITY)
             answer.put(index[leaving], Solution(z[leaving], now.dual[leaving], active[leaving], solved[leaving]))
@@ -113,13 +121,14 @@ def _first_iterate(z: Array, value: Array, steepness: Array, dual: Array | None)
     if dual is None:
         # The start lies on the boundary, so move the nearest constraints out to the distance of those just beyond.
         rank = min(2 * z.shape[1], value.shape[1] - 1)
-        slack = np.maximum(np.abs(value), np.clip(np.partition(np.abs(value), rank)[:, rank : rank + 1], 1e-4, 0.5))
+        slack = np.maximum(np.abs(value), np.clip(np.partition(np.abs(value), rank)[:, rank : rank + 1], *_COLD_SLACK))
         dual = 1 / np.maximum(_norms(steepness / slack), 1e-12)[:, None] / slack
     else:
-        floor = np.clip(value.max(axis=1, keepdims=True), 1e-7, 0.1)
+        floor = np.clip(value.max(axis=1, keepdims=True), *_WARM_SLACK)
         slack = np.maximum(np.abs(value), floor)
-        dual = np.maximum(dual, 0.01 * floor * dual.max(axis=1, keepdims=True) / np.maximum(slack, 0.01) + 1e-300)
-    return _Iterate(z, slack, dual, 4 + 0.1 * _norms(z)[:, None])
+        least = _WARM_GAP * floor * dual.max(axis=1, keepdims=True) / np.maximum(slack, _WARM_GAP)
+        dual = np.maximum(dual, least + np.finfo(float).tiny)
+    return _Iterate(z, slack, dual, _FIRST_REACH + _REACH_SHARE * _norms(z)[:, None])
 
 
 def _on_tangent_planes(problems: Problems, now: _Iterate, at_start: Expansion) -> _Iterate:
@@ -149,9 +158,10 @@ def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matri
     # The gap must not close before the forces balance, nor a slack sink into rounding.
     # A slack at that floor may have a huge multiplier, and must not hold the others' gap open.
     spare = (dual * np.maximum(slack - 2 * _LEAST_SLACK, 0)).mean(axis=1, keepdims=True)
-    target = np.maximum(np.maximum(shrink**3, np.clip(0.3 * error[:, None], 1e-4, 0.5)) * spare, _LEAST_SLACK * dual)
+    kept = np.maximum(shrink**3, np.clip(_GAP_PER_ERROR * error[:, None], *_CENTRING))
+    target = np.maximum(kept * spare, _LEAST_SLACK * dual)
     dz, ds, dl = direction(target - step * ds * dl)
-    step = _longest_step(np.minimum(ds / slack, dl / dual) / np.clip(1 - shrink, 0.9, 0.9999))
+    step = _longest_step(np.minimum(ds / slack, dl / dual) / np.clip(1 - shrink, *_TO_BOUNDARY))
     # From a flat stretch of a log-sum, a full Newton step overshoots by hundreds of units.
     step = np.minimum(step, reach / (length := _norms(dz)[:, None]))
     return _Iterate(z + step * dz, slack + step * ds, dual + step * dl, np.maximum(reach, 2 * step * length))

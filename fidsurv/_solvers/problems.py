@@ -12,6 +12,8 @@ from fidsurv._geometry.region import Region
 from fidsurv._solvers.conic import ConeProgram, cox_program, linear_program
 from fidsurv._types import Array, Index, Mask
 
+_DROPPED = -1e3  # The residual of a dropped wall: finite, and too far off to pull on any step.
+
 
 class Solution(NamedTuple):
     """For each problem: the point, a multiplier per constraint, the active set, and whether KKT conditions hold."""
@@ -76,7 +78,7 @@ class Problems(Protocol):
         """Write one problem for SCS."""
 
 
-def _rows(values: Array | None, index: Index) -> Array | None:
+def _rows(values: np.ndarray | None, index: Index | int) -> np.ndarray | None:
     return None if values is None else values[index]
 
 
@@ -93,46 +95,40 @@ class CoxProblems:
 
     @property
     def size(self) -> int:
-        """Constraints per problem."""
         return self.thresholds.shape[1]
 
     @property
     def cost(self) -> int:
-        """Numbers held per problem."""
         return self.region.cost
 
     def take(self, index: Index) -> Self:
-        """Select problems."""
         region = self.region
         if region.escape is not None and len(region.escape) > 1:
             region = replace(region, escape=region.escape[index])
-        which = None if self.which is None else self.which[index]
-        parts = self.thresholds[index], self.objective[index], self.start[index], _rows(self.pinned, index), which
-        return type(self)(region, *parts)
+        parts = self.thresholds[index], self.objective[index], self.start[index]
+        return type(self)(region, *parts, _rows(self.pinned, index), _rows(self.which, index))
 
     def narrowed(self, which: Index) -> Self:
-        """Select each problem's own row of constraints."""
         region, place = self.region.narrowed(which)
         return replace(self, region=region, thresholds=pick(self.thresholds, which), which=place)
 
     def residuals(self, z: Array) -> Array:
-        """Return the constraints' values, which must not be positive."""
-        return np.where(np.isinf(self.thresholds), -1e3, pick(self.region.values(z), self.which) - self.thresholds)
+        return np.where(np.isinf(self.thresholds), _DROPPED, pick(self.region.values(z), self.which) - self.thresholds)
 
     def expand(self, z: Array) -> Expansion:
-        """Return the residuals with their derivatives."""
         value, gradient, curvature = self.region.expand(z, self.which)
         if self.pinned is None or not len(self.region.walls):
             return Expansion(value - self.thresholds, gradient, curvature)
         dropped = np.isinf(self.thresholds)
-        return Expansion(np.where(dropped, -1e3, value - self.thresholds), gradient * ~dropped[:, :, None], curvature)
+        return Expansion(
+            np.where(dropped, _DROPPED, value - self.thresholds), gradient * ~dropped[:, :, None], curvature
+        )
 
     def program(self, i: int) -> ConeProgram:
-        """Write one problem for SCS."""
         region = self.take(np.array([i])).region
         assert isinstance(region.events, CoxEvents)
         which = np.arange(self.size) if self.which is None else self.which[i]
-        pinned = None if self.pinned is None else self.pinned[i]
+        pinned = _rows(self.pinned, i)
         return cox_program(region, region.events, which, self.thresholds[i], self.objective[i], self.start[i], pinned)
 
 
@@ -149,38 +145,30 @@ class LowestProblems:
 
     @property
     def objective(self) -> Array:
-        """Direction to maximise, per problem."""
         return np.column_stack([np.zeros_like(self.base.start), -np.ones(len(self.target))])
 
     @property
     def start(self) -> Array:
-        """A feasible point, per problem."""
         return np.column_stack([self.base.start, np.zeros(len(self.target))])
 
     @property
     def size(self) -> int:
-        """Constraints per problem."""
         return self.base.size
 
     @property
     def cost(self) -> int:
-        """Numbers held per problem."""
         return self.base.cost
 
     def take(self, index: Index) -> Self:
-        """Select problems."""
         return type(self)(self.base.take(index), self.target[index])
 
     def narrowed(self, which: Index) -> Self:
-        """Select each problem's own row of constraints."""
         return type(self)(self.base.narrowed(which), np.take_along_axis(self.target, which, axis=1))
 
     def residuals(self, z: Array) -> Array:
-        """Return the constraints' values, which must not be positive."""
         return self.base.residuals(z[:, :-1]) - self.target * z[:, -1:]
 
     def expand(self, z: Array) -> Expansion:
-        """Return the residuals with their derivatives."""
         value, gradient, curvature = self.base.expand(z[:, :-1])
 
         def padded(weights: Array) -> Array:
@@ -207,32 +195,24 @@ class LinearProblems:
 
     @property
     def size(self) -> int:
-        """Constraints per problem."""
         return self.bounds.shape[1]
 
     @property
     def cost(self) -> int:
-        """Numbers held per problem."""
         return self.rows[0].size
 
     def take(self, index: Index) -> Self:
-        """Select problems."""
         parts = self.rows[index], self.bounds[index], self.objective[index], self.start[index]
         return type(self)(*parts, _rows(self.pinned, index))
 
     def narrowed(self, which: Index) -> Self:
-        """Select each problem's own row of constraints."""
         return replace(self, rows=pick(self.rows, which), bounds=pick(self.bounds, which))
 
     def residuals(self, z: Array) -> Array:
-        """Return the constraints' values, which must not be positive."""
         return (self.rows @ z[:, :, None])[:, :, 0] - self.bounds
 
     def expand(self, z: Array) -> Expansion:
-        """Return the residuals with their derivatives."""
         return Expansion(self.residuals(z), self.rows, lambda _: np.zeros((len(z), z.shape[1], z.shape[1])))
 
     def program(self, i: int) -> ConeProgram:
-        """Write one problem for SCS."""
-        pinned = None if self.pinned is None else self.pinned[i]
-        return linear_program(self.rows[i], self.bounds[i], self.objective[i], self.start[i], pinned)
+        return linear_program(self.rows[i], self.bounds[i], self.objective[i], self.start[i], _rows(self.pinned, i))

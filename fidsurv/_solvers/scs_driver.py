@@ -16,8 +16,8 @@ from fidsurv._types import Array, Index
 
 # Tolerance and iteration limit of each attempt. Polishing a rough answer is far cheaper than asking SCS for more.
 _ATTEMPTS = ((1e-3, 400), (1e-6, 20_000))
-_POLISH_STEPS = 16
-_KEPT_ENTRIES = 20_000
+_POLISH_STEPS = 16  # From near the answer Newton's method needs fewer.
+_KEPT_ENTRIES = 20_000  # Larger factorisations, one for each chain, would fill the memory.
 
 
 def _same(first: sparse.csc_array, second: sparse.csc_array) -> bool:

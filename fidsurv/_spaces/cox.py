@@ -18,8 +18,8 @@ from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
 from fidsurv._spaces.base import LimitPoints, State
 from fidsurv._types import Array
 
-# Past this many heights of failing rows, a pass per height costs more than summing each risk set directly.
-_MOST_BANDS = 4
+_MOST_BANDS = 4  # Past this many heights of failing rows, a pass per height costs more than direct sums.
+_LEAST_WALL_SCALE = 1e-3  # Walls are scaled to the rows, but must count even where the constraints leave the rows at 0.
 
 
 def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
@@ -28,7 +28,11 @@ def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
     def chunks() -> Iterator[Array]:
         for i, chunk in enumerate(risk.differences()):
             rows = chunk @ coordinates.transform
-            yield rows if i else np.vstack([rows, coordinates.walls * max(np.abs(rows).max(initial=0), 1e-3)])
+            yield (
+                rows
+                if i
+                else np.vstack([rows, coordinates.walls * max(np.abs(rows).max(initial=0), _LEAST_WALL_SCALE)])
+            )
 
     return Cone.from_rows(chunks(), coordinates.dim)
 
@@ -58,11 +62,9 @@ class CoxSpace:
         return CoxProblems(self.region, thresholds, w, state.z)
 
     def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
-        """Maximise w'z over each Q(E)."""
         return solver.solve(self._problems(state, w))
 
     def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
-        """Minimise f_k under the other constraints."""
         base = self._problems(state, state.z)
         z = solver.solve(LowestProblems(base, np.broadcast_to(np.arange(base.size) == k, base.thresholds.shape))).z
         return state.thresholds[:, k] + z[:, -1], z[:, :-1]
@@ -75,12 +77,9 @@ class CoxSpace:
             # In the cone's interior the reduced problem is the chain's own, and the chain's point is the draw.
             rest = np.flatnonzero(np.trace(face, axis1=1, axis2=2) < self.cone.dim - 0.5)
             objective = (w - (face @ w[:, :, None])[:, :, 0])[rest]
-            z[rest] = self._on_faces(
-                solver, State(state.thresholds[rest], z[rest]), objective, direction[rest], face[rest]
-            )
-        return LimitPoints(
-            self.coordinates.origin + z @ self.coordinates.transform.T, direction @ self.coordinates.transform.T
-        )
+            part = State(state.thresholds[rest], z[rest])
+            z[rest] = self.on_faces(solver, part, objective, direction[rest], face[rest])
+        return LimitPoints(self.coordinates.coefficients(z), direction @ self.coordinates.transform.T)
 
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
         """Return the supremum of contrast'b. One that is not attained is the maximum of a reduced problem."""
@@ -92,10 +91,10 @@ class CoxSpace:
             z = self.vertex(solver, state, np.tile(unit @ self._axes, (count, 1))).z @ self._axes.T
         else:
             parts = (np.repeat(part[None], count, axis=0) for part in (unit, face.interior, face.span @ face.span.T))
-            z = self._on_faces(solver, State(state.thresholds, state.z @ self._axes.T), *parts)
+            z = self.on_faces(solver, State(state.thresholds, state.z @ self._axes.T), *parts)
         return contrast @ self.coordinates.origin + z @ c
 
-    def _on_faces(self, solver: Solver, state: State, objective: Array, direction: Array, face: Array) -> Array:
+    def on_faces(self, solver: Solver, state: State, objective: Array, direction: Array, face: Array) -> Array:
         """Solve each problem as its own direction reduces it. Here `state.z` is in the full coordinates."""
         if not len(objective):
             return objective

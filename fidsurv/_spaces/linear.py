@@ -18,11 +18,17 @@ from fidsurv._solvers.problems import LinearProblems, Solution
 from fidsurv._spaces.base import LimitPoints, State
 from fidsurv._types import Array
 
+_NO_SLOPE = 1e-11  # A slope this small beside its row's constant is rounding.
+_BARRIERS = 1e-3, 1e-6, 1e-9  # Steps that Newton's method can follow, down to nine digits of a top that lies on a wall.
+_AT_INFINITY = 1e-6  # Far above the last barrier, which keeps the top that little way off the wall b = infinity.
+_INWARD = 0.001  # A start moved this share of the way to the centre has a positive total, and is still close.
+_FAR = 1e-3  # A point more than 1 / _FAR units out is a worse start than any point inside the walls.
+
 
 def _inequalities(homogeneous: Array) -> tuple[Array, Array, Array]:
     """Turn ``homogeneous @ (1, z) <= 0`` into unit rows and bounds; also return the rows' former lengths."""
     length = np.linalg.norm(homogeneous[..., 1:], axis=-1)
-    real = length > 1e-11 * np.abs(homogeneous[..., 0])
+    real = length > _NO_SLOPE * np.abs(homogeneous[..., 0])
     length = np.where(real, length, 1)
     return homogeneous[..., 1:] * (real / length)[..., None], np.where(real, -homogeneous[..., 0] / length, 1), length
 
@@ -34,16 +40,13 @@ class LinearSpace:
         self.coordinates, dim = coordinates, coordinates.dim
         lift = np.vstack([np.eye(dim + 1)[0], np.column_stack([coordinates.origin, coordinates.transform])])
         self._events, risks = LinearEvents.unscaled(risk).charted(lift), risk_rows(risk) @ lift
-        self._walls = np.vstack(
-            [-risks, -np.eye(dim + 1)[0], np.column_stack([-coordinates.bounds, coordinates.walls])]
-        )
+        self._walls = np.vstack([-risks, -lift[0], np.column_stack([-coordinates.bounds, coordinates.walls])])
         mean = risks.mean(axis=0)
         section = linalg.null_space(mean[None])
         root = triangular_factor(risks @ section * np.sqrt(self._events.size / len(risks)))
         chart = np.column_stack([mean / (mean @ mean), section @ np.linalg.inv(root)])
-        cone = Cone.from_rows(
-            [self._walls @ chart / np.linalg.norm(self._walls @ chart, axis=1, keepdims=True)], dim + 1
-        )
+        walls = self._walls @ chart
+        cone = Cone.from_rows([walls / np.linalg.norm(walls, axis=1, keepdims=True)], dim + 1)
         if cone.dim <= dim:
             raise ValueError(
                 "The bounds and constraints leave no coefficients at which every risk is positive. "
@@ -61,19 +64,16 @@ class LinearSpace:
         """Add the walls that keep every risk from turning negative, for a solver that takes only walls."""
         rows = risk_rows(risk)
         walls, bounds = scaled_walls(-rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin)
-        return replace(
-            coordinates,
-            walls=np.vstack([coordinates.walls, walls]),
-            bounds=np.concatenate([coordinates.bounds, bounds]),
-        )
+        walls, bounds = np.vstack([coordinates.walls, walls]), np.concatenate([coordinates.bounds, bounds])
+        return replace(coordinates, walls=walls, bounds=bounds)
 
     def summit(self) -> tuple[Array, Array]:
         """Return the top of the likelihood in `coordinates`, and the unit direction in which it lies if infinite."""
         z = self.centre
-        for barrier in (1e-3, 1e-6, 1e-9):
+        for barrier in _BARRIERS:
             z = maximise(self.region, z, barrier)[0]
         point = self.chart @ np.append(1, z)
-        infinite = point[0] < 1e-6 * np.linalg.norm(point)
+        infinite = point[0] < _AT_INFINITY * np.linalg.norm(point)
         return point[1:] / point[0], point[1:] / np.linalg.norm(point) * infinite
 
     def _rows(self, thresholds: Array) -> Array:
@@ -101,9 +101,9 @@ class LinearSpace:
         size = np.linalg.norm(total)
         section = np.column_stack([total / size, linalg.null_space(total[None])])
         gain = own @ section
-        if np.linalg.norm(gain[1:]) <= 1e-12 * abs(gain[0]):
+        if np.linalg.norm(gain[1:]) <= _NO_SLOPE * abs(gain[0]):
             return np.full(len(state.z), np.log(size / gain[0])), state.z
-        near = with_ones(0.999 * state.z + 0.001 * self.centre) @ section
+        near = with_ones((1 - _INWARD) * state.z + _INWARD * self.centre) @ section
         rows, bounds, _ = _inequalities(self._chart_rows(state.thresholds) @ section)
         objective = np.tile(gain[1:] / np.linalg.norm(gain[1:]), (len(near), 1))
         best = with_ones(solver.solve(LinearProblems(rows, bounds, objective, near[:, 1:] / near[:, :1])).z)
@@ -114,7 +114,7 @@ class LinearSpace:
         """Return where w'z is greatest, and the direction in which it is unbounded; `follow` solves there too."""
         z, direction = np.tile(self.coordinates.inside, (len(w), 1)), np.zeros_like(w)
         point = with_ones(state.z) @ self.chart.T
-        near = point[:, 0] > 1e-3 * np.linalg.norm(point, axis=1)
+        near = point[:, 0] > _FAR * np.linalg.norm(point, axis=1)
         z[near] = point[near, 1:] / point[near, :1]
         for part in chunks(len(w), self.region.cost):
             rows, bounds, _ = _inequalities(self._rows(state.thresholds[part]))
@@ -131,12 +131,9 @@ class LinearSpace:
     def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
         """Maximise w'b. Whether that is bounded depends on E, so each draw has a recession cone of its own."""
         z, direction = self._maximise(solver, state, w, follow=True)
-        return LimitPoints(
-            self.coordinates.origin + z @ self.coordinates.transform.T, direction @ self.coordinates.transform.T
-        )
+        return LimitPoints(self.coordinates.coefficients(z), direction @ self.coordinates.transform.T)
 
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
-        """Return the supremum of contrast'b over each Q(E)."""
         c = contrast @ self.coordinates.transform
         z, direction = self._maximise(solver, state, np.tile(c / np.linalg.norm(c), (len(state.z), 1)), follow=False)
         return np.where(direction.any(axis=1), np.inf, contrast @ self.coordinates.origin + z @ c)

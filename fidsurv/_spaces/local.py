@@ -21,7 +21,13 @@ from fidsurv._types import Array
 
 # Takes z with the f_k and their gradients there; gives the value to minimise and its gradient.
 Objective = Callable[[Array, Array, Array], tuple[float, Array]]
-_STEP, _FEASIBILITY, _STATIONARITY, _MOST_BOXES, _FAR = 1e-6, 1e-6, 1e-3, 40, 1e4
+_STEP = 1e-6  # Near the cube root of machine precision, where a central difference is most accurate.
+_SLSQP = {"ftol": 1e-10, "maxiter": 200}  # Differenced gradients hold ten digits; a solve takes tens of steps.
+_FEASIBILITY, _STATIONARITY, _LEAST_SLOPE = 1e-6, 1e-3, 0.1  # What SLSQP then reaches, on slopes of at least this size.
+_FIRST_BOX, _MOST_BOXES, _FAR = 0.5, 40, 1e4  # In standard errors; the doublings reach _FAR, which is running away.
+_OUT_OF_REACH = 1e6  # Far above any f_k that a threshold allows, and finite, so that the line search backs away.
+_RELEASED = 1e3  # Added to a threshold, it frees the constraint: no f_k is that large where it is being minimised.
+_RIDGE, _STARTS = 100, 20  # The first point's search: a pull to 0 of 10 standard errors' width, from ever wider starts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +49,7 @@ class _Search:
     """One local problem. SLSQP asks for values and gradients one by one, so the last evaluation is kept."""
 
     def __init__(self, space: LocalSpace, thresholds: Array | None, objective: Objective) -> None:
-        self._space, self._levels, self._objective = space, thresholds, objective
+        self._space, self._thresholds, self._objective = space, thresholds, objective
         self._key = b""
         self.invalid_point: Array | None = None
 
@@ -54,19 +60,18 @@ class _Search:
         self._key, region = z.tobytes(), self._space.region
         value, gradient = (part[0] for part in region.events.expand(z[None])[:2])
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
-            # A large finite value makes the line search back away.
-            self.invalid_point, value, gradient = z.copy(), np.full(len(value), 1e6), np.zeros_like(gradient)
+            self.invalid_point, value, gradient = z.copy(), np.full(len(value), _OUT_OF_REACH), np.zeros_like(gradient)
         self.loss, self.slope = self._objective(z, value, gradient)
-        margin, margin_slope, self.gap, self.gap_slope = self._space.rules_at(z)
-        events = slice(0 if self._levels is None else None)
-        room = value[events] if self._levels is None else self._levels - value
+        margin, margin_slope, self.gap, self.gap_slope = self._space.constraints_at(z)
+        events = slice(0 if self._thresholds is None else None)
+        room = value[events] if self._thresholds is None else self._thresholds - value
         self.margin = np.concatenate([room, region.bounds - region.walls @ z, margin])
         self.margin_slope = np.vstack([-gradient[events], -region.walls, margin_slope])
         return self
 
     def creep(self, z: Array) -> Array:
         """Advance within a moving box. A full step can land where the link is undefined, with no slope to lead back."""
-        reach = 0.5
+        reach = _FIRST_BOX
         for _ in range(_MOST_BOXES):
             trial = self.run(z, reach)
             if self.optimal(trial) or np.linalg.norm(trial) > _FAR:
@@ -77,21 +82,16 @@ class _Search:
     def run(self, start: Array, reach: float | None = None) -> Array:
         """Return where SLSQP stops, within `reach` of the start if that is given."""
         self.at(start)
-        constraints = []
-        if len(self.margin):
-            constraints.append(
-                {"type": "ineq", "fun": lambda z: self.at(z).margin, "jac": lambda z: self.at(z).margin_slope}
-            )
-        if len(self.gap):
-            constraints.append({"type": "eq", "fun": lambda z: self.at(z).gap, "jac": lambda z: self.at(z).gap_slope})
+        margins = {"type": "ineq", "fun": lambda z: self.at(z).margin, "jac": lambda z: self.at(z).margin_slope}
+        gaps = {"type": "eq", "fun": lambda z: self.at(z).gap, "jac": lambda z: self.at(z).gap_slope}
         return optimize.minimize(
             lambda z: self.at(z).loss,
             start,
             jac=lambda z: self.at(z).slope,
             method="SLSQP",
             bounds=None if reach is None else optimize.Bounds(start - reach, start + reach),
-            constraints=constraints,
-            options={"ftol": 1e-10, "maxiter": 200},
+            constraints=[margins] * bool(len(self.margin)) + [gaps] * bool(len(self.gap)),
+            options=_SLSQP,
         ).x
 
     def feasible(self, z: Array) -> bool:
@@ -105,16 +105,16 @@ class _Search:
             return False
         normals = np.vstack([self.margin_slope[self.margin < 10 * _FEASIBILITY], self.gap_slope, -self.gap_slope])
         rest = self.slope - nonnegative_fit(normals, self.slope) @ normals if len(normals) else self.slope
-        return bool(np.linalg.norm(rest) <= _STATIONARITY * max(float(np.linalg.norm(self.slope)), 0.1))
+        return bool(np.linalg.norm(rest) <= _STATIONARITY * max(float(np.linalg.norm(self.slope)), _LEAST_SLOPE))
 
 
 class LocalSpace:
     """The space for Algorithm 1 with a local solver. It has no draws at infinity: an unbounded Q(E) is an error."""
 
     def __init__(
-        self, events: Events, coordinates: Coordinates, rules: tuple[SmoothConstraint, ...], separated: bool
+        self, events: Events, coordinates: Coordinates, constraints: tuple[SmoothConstraint, ...], separated: bool
     ) -> None:
-        self.coordinates, self._rules, self._separated = coordinates, rules, separated
+        self.coordinates, self._constraints, self._separated = coordinates, constraints, separated
         self.region = Region(events, coordinates.walls, coordinates.bounds)
         if isinstance(events, LinkEvents) and (fault := events.fault(coordinates.inside)):
             raise fault
@@ -124,27 +124,30 @@ class LocalSpace:
     def _feasible_point(self) -> Array:
         # The ridge keeps the start finite under separation; no draw depends on where the chain starts.
         search = _Search(
-            self, None, lambda z, value, gradient: (value.sum() + z @ z / 200, gradient.sum(axis=0) + z / 100)
+            self,
+            None,
+            lambda z, value, gradient: (value.sum() + z @ z / (2 * _RIDGE), gradient.sum(axis=0) + z / _RIDGE),
         )
-        offsets = np.random.default_rng(0).standard_normal((20, self.coordinates.dim)) * np.arange(20)[:, None] / 4
-        for offset in offsets:
-            z = search.run(self.coordinates.inside + offset)
+        for i, offset in enumerate(np.random.default_rng(0).standard_normal((_STARTS, self.coordinates.dim))):
+            z = search.run(self.coordinates.inside + offset * i / 4)
             if search.feasible(z) and np.isfinite(self.region.events.values(z[None])).all():
                 return z
-        named = "; ".join(rule.label for rule in self._rules)
+        named = "; ".join(each.label for each in self._constraints)
         raise ValueError(
             f"No coefficients were found that meet all the constraints ({named}); they may be contradictory."
         )
 
-    def rules_at(self, z: Array) -> tuple[Array, Array, Array, Array]:
+    def constraints_at(self, z: Array) -> tuple[Array, Array, Array, Array]:
         """Return the nonlinear inequalities' margins and slopes, then the equalities' gaps and slopes."""
-        if not self._rules:
+        if not self._constraints:
             return z[:0], np.empty((0, len(z))), z[:0], np.empty((0, len(z)))
         steps = np.vstack([np.zeros(len(z)), np.eye(len(z)), -np.eye(len(z))]) * _STEP
-        points = self.coordinates.origin + (z + steps) @ self.coordinates.transform.T
-        values = np.array([np.concatenate([rule.function(point) for rule in self._rules]) for point in points])
+        points = self.coordinates.coefficients(z + steps)
+        values = np.array([np.concatenate([each.function(point) for each in self._constraints]) for point in points])
         value, slope = values[0], (values[1 : len(z) + 1] - values[len(z) + 1 :]).T / (2 * _STEP)
-        lower, upper = (np.concatenate([getattr(rule, end) for rule in self._rules]) for end in ("lower", "upper"))
+        lower, upper = (
+            np.concatenate([getattr(each, end) for each in self._constraints]) for end in ("lower", "upper")
+        )
         equal = lower == upper
         low, high = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
         margin = np.concatenate([(value - lower)[low], (upper - value)[high]])
@@ -161,12 +164,8 @@ class LocalSpace:
         return np.array(found)
 
     def _failure(self, search: _Search, z: Array) -> Exception:
-        events = self.region.events
-        fault = (
-            events.fault(search.invalid_point)
-            if isinstance(events, LinkEvents) and search.invalid_point is not None
-            else None
-        )
+        events, invalid = self.region.events, search.invalid_point
+        fault = events.fault(invalid) if isinstance(events, LinkEvents) and invalid is not None else None
         runaway = (
             "a draw runs to infinity, which the local solver cannot follow. State bounds= that you can vouch for, "
             "or use link='exp' or link='linear' with linear constraints, where infinite draws are exact."
@@ -193,15 +192,13 @@ class LocalSpace:
 
     def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
         """Minimise f_k locally under the other constraints."""
-        others = state.thresholds + 1e3 * (np.arange(self.region.events.size) == k)
-        z = self._minimise(
-            solver, State(others, state.z), [lambda _, value, gradient: (value[k], gradient[k])] * len(others)
-        )
+        others = state.thresholds + _RELEASED * (np.arange(self.region.events.size) == k)
+        z = self._minimise(solver, State(others, state.z), [lambda _, f, g: (f[k], g[k])] * len(others))
         return self.region.events.values(z)[:, k], z
 
     def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
         """Return the chain's own points."""
-        finite = self.coordinates.origin + state.z @ self.coordinates.transform.T
+        finite = self.coordinates.coefficients(state.z)
         return LimitPoints(finite, np.zeros_like(finite))
 
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:

@@ -18,7 +18,10 @@ def problems(data, count=4, **arguments):
     risk = RiskSets.from_data(
         PHRegFiducial.from_formula("time ~ arm + z", data, "status", **arguments)._analysis.rows.data
     )
-    region, rng = Region(CoxEvents.unscaled(risk), np.empty((0, 2)), np.empty(0)), np.random.default_rng(0)
+    region, rng = (
+        Region(CoxEvents(risk, np.zeros(2), np.eye(2)), np.empty((0, 2)), np.empty(0)),
+        np.random.default_rng(0),
+    )
     start = rng.normal(scale=0.3, size=(count, 2))
     values = region.values(start)
     return CoxProblems(region, values + rng.exponential(size=values.shape), rng.standard_normal((count, 2)), start)
@@ -87,6 +90,6 @@ def test_an_unsolved_problem_is_an_error_and_not_a_dropped_draw(monkeypatch, dat
 def test_a_feasible_set_that_is_a_sliver():
     # One event, with x = 0 against x = 1: f = log(1 + e^b) <= 1e-7 up to b = log(expm1(1e-7)).
     risk = RiskSets.from_data(PHRegFiducial([1, 2, 3], [0, 1, -1e-30], [1, 0, 0])._analysis.rows.data)
-    region = Region(CoxEvents.unscaled(risk), -np.ones((1, 1)), np.array([100.0]))
+    region = Region(CoxEvents(risk, np.zeros(1), np.eye(1)), -np.ones((1, 1)), np.array([100.0]))
     batch = CoxProblems(region, np.array([[np.log(2) + 1e-7, 0]]), np.ones((1, 1)), np.array([[-6.0]]))
     assert_allclose(solved(batch, False).z, np.log(2 * np.expm1(1e-7)), atol=0.02)
