@@ -1,4 +1,4 @@
-"""Turn a column of any dtype into numbers, times, events or levels, or say why it is none of these."""
+"""Stage 3, clean: turn a column of any dtype into numbers, times, events or levels, or say why it is none of these."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ import pandas as pd
 
 from fidsurv._exceptions import DataWarning, warn
 from fidsurv._inputs.rounding import one_precision
-from fidsurv._inputs.table import listed
+from fidsurv._inputs.table import as_series, listed, named
 from fidsurv._types import Array, Index, Mask
 
+# Grades, stages and sites are coded with up to about ten numbers; more of them, as text, are a measurement.
 _FEW_CODES = 10
+# The square of anything smaller, summed over any number of rows, is far from overflow.
+_LARGEST = 1e100
 _STATUS_WORDS = [
     ({"1", "1.0"}, {"0", "0.0"}),
     ({"yes", "y"}, {"no", "n"}),
@@ -59,6 +62,8 @@ def is_missing(column: pd.Series) -> Mask:
     """Mark missing values. Blank text counts, since that is how SAS and Stata write them."""
     if column.dtype.kind == "f":
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    if column.dtype in (np.int64, bool):
+        return np.zeros(len(column), dtype=bool)
     if column.dtype.kind in "biumM":
         return column.isna().to_numpy(dtype=bool)
     codes, values = factorize(column)
@@ -66,11 +71,29 @@ def is_missing(column: pd.Series) -> Mask:
     return np.array([*blank, True], dtype=bool)[codes]
 
 
+def as_column(value: Any, name: str, index: pd.Index) -> pd.Series:
+    """Return an expression's value as a column over the rows it was computed from."""
+    column = as_series(value, name)
+    if len(column) != len(index):
+        raise ValueError(f"{name} gives {len(column)} values for {len(index)} rows. It must give one per row.")
+    if isinstance(value, pd.Series) and not value.index.equals(index) and not isinstance(value.index, pd.RangeIndex):
+        raise ValueError(f"{name} reorders the rows. It must give one value per row, in the order of the data.")
+    column = named(column.set_axis(index), name)
+    if (missing := is_missing(column)).any():
+        raise ValueError(
+            f"{name} is not a number, or is missing, in {offending(column, missing)} whose columns are complete. "
+            "Look for the logarithm of a negative number, or a value outside the bins; correct or remove those rows."
+        )
+    return column
+
+
 def normalised(column: pd.Series) -> pd.Series:
     """Return a column with no missing values as int64, float64, bool, timedelta, date, category or text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         blank = [level for level in column.cat.categories if isinstance(level, str) and not level.strip()]
         return column.cat.remove_categories(blank)
+    if column.dtype in (np.int64, bool):
+        return column
     kind = column.dtype.kind
     if kind not in "biufmMc":
         column = column.astype(object)
@@ -110,6 +133,8 @@ def holds_dates(column: pd.Series) -> bool:
 
 
 def _uncategorised(column: pd.Series) -> pd.Series:
+    if column.dtype == np.float64:
+        return column
     return normalised(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
 
 
@@ -130,7 +155,7 @@ def as_numbers(column: pd.Series, role: str) -> Array:
             "with pd.to_numeric, or read the file with the right decimal=, thousands= and na_values=."
         )
     values = column.to_numpy(dtype=float, copy=True)
-    if (bad := ~(np.abs(values) < 1e100)).any():
+    if (bad := ~(np.abs(values) < _LARGEST)).any():
         fault = "not a number" if np.isnan(values[bad][0]) else "infinite" if np.isinf(values[bad][0]) else "over 1e100"
         raise ValueError(
             f"{subject} must be finite, but is {fault} in {offending(column, bad)}. "

@@ -1,10 +1,10 @@
-"""A patsy design held as plain data, so that it can be saved, pickled and applied to new rows."""
+"""Stage 5, design: a patsy design held as plain data, so that it can be saved, pickled and applied to new rows."""
 
 from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,31 +13,18 @@ import pandas as pd
 import patsy
 
 from fidsurv._inputs import columns as clean
+from fidsurv._inputs.columns import as_column
 from fidsurv._inputs.expression import Columns, Expression, is_boxed, unboxed
 from fidsurv._inputs.size import check_size
-from fidsurv._inputs.table import Table, as_series, listed
+from fidsurv._inputs.table import Table, listed
 from fidsurv._types import Array
-
-
-def as_column(value: Any, name: str, index: pd.Index) -> pd.Series:
-    """Return an expression's value as a column over the rows it was computed from."""
-    column = as_series(value, name)
-    if len(column) != len(index):
-        raise ValueError(f"{name} gives {len(column)} values for {len(index)} rows. It must give one per row.")
-    if isinstance(value, pd.Series) and not value.index.equals(index) and not isinstance(value.index, pd.RangeIndex):
-        raise ValueError(f"{name} reorders the rows. It must give one value per row, in the order of the data.")
-    column = column.set_axis(index).rename(name)
-    if (missing := clean.is_missing(column)).any():
-        raise ValueError(
-            f"{name} is not a number, or is missing, in {clean.offending(column, missing)} whose columns are complete. "
-            "Look for the logarithm of a negative number, or a value outside the bins; correct or remove those rows."
-        )
-    return column
 
 
 def _numbers(value: Any, name: str, index: pd.Index) -> Array:
     parts = np.asarray(value).T if np.ndim(value) == 2 else [value]
-    return np.column_stack([clean.as_numbers(as_column(part, name, index), "Covariate") for part in parts])
+    return np.column_stack(
+        [clean.as_numbers(clean.normalised(as_column(part, name, index)), "Covariate") for part in parts]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +55,13 @@ class Factor:
 
     def coded(self, value: Any, index: pd.Index) -> Array | pd.Categorical:
         """Check the expression's value against what was fitted."""
-        if self.levels is None or self.seen is None:
+        if self.levels is None:
             return _numbers(value, self.name(), index)
-        column = clean.normalised(as_column(unboxed(value), self.name(), index))
+        return self.categories(clean.normalised(as_column(unboxed(value), self.name(), index)))
+
+    def categories(self, column: pd.Series) -> pd.Categorical:
+        """Match a clean column to the levels that had rows."""
+        assert self.levels is not None and self.seen is not None
         place = clean.level_codes(column, {level: i for i, level in enumerate(self.levels) if self.seen[i]})
         return pd.Categorical.from_codes(place, pd.Index(self.levels, dtype=object, tupleize_cols=False))
 
@@ -140,23 +131,6 @@ class Design:
         return self._build({f: f.coded(f.expression.evaluate(columns), index) for f in self.factors}, index)
 
 
-def parse_formula(formula: str) -> patsy.ModelDesc:
-    """Split a formula into terms."""
-    if not isinstance(formula, str):
-        raise TypeError(f"The formula must be text, such as 'time ~ dose + site', not {type(formula).__name__}.")
-    try:
-        return patsy.ModelDesc.from_formula(formula)
-    except (patsy.PatsyError, SyntaxError) as error:
-        raise ValueError(f"The formula cannot be read: {error}\nWrite unusual column names as Q('...').") from error
-
-
-def parse_terms(terms: list[patsy.Term], table: Table, scope: Mapping[str, Any]) -> list[list[Expression]]:
-    """Return the expressions of each term; the intercept has none."""
-    texts = dict.fromkeys(factor.name() for term in terms for factor in term.factors)
-    parsed = {text: Expression.parse(text, table, scope) for text in texts}
-    return [[parsed[factor.name()] for factor in term.factors] for term in terms]
-
-
 def _learn_levels(column: pd.Series, value: Any, remarks: list[str]) -> tuple[list[Any], list[bool], Any]:
     """Return the levels, which of them have rows, and the contrast to code them by."""
     codes, levels = clean.as_levels(column)
@@ -191,12 +165,14 @@ def _learn_factor(
     """Return the factor, its checked values, and a sample from which patsy can learn its coding."""
     expression, value = expression.fitted(columns)
     if np.ndim(unboxed(value)) != 2:
-        column = clean.normalised(as_column(unboxed(value), expression.text, index))
+        column = value if expression.is_column else clean.normalised(as_column(unboxed(value), expression.text, index))
         if is_boxed(value) or not (column.dtype.kind in "ifm" or clean.holds_dates(column)):
             levels, seen, contrast = _learn_levels(column, value, remarks)
             factor = Factor(expression, None, tuple(map(clean.plain, levels)), tuple(seen))
-            return factor, factor.coded(column, index), patsy.builtins.C(levels[:1], contrast, levels)
-    numbers = _numbers(value, expression.text, index)
+            return factor, factor.categories(column), patsy.builtins.C(levels[:1], contrast, levels)
+        numbers = clean.as_numbers(column, "Covariate")[:, None]
+    else:
+        numbers = _numbers(value, expression.text, index)
     return Factor(expression, numbers.shape[1], None, None), numbers, numbers[:1]
 
 

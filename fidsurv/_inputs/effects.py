@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fidsurv._inputs.design import Design, fit_design, parse_formula, parse_terms
+from fidsurv._inputs.design import Design, fit_design
+from fidsurv._inputs.formula import parse_formula, parse_terms
 from fidsurv._inputs.table import Table
 from fidsurv._types import Array
 

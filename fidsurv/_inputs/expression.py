@@ -19,11 +19,15 @@ import patsy.builtins
 from fidsurv._exceptions import outside_caller
 from fidsurv._inputs.kinds import ColumnKind
 from fidsurv._inputs.operators import add, refuse_misread_operators
-from fidsurv._inputs.table import Table
+from fidsurv._inputs.table import Table, named
 
 Columns = Mapping[str, pd.Series]
 HELPERS = {"_stack": np.column_stack, "_add": add}
 _FROM_R = {"strata": "strata=", "offset": "offset=", "tt": "time_varying=", "factor": "C(...)", "log": "np.log(...)"}
+# Nine factors of up to 99 still multiply within 64 bits; larger integers are multiplied as floats.
+_SMALL_INTEGER = 99
+# Loose enough for sums taken in another order, and far below any real dependence on other rows.
+_ROW_TOLERANCE = 1e-9
 
 
 def caller_scope(eval_env: Any = None) -> Mapping[str, Any]:
@@ -155,15 +159,20 @@ class Expression:
     withheld: str | None = field(default=None, metadata={"saved": False})
 
     @classmethod
+    def naming(cls, column: str, text: str | None = None) -> Expression:
+        """Return the expression that only names a column."""
+        return cls(text or column, "_column0", (column,))
+
+    @classmethod
     def parse(cls, text: str, table: Table, scope: Mapping[str, Any]) -> Expression:
         """Read a column name or an expression."""
         if text in table:
-            return cls(text, "_column0", (text,))
+            return cls.naming(text)
         try:
             tree = ast.parse(text.strip(), mode="eval")
         except SyntaxError:
             if same := [name for name in table.names if "".join(name.split()) == "".join(text.split())]:
-                return cls(same[0], "_column0", (same[0],))
+                return cls.naming(same[0])
             raise ValueError(f"{table.absent(text)} Within an expression, write such a name as Q('...').") from None
         refuse_misread_operators(tree, text)
         binder = _Binder(table, scope, tree)
@@ -181,12 +190,12 @@ class Expression:
 
     def _run(self, columns: Columns, learn: bool) -> tuple[Any, dict[str, dict[str, Any]]]:
         if self.is_column:
-            return columns[self.columns[0]].rename(self.text), {}
+            return named(columns[self.columns[0]], self.text), {}
         values = {f"_column{i}": columns[name].copy() for i, name in enumerate(self.columns)}
         # Powers, and products of large integers, wrap around without a word.
         powers = any(mark in self.code for mark in ("**", "pow", "square"))
         for name, column in values.items():
-            if column.dtype.kind == "i" and (powers or ("*" in self.code and column.abs().max() > 99)):
+            if column.dtype.kind == "i" and (powers or ("*" in self.code and column.abs().max() > _SMALL_INTEGER)):
                 values[name] = column.astype(float)
         # Without brackets, patsy indents code that starts with ~, and cannot then parse it.
         factor, state = patsy.EvalFactor(f"({self.code})"), dict[str, Any]()
@@ -214,11 +223,13 @@ class Expression:
     def fitted(self, columns: Columns) -> tuple[Expression, Any]:
         """Evaluate on the fitted rows. Return the expression with what it learnt, and the value."""
         value, states = self._run(columns, learn=True)
+        if self.is_column:
+            return self, value
         if np.ndim(unboxed(value)) == 0:
             raise ValueError(f"{self.text} gives a single value. It must give one per row.")
-        kinds = {} if self.is_column else {name: ColumnKind.of(columns[name]) for name in self.columns}
+        kinds = {name: ColumnKind.of(columns[name]) for name in self.columns}
         learnt = replace(self, states=states, kinds=kinds)
-        if not self.is_column and not learnt._acts_row_by_row(columns, value):
+        if not learnt._acts_row_by_row(columns, value):
             reason = (
                 f"{self.text} depends on the other rows, so it would mean something else on new data. Use center(), "
                 "standardize() or fixed numbers in the formula, or add it to the data as a column, and fit again."
@@ -235,7 +246,9 @@ class Expression:
                 )
                 numeric = whole.dtype.kind == "f"
                 same = (
-                    np.allclose(part, whole[rows], rtol=1e-9, atol=1e-300) if numeric else (part == whole[rows]).all()
+                    np.allclose(part, whole[rows], rtol=_ROW_TOLERANCE, atol=0)
+                    if numeric
+                    else (part == whole[rows]).all()
                 )
             except (ValueError, TypeError, IndexError):
                 return False

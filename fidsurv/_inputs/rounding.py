@@ -6,7 +6,14 @@ import numpy as np
 
 from fidsurv._types import Array
 
+# What R's survival takes for a tie: half the digits of a double.
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+# A relative gap that a few thousand operations in double precision can leave between equal numbers.
+SAME_NUMBER = 1e-12
+# A larger share of a column's range is a real difference, even where single precision cannot hold it.
+_LARGEST_ROUNDING = 1e-3
+# From about here on a double has no room for a fraction, so being whole says nothing.
+_EXACT_WHOLE = 2**50
 
 
 def one_precision(values: Array) -> Array:
@@ -24,9 +31,9 @@ def one_precision(values: Array) -> Array:
         for side in ("left", "right")
     )
     # Far from 0, distinct measurements can share one single-precision value. They are not copies of each other.
-    alone = high - low <= 1e-12 * np.abs(low)
+    alone = high - low <= SAME_NUMBER * np.abs(low)
     gap = np.abs(low - values[copies])
-    same = alone & (gap > 1e-12 * np.abs(low)) & (gap <= 1e-3 * np.ptp(values[finite]))
+    same = alone & (gap > SAME_NUMBER * np.abs(low)) & (gap <= _LARGEST_ROUNDING * np.ptp(values[finite]))
     restored = values.copy()
     restored[copies[same]] = low[same]
     return restored
@@ -35,7 +42,7 @@ def one_precision(values: Array) -> Array:
 def tie_rounded(times: Array) -> Array:
     """Give one value to times that differ only by rounding. Whole numbers are exact, however large."""
     distinct, place = np.unique(one_precision(times), return_inverse=True)
-    whole = (distinct == np.round(distinct)) & (distinct < 2**50)
+    whole = (distinct == np.round(distinct)) & (distinct < _EXACT_WHOLE)
     apart = (np.diff(distinct) > TIE_TOLERANCE * distinct[1:]) | (whole[1:] & whole[:-1])
     is_first = np.append(True, apart)
     return distinct[is_first][np.cumsum(is_first) - 1][place]

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+# A draw costs the cube of the coefficients, so a fit with this many already takes minutes.
 MOST_COEFFICIENTS = 100
+# More coefficients than events is a fair question of a small model; past this it is an identifier used as a factor.
 MOST_COEFFICIENTS_BEYOND_EVENTS = 30
+# 800 MB of doubles, of which a fit holds a few copies.
 MOST_DESIGN_CELLS = 100_000_000
+# Eight times the most that a fit chooses itself; each chain needs its own warm-up.
 MOST_CHAINS = 4096
 
 

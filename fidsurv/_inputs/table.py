@@ -28,6 +28,11 @@ def listed(values: Iterable[Any], most: int = 8) -> str:
     return ", ".join(map(repr, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
+def named(column: pd.Series, name: str) -> pd.Series:
+    """Return a column under a name, without a copy if it has it already."""
+    return column if isinstance(column.name, str) and column.name == name else column.rename(name)
+
+
 def _is_polars(values: Any) -> bool:
     return type(values).__module__.split(".")[0] == "polars"
 
@@ -94,7 +99,12 @@ class Table:
             raise self.absent(name)
         if (column := self._columns[name]) is None:
             raise ValueError(f"The data have more than one column named {name!r}. Rename or drop all but one.")
-        return column.rename(name)
+        return named(column, name)
+
+    def take(self, names: Iterable[str], rows: Index) -> dict[str, pd.Series]:
+        """Return some rows of some columns."""
+        whole = np.array_equal(rows, np.arange(len(self)))
+        return {name: self[name] if whole else self[name].iloc[rows] for name in dict.fromkeys(names)}
 
     def absent(self, name: str) -> ValueError:
         """Return the error for a column that is not there."""
@@ -131,21 +141,3 @@ class Table:
             name += " (argument)"
         self._columns[name] = column
         return name
-
-    def positions(self, subset: Any) -> Index:
-        """Return the rows that a mask or a list of index labels selects."""
-        if isinstance(subset, slice):
-            return np.arange(len(self))[self.index.slice_indexer(subset.start, subset.stop, subset.step)]
-        column = as_series(subset, "subset")
-        if pd.api.types.infer_dtype(column.dropna()) == "boolean":
-            return np.flatnonzero(self.aligned(subset, "subset").astype("boolean").fillna(False).to_numpy(dtype=bool))
-        if len(column) == len(self) > 2 and column.isin([0, 1]).all():
-            raise ValueError(
-                "subset holds only 0 and 1, which would be read as row labels. For a mask, pass subset == 1."
-            )
-        if not self.index.is_unique:
-            raise ValueError("subset lists row labels, but the index repeats some. Pass a mask of True and False.")
-        place = self.index.get_indexer(pd.Index(column.to_list()))
-        if (place < 0).any():
-            raise ValueError(f"subset lists {listed(column[place < 0])}, which the index of the data does not hold.")
-        return place
