@@ -12,7 +12,7 @@ from fidsurv._exceptions import (
 )
 from fidsurv._functions import additive_fiducial, phreg_fiducial
 from fidsurv._model import FiducialResults, PHRegFiducial, load
-from fidsurv._results.contrast import Contrast
+from fidsurv._results.contrasts import Contrast
 from fidsurv._simulate import simulate
 from fidsurv._subgroups import SubgroupResults, fit_subgroups
 from fidsurv._version import __version__

@@ -8,17 +8,17 @@ from dataclasses import asdict, replace
 from typing import Any, NoReturn, Self
 
 from fidsurv._exceptions import warn
+from fidsurv._inference.fit import FitOptions
 from fidsurv._inference.fitting import fit_model
-from fidsurv._inference.records import FitOptions
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keywords, refuse_keywords
 from fidsurv._inputs.reading import read_arrays, read_formula
 from fidsurv._inputs.table import Table
+from fidsurv._results import contrasts, estimates, hypotheses, plots, prediction, residuals, time_effects
+from fidsurv._results.fitted import Fitted, RowCache
 from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._results.notes import cautions
-from fidsurv._results.plots import Plots
-from fidsurv._results.residuals import Residuals
 from fidsurv._storage import archive
 
 
@@ -136,7 +136,8 @@ class PHRegFiducial(PartialLikelihoodModel):
         FiducialResults
             With bare arrays, as PHReg gives.
         """
-        given = {name: value for name, value in locals().items() if name in FIT_DEFAULTS}
+        arguments = dict(locals())
+        given = {name: arguments[name] for name in FIT_DEFAULTS}
         return self._results(self._options({"groups": groups, **given, **optimiser_options}), labelled=False)
 
     def fit_regularized(self, *arguments: Any, **keywords: Any) -> NoReturn:
@@ -149,7 +150,7 @@ class PHRegFiducial(PartialLikelihoodModel):
 
     def _results(self, options: FitOptions, labelled: bool, quiet: bool = False) -> FiducialResults:
         analysis = self._analysis
-        fit = fit_model(analysis.rows.data, analysis.form, analysis.spec.names, options)
+        fit = fit_model(analysis.rows.data, analysis.model, analysis.spec.names, options)
         for message, category in [] if quiet else cautions(analysis, fit):
             warn(message, category)
         return FiducialResults(self, fit, labelled)
@@ -164,7 +165,7 @@ MODEL_DEFAULTS = _defaults(PHRegFiducial.from_formula)
 FIT_DEFAULTS = _defaults(PHRegFiducial.fit, "groups")
 
 
-class FiducialResults(Plots, Residuals):
+class FiducialResults(Fitted):
     """A fitted fiducial model, from `phreg_fiducial`, `additive_fiducial`, `PHRegFiducial.fit` or `load`.
 
     It has the members of PHReg's results, and adds draws, contrasts, predictions with intervals and plots.
@@ -172,6 +173,72 @@ class FiducialResults(Plots, Residuals):
     """
 
     model: PHRegFiducial
+    scale, groups, k_constant = 1.0, None, 0
+    cov_type = covariance_type = "fiducial"
+
+    params = property(estimates.params)
+    bse = property(estimates.bse)
+    tvalues = property(estimates.tvalues)
+    pvalues = property(estimates.pvalues)
+    llf = property(estimates.llf)
+    interval = property(estimates.interval)
+    draws = property(estimates.draws)
+    diagnostics = property(estimates.diagnostics)
+    sampling = property(estimates.sampling)
+    separation = property(estimates.separation)
+    mle = property(estimates.mle)
+    conf_int = estimates.conf_int
+    cov_params = estimates.cov_params
+    summary = estimates.summary
+    summary_frame = estimates.summary_frame
+    to_arviz = estimates.to_arviz
+    standard_errors = bse
+    normalized_cov_params = property(estimates.cov_params)
+
+    efficacy = contrasts.efficacy
+    contrast = contrasts.contrast
+    t_test = hypotheses.t_test
+    t_test_pairwise = hypotheses.t_test_pairwise
+    wald_test = hypotheses.wald_test
+    wald_test_terms = hypotheses.wald_test_terms
+    f_test = hypotheses.f_test
+
+    martingale_residuals = property(residuals.martingale_residuals)
+    score_residuals = property(residuals.score_residuals)
+    schoenfeld_residuals = property(residuals.schoenfeld_residuals)
+    scaled_schoenfeld_residuals = property(residuals.scaled_schoenfeld_residuals)
+    weighted_covariate_averages = property(residuals.weighted_covariate_averages)
+    baseline_cumulative_hazard = property(residuals.baseline_cumulative_hazard)
+    baseline_cumulative_hazard_function = property(residuals.baseline_cumulative_hazard_function)
+    predict = residuals.predict
+    get_distribution = residuals.get_distribution
+    test_proportional_hazards = residuals.test_proportional_hazards
+
+    predict_survival = prediction.predict_survival
+    predict_cumulative_hazard = prediction.predict_cumulative_hazard
+    predict_rmst = prediction.predict_rmst
+    predict_median = prediction.predict_median
+    predict_difference = prediction.predict_difference
+    predict_survival_path = prediction.predict_survival_path
+    baseline_draws = prediction.baseline_draws
+
+    coefficient_curve = time_effects.coefficient_curve
+    test_constant = time_effects.test_constant
+    cumulative_regression = time_effects.cumulative_regression
+
+    plot = plot_forest = plots.plot_forest
+    plot_confidence_curve = plots.plot_confidence_curve
+    plot_draws = plots.plot_draws
+    plot_trace = plots.plot_trace
+    plot_survival = plots.plot_survival
+    plot_coefficient_curve = plots.plot_coefficient_curve
+    plot_cumulative_regression = plots.plot_cumulative_regression
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def fit(self, **fit_options: Any) -> FiducialResults:
         """Return these results, or with any option of `PHRegFiducial.fit`, draw again with the others as they were."""
@@ -187,7 +254,7 @@ class FiducialResults(Plots, Residuals):
         Residuals, the baseline hazard, survival predictions, new draws, and mid or conservative limits of new
         contrasts no longer work. Other results that share the model keep its rows.
         """
-        self.model, self._cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), {}
+        self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
         """Save to a path, atomically, or to an open binary file; `fidsurv.load` reads it.

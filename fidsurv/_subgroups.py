@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._exceptions import DataWarning, FidsurvWarning, SolverError, warn
-from fidsurv._inference.records import FitOptions
+from fidsurv._inference.fit import FitOptions
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.columns import doubts_about_levels, normalised, plain
@@ -21,9 +21,9 @@ from fidsurv._inputs.options import read_options, refuse_fit_keywords
 from fidsurv._inputs.reading import complete_rows, read_argument, read_formula, strata_of
 from fidsurv._inputs.table import Table, listed
 from fidsurv._model import FIT_DEFAULTS, MODEL_DEFAULTS, FiducialResults, PHRegFiducial
+from fidsurv._models.base import Scale
 from fidsurv._results import drawing
 from fidsurv._results.notes import cautions
-from fidsurv._results.scales import SCALES
 from fidsurv._types import Index
 
 
@@ -48,7 +48,7 @@ def _fit_one(model: PHRegFiducial, options: FitOptions) -> _Outcome:
 def _shifted_references(results: FiducialResults) -> dict[str, str]:
     """Name coefficients that mean something else here than elsewhere, because part of their term is missing."""
     analysis, fit, found = results._analysis, results._fit, dict[str, str]()
-    aliased = ~fit.sample.estimable & ~fit.constant
+    aliased = ~fit.parameters.estimable & ~fit.parameters.constant
     for term, places in analysis.spec.vocabulary().terms.items():
         if len(places) > 1 and aliased[places].any():
             note = f"Not comparable with other subgroups: {term} lacks its reference level here, or is aliased."
@@ -67,8 +67,8 @@ class SubgroupResults:
         The reason for each that could not.
     """
 
-    def __init__(self, by: list[str], outcomes: dict[Hashable, _Outcome], names: tuple[str, ...], kind: str) -> None:
-        self._by, self._outcomes, self._names, self._kind = by, outcomes, names, kind
+    def __init__(self, by: list[str], outcomes: dict[Hashable, _Outcome], names: tuple[str, ...], kind: Scale) -> None:
+        self._by, self._outcomes, self._names, self._scale = by, outcomes, names, kind
         self.results = {label: outcome.results for label, outcome in outcomes.items() if outcome.results is not None}
         self.failures = {label: outcome.reason for label, outcome in outcomes.items() if outcome.results is None}
 
@@ -78,7 +78,7 @@ class SubgroupResults:
         return self.results[label]
 
     def _tables(self, alpha: float) -> pd.DataFrame:
-        ratios = ["hr", "hr_lower", "hr_upper"] if SCALES[self._kind].ratio else []
+        ratios = ["hr", "hr_lower", "hr_upper"] if self._scale.ratio else []
         tables = []
         for outcome in self._outcomes.values():
             if (results := outcome.results) is None:
@@ -88,7 +88,9 @@ class SubgroupResults:
                 table, shifted = results.summary_frame(alpha), _shifted_references(results)
                 table.loc[list(shifted)] = np.nan
                 notes = {name: f"Separation: the MLE is {way}." for name, way in results.separation.items()}
-                notes |= dict.fromkeys(table.index[~results._fit.sample.estimable], "Not estimable in this subgroup.")
+                notes |= dict.fromkeys(
+                    table.index[~results._fit.parameters.estimable], "Not estimable in this subgroup."
+                )
                 general = [text for text, _ in cautions(results._analysis, results._fit)]
                 notes = {name: " ".join([notes.get(name, ""), *general]).strip() for name in self._names} | shifted
             table = table.assign(note=pd.Series(notes)).rename_axis("term").reset_index()
@@ -120,7 +122,7 @@ class SubgroupResults:
             f"{row.label}{f': {row.term}' * (table['term'].nunique() > 1)} ({row.events}/{row.rows})"
             for row in table.itertuples()
         ]
-        ax = drawing.forest(ax, table, labels, SCALES[self._kind], alpha)
+        ax = drawing.forest(ax, table, labels, self._scale, alpha)
         ax.set_title(
             f"{term or ', '.join(self._names[:1] * (len(self._names) == 1)) or 'Effects'} by subgroup (events/rows)",
             parse_math=False,
@@ -219,6 +221,6 @@ def fit_subgroups(
         for label, analysis in studies.items()
     )
     outcomes.update(zip(studies, Parallel(n_jobs=n_jobs)(tasks), strict=True))
-    found = SubgroupResults(names, outcomes, whole.spec.names, whole.form.kind)
+    found = SubgroupResults(names, outcomes, whole.spec.names, whole.model.scale)
     _warn_once(found)
     return found

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fidsurv._geometry.risksets import locate_rows
-from fidsurv._inference.specification import Form
+from fidsurv._models.base import RiskModel
 from fidsurv._types import Array, Index, SurvivalData
 
+# Numbers in a block, which then stays near the cache.
 _CELLS = 1_000_000
 
 
@@ -33,7 +34,7 @@ class Breslow:
         return steps[np.searchsorted(self.time[mine], times * (1 + 1e-13), side="right")]
 
 
-def breslow(data: SurvivalData, form: Form, params: Array) -> Breslow:
+def breslow(data: SurvivalData, model: RiskModel, params: Array) -> Breslow:
     """Sum over the risk sets in blocks, each with its own shift, so that no estimate is too extreme."""
     stratum, time, first, last = locate_rows(data)
     efron = data.ties == "efron"
@@ -45,7 +46,7 @@ def breslow(data: SurvivalData, form: Form, params: Array) -> Breslow:
     basis = (
         np.ones((len(time), len(params))) if data.basis is None else data.basis[np.searchsorted(data.event_times, time)]
     )
-    centre = data.x.mean(axis=0) * (form.link == "exp")
+    centre = data.x.mean(axis=0) * model.log_linear
     x = data.x - centre
 
     log_hazard, averages = np.full(len(time), -np.inf), np.zeros_like(basis)
@@ -56,7 +57,7 @@ def breslow(data: SurvivalData, form: Form, params: Array) -> Breslow:
         weight = (first[rows] <= at) & (at <= last[rows])
         weight = weight * np.where(data.status[rows] & (last[rows] == at), share[terms, None], 1)
         multiplier = basis[group[terms]]
-        eta = form.log_risk(np.where(weight > 0, (multiplier * params) @ x[rows].T, 0)) + data.offset[rows]
+        eta = model.log_risk(np.where(weight > 0, (multiplier * params) @ x[rows].T, 0)) + data.offset[rows]
         eta[weight == 0] = -np.inf
         risk = weight * np.exp(eta - (peak := eta.max(axis=1, keepdims=True)))
         total = risk.sum(axis=1, keepdims=True)

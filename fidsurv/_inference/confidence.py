@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 LOWER, UPPER = -1, 1
 
 
@@ -23,3 +25,57 @@ class ConfidenceDistribution(Protocol):
 
     def limit(self, share: float, side: int) -> Figure:
         """Return the lower or upper limit that has `share` beyond it. It may be infinite."""
+
+
+class Unknown:
+    """The distribution of what the data cannot tell."""
+
+    def tail(self, value: float, side: int) -> Figure:
+        """Return NaN."""
+        return Figure(np.nan, np.nan)
+
+    limit = tail
+
+
+class Affine(NamedTuple):
+    """The distribution of ``shift + factor * quantity``."""
+
+    quantity: ConfidenceDistribution
+    factor: float = 1.0
+    shift: float = 0.0
+
+    def tail(self, value: float, side: int) -> Figure:
+        """Return the quantity's own, on the other side if the factor is negative."""
+        return self.quantity.tail((value - self.shift) / self.factor, side if self.factor > 0 else -side)
+
+    def limit(self, share: float, side: int) -> Figure:
+        """Move the quantity's own."""
+        found = self.quantity.limit(share, side if self.factor > 0 else -side)
+        return Figure(self.shift + self.factor * found.value, abs(self.factor) * found.error)
+
+
+def check_level(alternative: str, alpha: float = 0.5) -> None:
+    """Raise unless these describe an interval."""
+    if alternative not in ("two-sided", "less", "greater"):
+        raise ValueError(f"alternative must be 'two-sided', 'less' or 'greater', not {alternative!r}.")
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives a 95% interval), not {alpha!r}.")
+
+
+def limits(distribution: ConfidenceDistribution, alpha: float, alternative: str = "two-sided") -> list[Figure]:
+    """Return the lower and upper limit; "less" leaves the lower one open, and "greater" the upper."""
+    check_level(alternative, alpha)
+    if alternative == "two-sided":
+        return [distribution.limit(alpha / 2, side) for side in (LOWER, UPPER)]
+    side = LOWER if alternative == "greater" else UPPER
+    found = distribution.limit(alpha, side)
+    return [found, found if np.isnan(found.value) else Figure(-side * np.inf)][::-side]
+
+
+def p_value(distribution: ConfidenceDistribution, null: float = 0.0, alternative: str = "two-sided") -> Figure:
+    """Return the tail at the null value; twice the smaller one if two-sided."""
+    check_level(alternative)
+    if alternative != "two-sided":
+        return distribution.tail(null, LOWER if alternative == "greater" else UPPER)
+    value, error, is_bound = min(distribution.tail(null, side) for side in (LOWER, UPPER))
+    return Figure(float(np.minimum(2 * value, 1)), 0.0 if value - 3 * error > 0.5 else 2 * error, is_bound)

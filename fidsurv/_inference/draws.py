@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -11,31 +11,75 @@ from fidsurv._types import Array, Mask
 
 # Both are in units of the sampler's coordinates, in which an escape has length 1 and the solvers reach 1e-8.
 _ESCAPE_TOLERANCE, _WALL_TOLERANCE = 1e-8, 1e-6
+# What cancellation can leave of a sum that should be 0, as a share of its terms.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
-    """Draws ``finite + t * escape`` as t grows without end, ordered by iteration and then by chain.
+class Parameters:
+    """Where the coefficients can lie: ``origin + transform @ z`` in the sampler's coordinates z.
 
     Attributes
     ----------
     estimable
-        False for an aliased coefficient, whose draws are held at 0.
-    origin, transform
-        The coefficients are ``origin + transform @ z`` in the sampler's coordinates z.
+        False for an aliased coefficient, which is held at 0.
+    constant
+        The columns that vary within no risk set.
     """
 
-    finite: Array
-    escape: Array
     estimable: Mask
+    constant: Mask
     origin: Array
     transform: Array
-    rules: LinearConstraints
+    constraints: LinearConstraints
+
+    @property
+    def dim(self) -> int:
+        """Number of free coefficients."""
+        return self.transform.shape[1]
+
+    def with_draws(self, finite: Array, escape: Array) -> Draws:
+        """Return draws of these coefficients."""
+        return Draws(
+            **{item.name: getattr(self, item.name) for item in fields(Parameters)}, finite=finite, escape=escape
+        )
+
+    def is_estimable(self, contrasts: Array) -> Mask:
+        """Mark the contrasts that the data can tell."""
+        return np.asarray(~contrasts[:, ~self.estimable].any(axis=1))
 
     def scales(self, contrasts: Array) -> Array:
         """Return each contrast's length in the sampler's coordinates; 0 for one that equalities fix."""
         length = np.linalg.norm(contrasts @ self.transform, axis=1)
-        return np.where(length > 1e-10 * np.abs(contrasts) @ np.linalg.norm(self.transform, axis=1), length, 0)
+        return np.where(length > _ROUNDING * np.abs(contrasts) @ np.linalg.norm(self.transform, axis=1), length, 0)
+
+    def snapped(self, values: Array, contrasts: Array) -> Array:
+        """Put values that lie on a constraint, to the solvers' tolerance, exactly on it: p-values count them."""
+        if not len(self.constraints.labels):
+            return values
+        scale, size = self.scales(contrasts), np.linalg.norm(self.transform, axis=1)
+        rounding = _ROUNDING * np.abs(contrasts) @ (size + np.abs(self.origin))
+        fixed = contrasts @ self.origin
+        values = np.where(scale == 0, np.where(np.abs(fixed) <= rounding, 0, fixed), values)
+        for row, bound in zip(self.constraints.rows, self.constraints.bounds, strict=True):
+            multiple = contrasts @ row / (row @ row)
+            parallel = self.scales(contrasts - multiple[:, None] * row) <= _ROUNDING * scale
+            near = np.abs(values - multiple * bound) <= _WALL_TOLERANCE * scale + rounding
+            values = np.where(parallel & near, multiple * bound + 0.0, values)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Draws(Parameters):
+    """Draws ``finite + t * escape`` as t grows without end, ordered by iteration and then by chain."""
+
+    finite: Array
+    escape: Array
+
+    def __post_init__(self) -> None:
+        if not self.finite.shape == self.escape.shape == (len(self.finite), len(self.estimable)):
+            raise ValueError("the draws do not match the coefficients")
+        self.finite.flags.writeable = self.escape.flags.writeable = False
 
     def slopes(self, contrasts: Array) -> Array:
         """Return how fast each contrast runs off in each draw, with rounding set to 0."""
@@ -51,23 +95,8 @@ class Draws:
         """Return (draws, contrasts), with NaN for a contrast that involves an aliased coefficient."""
         return np.where(contrasts[:, ~self.estimable].any(axis=1), np.nan, self.values(contrasts))
 
-    def snapped(self, values: Array, contrasts: Array) -> Array:
-        """Put values that lie on a constraint, to the solvers' tolerance, exactly on it: p-values count them."""
-        if not len(self.rules.labels):
-            return values
-        scale, size = self.scales(contrasts), np.linalg.norm(self.transform, axis=1)
-        rounding = 1e-10 * np.abs(contrasts) @ (size + np.abs(self.origin))
-        fixed = contrasts @ self.origin
-        values = np.where(scale == 0, np.where(np.abs(fixed) <= rounding, 0, fixed), values)
-        for row, limit in zip(self.rules.rows, self.rules.bounds, strict=True):
-            multiple = contrasts @ row / (row @ row)
-            parallel = self.scales(contrasts - multiple[:, None] * row) <= 1e-10 * scale
-            near = np.abs(values - multiple * limit) <= _WALL_TOLERANCE * scale + rounding
-            values = np.where(parallel & near, multiple * limit + 0.0, values)
-        return values
-
     def boundary_shares(self) -> dict[str, float]:
-        """Return, for each linear rule, the share of draws that meet it with equality."""
-        on_wall = np.isclose(self.values(self.rules.rows), self.rules.bounds, rtol=1e-12, atol=0)
-        labels = np.array(self.rules.labels, dtype=object)
+        """Return, for each linear constraint, the share of draws that meet it with equality."""
+        on_wall = np.isclose(self.values(self.constraints.rows), self.constraints.bounds, rtol=1e-12, atol=0)
+        labels = np.array(self.constraints.labels, dtype=object)
         return {label: float(on_wall[:, labels == label].any(axis=1).mean()) for label in dict.fromkeys(labels)}

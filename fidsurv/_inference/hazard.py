@@ -1,6 +1,6 @@
 """Algorithm 2 of Cui, Hannig and Edlefsen: a piecewise constant baseline hazard for each draw of the coefficients.
 
-A risk or a hazard is a pair (level, log): its logarithm is ``level * t + log`` as the draw's t grows without end.
+A risk or a hazard is a pair (order, log): its logarithm is ``order * t + log`` as the draw's t grows without end.
 """
 
 from __future__ import annotations
@@ -13,12 +13,15 @@ from scipy import sparse
 from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._geometry.sums import RiskSums
 from fidsurv._inference.draws import Draws
-from fidsurv._inference.specification import Form
+from fidsurv._models.base import RiskModel
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
+# Draws times pieces: 160 MB for each array.
 MOST_HAZARD_CELLS = 20_000_000
+# Numbers in a block, which then stays near the cache.
 _CELLS = 1_000_000
-_SAME_LEVEL = 1e-8
+# Escapes are found to 1e-9 of their length, so orders ten times further apart than that really differ.
+_SAME_ORDER = 1e-8
 
 
 def _clock(start: Array, stop: Array) -> tuple[Array, Array]:
@@ -47,10 +50,10 @@ class Hazards:
     at risk. A piece in which no time is spent at risk, as with an event at time 0, is a jump.
     """
 
-    def __init__(self, data: SurvivalData, form: Form, sample: Draws, stratum: int, entropy: int) -> None:
+    def __init__(self, data: SurvivalData, model: RiskModel, sample: Draws, stratum: int, entropy: int) -> None:
         rows = np.flatnonzero(data.stratum == stratum)
         start, stop, status = np.maximum(data.start[rows], 0), data.time[rows], data.status[rows]
-        self.form, self.sample = form, sample
+        self.model, self.sample = model, sample
         self.times, deaths = np.unique(stop[status], return_counts=True)
         self.first_entry, self.last_follow_up = float(start.min()), float(stop.max())
         self._knots, self._elapsed = _clock(start, stop)
@@ -61,21 +64,21 @@ class Hazards:
         self.basis = np.ones((len(deaths) + 1, data.x.shape[1]))
         if data.basis is not None:
             self.basis = data.basis[np.searchsorted(data.event_times, np.append(self.times, self.times[-1]))]
-        self.centre = data.x[rows].mean(axis=0) * (form.link == "exp")
-        # Levels are compared, so all are measured against the largest that a row of the data could have.
+        self.centre = data.x[rows].mean(axis=0) * model.log_linear
+        # Orders are compared, so all are measured against the largest that a row of the data could have.
         reach = np.abs(data.x[rows] - self.centre).max(axis=0) * np.abs(self.basis).max(axis=0)
-        self._tolerance = _SAME_LEVEL * (np.abs(sample.escape) @ reach)[:, None]
+        self._tolerance = _SAME_ORDER * (np.abs(sample.escape) @ reach)[:, None]
 
         patterns, pattern = distinct_rows([*data.x[rows].T, data.offset[rows]])
         exposure = self._exposure(start, stop, pattern, data.start_inclusive)
-        self.level, log_exposure = self._totals(exposure, data.x[rows[patterns]], data.offset[rows[patterns]])
+        self.order, log_exposure = self._totals(exposure, data.x[rows[patterns]], data.offset[rows[patterns]])
         # The last piece saw no event: its exposure is that of the piece before, or twice its own if that is more.
         log_exposure[:, -1] += np.log(2)
-        gap = self.level[:, -1] - self.level[:, -2]
+        gap = self.order[:, -1] - self.order[:, -2]
         own = np.where(np.abs(gap) <= self._tolerance[:, 0], log_exposure[:, -1] > log_exposure[:, -2], gap > 0)
         if self.jumps[-2]:
             own = np.isfinite(log_exposure[:, -1])
-        for values in (self.level, log_exposure):
+        for values in (self.order, log_exposure):
             values[:, -1] = np.where(own, values[:, -1], values[:, -2])
         # Sums of exponentials from raw uniforms, so that a saved fit gives the same curves under any NumPy.
         rng, shape = np.random.default_rng([entropy, stratum, 2]), np.append(deaths, 1)
@@ -111,18 +114,14 @@ class Hazards:
         )
 
     def risks(self, columns: Array, draws: slice = slice(None)) -> tuple[Array, Array]:
-        """Return (level, log) of the risk, (draws, rows), for rows already centred and multiplied by the basis."""
+        """Return (order, log) of the risk, (draws, rows), for rows already centred and multiplied by the basis."""
         eta, slope = self.sample.finite[draws] @ columns.T, self.sample.escape[draws] @ columns.T
-        if self.form.link != "linear":
-            return slope, self.form.log_risk(eta)
-        # A linear risk grows like t, not like exp(t): every row that runs off does so at one level.
-        runs = np.abs(slope) > self._tolerance[draws]
-        return runs * 2 * self._tolerance[draws], self.form.log_risk(np.where(runs, slope - 1, eta))
+        return self.model.growth(eta, slope, self._tolerance[draws])
 
     def _totals(self, exposure: RiskSums, x: Array, offset: Array) -> tuple[Array, Array]:
-        """Return (level, log) of each piece's risk-weighted exposure, (draws, pieces)."""
+        """Return (order, log) of each piece's risk-weighted exposure, (draws, pieces)."""
         count, n_pieces = len(self.sample.finite), exposure.shape[0]
-        level, log = np.zeros((count, n_pieces)), np.full((count, n_pieces), -np.inf)
+        order, log = np.zeros((count, n_pieces)), np.full((count, n_pieces), -np.inf)
         distinct, rank = distinct_rows(list(self.basis.T))
         for i, basis in enumerate(self.basis[distinct]):
             pieces, present = np.flatnonzero(rank == i), np.arange(len(x))
@@ -136,14 +135,14 @@ class Hazards:
                 draws = slice(low, low + step)
                 slope, eta = self.risks((x[present] - self.centre) * basis, draws)
                 found = _banded_totals(sums, slope, eta + offset[present], self._tolerance[draws])
-                level[draws, pieces], log[draws, pieces] = found
+                order[draws, pieces], log[draws, pieces] = found
         width = np.where(self.jumps, 1, np.diff(self.edges))
         with np.errstate(divide="ignore"):
-            return level, log + np.log(width)
+            return order, log + np.log(width)
 
-    def _limit(self, level: Array, log: Array) -> Array:
+    def _limit(self, order: Array, log: Array) -> Array:
         """Return the limit of a risk times the baseline hazard of each piece: 0, infinite or finite."""
-        gap = level - self.level
+        gap = order - self.order
         with np.errstate(over="ignore", invalid="ignore"):
             rate = np.where(np.abs(gap) <= self._tolerance, np.exp(log + self.log_rate), np.where(gap > 0, np.inf, 0))
         return np.where(np.isneginf(log), 0, rate)
@@ -154,14 +153,14 @@ class Hazards:
 
     def rates(self, x: Array, offset: float) -> Array:
         """Return one profile's hazard in each piece, (draws, pieces); for a jump, its size."""
-        level, log = self.risks(self._by_piece(x))
-        return self._limit(level, log + offset)
+        order, log = self.risks(self._by_piece(x))
+        return self._limit(order, log + offset)
 
     def negative_share(self, x: Array) -> float:
         """Return the share of draws in which a linear risk is clearly negative for a profile in some piece."""
         columns = self._by_piece(x)
-        slope, risk = self.sample.escape @ columns.T, 1 + self.sample.finite @ columns.T
-        return float(np.where(np.abs(slope) > self._tolerance, slope < 0, risk < -1e-5).any(axis=1).mean())
+        eta, slope = self.sample.finite @ columns.T, self.sample.escape @ columns.T
+        return float(self.model.is_negative(eta, slope, self._tolerance).any(axis=1).mean())
 
     def regression_rates(self, selected: Mask) -> Array:
         """Return the additive model's regression function for one covariate, whose coefficients are `selected`."""
@@ -178,15 +177,15 @@ def _banded_totals(sums: RiskSums | _DenseSums, slope: Array, eta: Array, tolera
     total, spread = sums.total, sums.spread
     relevant = np.isfinite(eta) & (spread(total(np.ones((1, eta.shape[1])))) > 0)
     pending = total(relevant.astype(float)) > 0
-    level, log = np.zeros(pending.shape), np.full(pending.shape, -np.inf)
+    order, log = np.zeros(pending.shape), np.full(pending.shape, -np.inf)
     while pending.any():
         top = np.where(relevant, slope, -1e300).max(axis=1, keepdims=True)
         visible = np.where(relevant & (slope >= top - tolerance), eta, -np.inf)
         peak = np.maximum(visible.max(axis=1, keepdims=True), -1e300)
         found = total(np.exp(visible - peak))
         settled = pending & (found > 1e-100)
-        level, log = np.where(settled, top, level), np.where(settled, np.log(found + ~settled) + peak, log)
+        order, log = np.where(settled, top, order), np.where(settled, np.log(found + ~settled) + peak, log)
         pending &= ~settled
         if pending.any():
             relevant &= spread(pending.astype(float)) > 0
-    return level, log
+    return order, log

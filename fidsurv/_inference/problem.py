@@ -1,24 +1,27 @@
-"""Set a model up for sampling: identify its coefficients, choose its space, and find its separation and MLE."""
+"""Set a model up for inference: identify its coefficients, choose its space, and find its separation and MLE."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fidsurv._geometry.cones import Cone
+from fidsurv._exceptions import SolverError
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints, choose_coordinates, identify
-from fidsurv._geometry.likelihood import maximise
-from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._inference.draws import Draws
-from fidsurv._inference.specification import Form
+from fidsurv._inference.draws import Draws, Parameters
+from fidsurv._models.base import RiskModel
+from fidsurv._samplers.driver import single_threaded_blas
 from fidsurv._spaces.base import Space
-from fidsurv._spaces.cox import CoxSpace, recession_cone
-from fidsurv._spaces.linear import LinearSpace
+from fidsurv._spaces.cox import recession_cone
 from fidsurv._spaces.local import LocalSpace, SmoothConstraint
 from fidsurv._types import Array, Mask, SurvivalData
+
+# As shares of a column's range: smaller gaps count as none, and larger ones trouble no solver.
+_TROUBLING_GAPS = (1e-12, 1e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,58 +33,71 @@ class Maximum:
     llf: float
 
 
-class FiducialProblem:
-    """The sampler's view of a model. The reported coefficients are ``shift + lift @ b`` for the identified b."""
+@contextmanager
+def numerical_work(data: SurvivalData, names: tuple[str, ...]) -> Iterator[None]:
+    """Set NumPy up for the solvers, and if they fail, name the columns whose values all but coincide."""
+    try:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            yield
+    except SolverError as error:
+        pairs = []
+        for name, values in zip(names, map(np.unique, data.x.T), strict=True):
+            gaps = np.diff(values) / np.ptp(values) if len(values) > 1 else values[:0]
+            if len(close := np.flatnonzero((_TROUBLING_GAPS[0] < gaps) & (gaps < _TROUBLING_GAPS[1]))):
+                i = close[np.argmin(gaps[close])]
+                pairs.append(f"{name} holds both {float(values[i])!r} and {float(values[i + 1])!r}")
+        if pairs:
+            raise SolverError(f"{error} Here {'; '.join(pairs)}.") from None
+        raise
 
-    def __init__(self, data: SurvivalData, form: Form, names: tuple[str, ...], standardize: bool) -> None:
-        self.form, risk = form, RiskSets.from_data(data)
-        kept, self.constant, self._whitening = identify(risk)
-        if not kept.any():
+
+class FiducialProblem:
+    """A model on its risk sets. The reported coefficients are ``shift + lift @ b`` for the identified ones, b."""
+
+    def __init__(self, data: SurvivalData, model: RiskModel, names: tuple[str, ...], standardize: bool) -> None:
+        self.data, self.model, self.names, risk = data, model, names, RiskSets.from_data(data)
+        self.kept, constant, self._whitening = identify(risk)
+        if not self.kept.any():
             raise ValueError(
                 f"Nothing can be estimated: at no event do the rows at risk differ in {', '.join(names)}. "
                 "Check the covariates, the strata and the times."
             )
-        self._risk = risk.columns(kept)
-        self.estimable, self.lift, self.shift = kept, np.eye(len(kept))[:, kept], np.zeros(len(kept))
-        if form.completion is not None:
-            self.estimable = kept | form.completion.any(axis=1)
-            self.lift, self.shift = self.lift + form.completion[:, 1:][:, kept], form.completion[:, 0]
-        self.coordinates = choose_coordinates(self._whitening, self._identified_rules(names), standardize)
-        self.space = self._make_space()
+        self.risk, (self.shift, self.lift) = risk.columns(self.kept), model.lift(self.kept)
+        estimable = self.lift.any(axis=1) | (self.shift != 0)
+        rules = self._identified_constraints(estimable)
+        lowered = LinearConstraints(rules.rows @ self.lift, rules.bounds - rules.rows @ self.shift, rules.labels)
+        self.coordinates = choose_coordinates(self._whitening, lowered, standardize)
+        origin, transform = self.shift + self.lift @ self.coordinates.origin, self.lift @ self.coordinates.transform
+        self.parameters = Parameters(estimable, constant, origin, transform, rules)
 
-    def _identified_rules(self, names: tuple[str, ...]) -> LinearConstraints:
-        rules = self.form.rules
-        lost = (rules.rows != 0) & ~self.estimable
-        for row, touched, label in zip(rules.rows, lost, rules.labels, strict=True):
+    def _identified_constraints(self, estimable: Mask) -> LinearConstraints:
+        constraints = self.model.constraints
+        lost = (constraints.rows != 0) & ~estimable
+        for row, touched, label in zip(constraints.rows, lost, constraints.labels, strict=True):
             if touched.any() and np.count_nonzero(row) > 1:
                 raise ValueError(
-                    f"The constraint {label} involves {names[np.argmax(touched)]}, which these data cannot identify. "
-                    "Remove that coefficient from the constraint or from the model."
+                    f"The constraint {label} involves {self.names[np.argmax(touched)]}, which these data cannot "
+                    "identify. Remove that coefficient from the constraint or from the model."
                 )
-        self.rules = rules = rules.take(~lost.any(axis=1))
-        return LinearConstraints(rules.rows @ self.lift, rules.bounds - rules.rows @ self.shift, rules.labels)
+        return constraints.take(~lost.any(axis=1))
 
-    def _make_space(self) -> Space:
-        if not self.form.local:
-            return (CoxSpace if self.form.link == "exp" else LinearSpace)(self._risk, self.coordinates)
+    @cached_property
+    def space(self) -> Space:
+        """What the samplers work on."""
+        if not self.model.local:
+            return self.model.space(self.risk, self.coordinates)
 
-        def lifted(rule: SmoothConstraint) -> SmoothConstraint:
-            return SmoothConstraint(
-                lambda b: rule.function(self.shift + self.lift @ b), rule.lower, rule.upper, rule.label
-            )
+        def lifted(constraint: SmoothConstraint) -> SmoothConstraint:
+            return replace(constraint, function=lambda b: constraint.function(self.shift + self.lift @ b))
 
-        coordinates = self.coordinates
-        if self.form.link == "linear":
-            coordinates = LinearSpace.within_positive_risks(self._risk, coordinates)
-        events = self.form.events(self._risk, coordinates.origin, coordinates.transform)
-        separated = bool(recession_cone(self._risk, coordinates).dim)
-        return LocalSpace(events, coordinates, tuple(map(lifted, self.form.nonlinear)), separated)
+        coordinates = self.model.local_coordinates(self.risk, self.coordinates)
+        events = self.model.events(self.risk, coordinates.origin, coordinates.transform)
+        separated = bool(recession_cone(self.risk, coordinates).dim)
+        return LocalSpace(events, coordinates, tuple(map(lifted, self.model.nonlinear)), separated)
 
-    def sample(self, finite: Array, escape: Array) -> Draws:
+    def draws(self, finite: Array, escape: Array) -> Draws:
         """Turn draws of the identified coefficients into draws of the reported ones."""
-        origin, transform = self.shift + self.lift @ self.coordinates.origin, self.lift @ self.coordinates.transform
-        parts = self.shift + finite @ self.lift.T, escape @ self.lift.T
-        return Draws(*parts, self.estimable, origin, transform, self.rules)
+        return self.parameters.with_draws(self.shift + finite @ self.lift.T, escape @ self.lift.T)
 
     @cached_property
     def _free(self) -> Coordinates:
@@ -90,41 +106,29 @@ class FiducialProblem:
         )
 
     @cached_property
-    def _free_cone(self) -> Cone:
-        if isinstance(self.space, CoxSpace) and self.coordinates.transform is self._whitening and not self.rules.labels:
-            return self.space.cone
-        return recession_cone(self._risk, self._free)
+    def separation(self) -> Mask:
+        """(2, coefficients): whether the likelihood keeps rising as each goes down, and as each goes up."""
+        if self.model.local:
+            return np.zeros((2, len(self.names)), dtype=bool)
+        return self.model.separation(self.risk, self.coordinates, self.parameters.transform, vars(self).get("space"))
 
-    def separation(self, constrained: bool) -> Mask:
-        """Return (2, coefficients): whether the likelihood keeps rising as each goes down, and as each goes up."""
-        coordinates = self.coordinates if constrained else self._free
-        rows = self.lift @ coordinates.transform
-        if self.form.link == "linear" and not (constrained and self.form.local):
-            direction = LinearSpace(self._risk, coordinates).summit()[1]
-            slope, tolerance = rows @ direction, 1e-4 * np.linalg.norm(rows, axis=1)
-            return np.array([slope < -tolerance, slope > tolerance])
-        if self.form.kind == "custom" or (constrained and self.form.local):
-            return np.zeros((2, len(rows)), dtype=bool)
-        cone = self.space.cone if constrained and isinstance(self.space, CoxSpace) else self._free_cone
-        return np.array([[cone.rises_along(sign * row) for row in rows] for sign in (-1, 1)])
+    @cached_property
+    def free_separation(self) -> Mask:
+        """The same without the constraints."""
+        if not (self.model.local or self.parameters.constraints.labels):
+            return self.separation
+        return self.model.separation(self.risk, self._free, self.lift @ self._free.transform, None)
+
+    def log_likelihood(self, params: Array) -> float:
+        """Return the log partial likelihood at the reported coefficients."""
+        events = self.model.events(self.risk, np.zeros(self.kept.sum()), np.eye(self.kept.sum()))
+        return -float(events.values(params[None, self.kept]).sum())
 
     def maximum(self) -> Maximum | None:
         """Return the MLE without the constraints, or None if it is infinite."""
-        free = self._free
-        if self.separation(constrained=False).any() or (self.form.kind == "custom" and self._free_cone.dim):
+        free, rows = self._free, self.lift @ self._free.transform
+        events = self.model.events(self.risk, free.origin, free.transform)
+        if self.free_separation.any() or (z := self.model.summit(self.risk, free, events)) is None:
             return None
-        region = Region(self.form.events(self._risk, free.origin, free.transform), free.walls, free.bounds)
-        if self.form.link == "linear":
-            z = LinearSpace(self._risk, free).summit()[0]
-        elif np.isfinite(region.values(free.inside[None])).all():
-            z = maximise(region, free.inside, barrier=0.0)[0]
-        else:
-            return None
-        value, _, curvature = region.events.expand(z[None])
-        information = curvature(np.ones_like(value))[0]
-        if self.form.kind == "custom":
-            above, below = (region.expand(z + sign * 1e-4 * np.eye(len(z))).gradient.sum(axis=1) for sign in (1, -1))
-            information = (above - below) / 2e-4
-        rows = self.lift @ free.transform
-        covariance = rows @ np.linalg.pinv(information, hermitian=True) @ rows.T
-        return Maximum(self.shift + rows @ z, covariance, -float(value.sum()))
+        covariance = rows @ np.linalg.pinv(self.model.information(events, z, np.ones(len(z))), hermitian=True) @ rows.T
+        return Maximum(self.shift + rows @ z, covariance, -float(events.values(z[None]).sum()))

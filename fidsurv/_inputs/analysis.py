@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from fidsurv._inference.specification import Form
 from fidsurv._inputs.constraints import Vocabulary
 from fidsurv._inputs.design import Design
 from fidsurv._inputs.effects import TimeEffects
 from fidsurv._inputs.expression import Expression
+from fidsurv._models.base import RiskModel
 from fidsurv._types import Array, Index, SurvivalData
 
 
@@ -130,7 +130,7 @@ class Analysis:
     """A model, ready to fit. `kept_rows` is None after `remove_data`."""
 
     spec: Specification
-    form: Form
+    model: RiskModel
     counts: Counts
     kept_rows: PatientRows | None
 
@@ -153,4 +153,4 @@ class Analysis:
         if whole.basis is not None:
             data = replace(data, basis=whole.basis[np.searchsorted(whole.event_times, data.event_times)])
         kept = PatientRows(data, self.rows.covariates[rows], self.rows.index[rows], self.rows.strata)
-        return Analysis(self.spec, self.form, Counts.of(data, dropped), kept)
+        return Analysis(self.spec, self.model, Counts.of(data, dropped), kept)

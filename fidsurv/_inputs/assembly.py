@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from fidsurv._geometry.cones import nonnegative_fit
-from fidsurv._inference.specification import Form
 from fidsurv._inputs.analysis import Analysis, Counts, Specification
 from fidsurv._inputs.constraints import read_rules
 from fidsurv._inputs.design import Design
@@ -18,7 +17,13 @@ from fidsurv._inputs.effects import TimeEffects, fit_basis
 from fidsurv._inputs.reading import ModelFrame
 from fidsurv._inputs.size import check_size
 from fidsurv._inputs.table import listed
+from fidsurv._models.base import RiskModel
+from fidsurv._models.cox import CoxModel
+from fidsurv._models.linear import AdditiveModel, LinearRiskModel
+from fidsurv._models.link import LinkModel
 from fidsurv._types import Array
+
+LINKS: dict[str, type[RiskModel]] = {"exp": CoxModel, "linear": LinearRiskModel}
 
 
 def _time_effects(spec: Specification, time_varying: Any, times: Array, scope: Mapping[str, Any]) -> TimeEffects:
@@ -51,8 +56,6 @@ def _completion(spec: Specification, basis: Array) -> Array:
 
 
 def _check_additive(spec: Specification, covariates: Array) -> Specification:
-    if "offset" in spec.given:
-        raise ValueError("The additive model takes no offset: an offset multiplies the hazard. Use it as a covariate.")
     offsets = np.unique(covariates - 1, axis=0)
     points = np.column_stack([offsets / np.maximum(np.abs(offsets).max(axis=0), 1e-300), np.ones(len(offsets))])
     target = np.eye(points.shape[1])[-1]
@@ -63,10 +66,10 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
     """Apply the arguments `link`, `time_varying`, `bounds`, `constraints` and, for the additive model, `basis`."""
     spec, rows, link = frame.spec, frame.rows, arguments["link"]
     data, times = rows.data, rows.data.event_times
-    if not (callable(link) or (isinstance(link, str) and link in ("exp", "linear"))):
+    if not (callable(link) or (isinstance(link, str) and link in LINKS)):
         raise ValueError(f"link must be 'exp', 'linear' or a function, not {link!r}.")
-    if link == "linear" and spec.ties == "efron":
-        raise ValueError("Efron's rule is not linear in the coefficients, so linear risks need ties='breslow'.")
+    kind = AdditiveModel if "basis" in arguments else LinkModel if callable(link) else LINKS[link]
+    kind.refuse(spec.ties, spec.given)
     if "basis" in arguments:
         bases = (fit_basis(arguments["basis"], times, scope),) * (len(spec.columns) + 1)
         spec = replace(_check_additive(spec, rows.covariates), effects=TimeEffects(bases), additive=True)
@@ -75,10 +78,10 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
     check_size(Counter(spec.weighted_columns[i] for i in spec.source), len(data.time), int(data.status.sum()))
     if len(set(spec.names)) < len(spec.names):
         raise ValueError(f"Two coefficients would share a name, among {listed(spec.names)}. Rename a column.")
-    completion = None
+    extras: list[Any] = [link] if callable(link) else []
     if spec.effects is not None:
         basis = spec.effects.at(times)
-        completion = _completion(spec, basis) if spec.additive else None
+        extras += [_completion(spec, basis)] if spec.additive else []
         data = replace(data, x=spec.expanded(rows.covariates), basis=None if (basis == 1).all() else basis)
-    form = Form(link, *read_rules(arguments["bounds"], arguments["constraints"], spec.vocabulary()), completion)
-    return Analysis(spec, form, Counts.of(data, len(frame.dropped)), replace(rows, data=data))
+    model = kind(*read_rules(arguments["bounds"], arguments["constraints"], spec.vocabulary()), *extras)
+    return Analysis(spec, model, Counts.of(data, len(frame.dropped)), replace(rows, data=data))

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fidsurv._inference.records import INTERVALS, FitOptions
+from fidsurv._inference.fit import FitOptions
+from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.size import MOST_CHAINS
 from fidsurv._inputs.table import listed, nearest
 from fidsurv._samplers.driver import MOST_STORED
@@ -103,7 +104,7 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
         entropy=entropy_from(given["seed"]),
         method=choice("method", method, ("auto", "kkt", "gibbs")),
         solver=choice("solver", given["solver"], ("auto", "scs")),
-        interval=choice("interval", given["interval"], INTERVALS),
+        interval=choice("interval", given["interval"], INTERVAL_RULES),
         standardize=bool(given["standardize"]),
         n_chains=None if given["n_chains"] is None else whole_number("n_chains", given["n_chains"], 1, MOST_CHAINS),
         n_burn=None if given["n_burn"] is None else whole_number("n_burn", given["n_burn"], 0, 100_000),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._exceptions import optional_import
-from fidsurv._results.scales import Scale
+from fidsurv._models.base import Scale
 from fidsurv._types import Array
 
 _WRAP = 32

@@ -13,11 +13,11 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.duration.hazard_regression import rv_discrete_float
 
 from fidsurv._inference.breslow import Breslow, breslow
-from fidsurv._inference.specification import partial_likelihood
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
 from fidsurv._inputs.table import Table
+from fidsurv._models.cox import exp
 from fidsurv._types import Array, Index
 
 
@@ -27,12 +27,6 @@ class Prediction:
 
     predicted_values: Any
     standard_errors: Any = None
-
-
-def exp(values: Any) -> Any:
-    """Exponentiate, letting a huge value become infinite."""
-    with np.errstate(over="ignore"):
-        return np.exp(values)
 
 
 class PartialLikelihoodModel(LikelihoodModel):
@@ -91,10 +85,10 @@ class PartialLikelihoodModel(LikelihoodModel):
         return np.nan_to_num(vector)
 
     def _likelihood(self, params: Any) -> tuple[float, Array, Array]:
-        return partial_likelihood(self._analysis.rows.data, self._analysis.form, self._vector(params))
+        return self._analysis.model.partial_likelihood(self._analysis.rows.data, self._vector(params))
 
     def _breslow(self, params: Any) -> Breslow:
-        return breslow(self._analysis.rows.data, self._analysis.form, self._vector(params))
+        return breslow(self._analysis.rows.data, self._analysis.model, self._vector(params))
 
     def loglike(self, params: Any) -> float:
         """Return the log partial likelihood."""
@@ -108,13 +102,9 @@ class PartialLikelihoodModel(LikelihoodModel):
         """Return the Hessian of the log partial likelihood."""
         return self._likelihood(params)[2]
 
-    def _require_cox(self, what: str) -> None:
-        if self._analysis.form.kind != "cox":
-            raise ValueError(f"{what} need the exponential link. For this model, use the martingale residuals.")
-
     def score_residuals(self, params: Any) -> Array:
         """Return each row's share of the score, (rows, coefficients)."""
-        self._require_cox("Score residuals")
+        self._analysis.model.require_log_linear("Score residuals")
         return self._breslow(params).score
 
     def weighted_covariate_averages(self, params: Any) -> list[Array]:
@@ -168,17 +158,19 @@ class PartialLikelihoodModel(LikelihoodModel):
         return times[:, None] if len(times) == len(profiles.x) else times[None]
 
     def _cumulative_hazards(self, params: Array, x: Array, offset: Array, strata: Index, times: Array) -> Array:
-        found, data, form = self._breslow(params), self._analysis.rows.data, self._analysis.form
+        found, data, model = self._breslow(params), self._analysis.rows.data, self._analysis.model
         times = np.broadcast_to(times, (len(x), times.shape[1]))
         log_hazard = np.empty(times.shape)
         for stratum in np.unique(strata):
             rows = np.flatnonzero(strata == stratum)
             if data.basis is None:
-                log_hazard[rows] = found.log_cumulative(stratum, times[rows]) + form.log_risk(x[rows] @ params)[:, None]
+                log_hazard[rows] = (
+                    found.log_cumulative(stratum, times[rows]) + model.log_risk(x[rows] @ params)[:, None]
+                )
                 continue
             effects = params * data.basis[np.searchsorted(data.event_times, found.time[found.stratum == stratum])]
             for row in rows:
-                log_hazard[row] = found.log_cumulative(stratum, times[row], form.log_risk(effects @ x[row]))
+                log_hazard[row] = found.log_cumulative(stratum, times[row], model.log_risk(effects @ x[row]))
         return exp(log_hazard + offset[:, None])
 
     def _predict(
@@ -200,10 +192,10 @@ class PartialLikelihoodModel(LikelihoodModel):
                 if times.shape[1] > 1:
                     raise ValueError("Hazard ratios that change with time need one time, or one for each row.")
                 x = x * analysis.spec.effects.at(times[:, 0])
-            log_ratio = analysis.form.log_risk(x @ params) + offsets
+            log_ratio = analysis.model.log_risk(x @ params) + offsets
             if pred_type == "hr":
                 return exp(log_ratio), None
-            return log_ratio, x if analysis.form.kind == "cox" else None
+            return log_ratio, x if analysis.model.log_linear else None
         codes = analysis.rows.data.stratum if fitted and strata is None else profiles.strata(strata)
         hazard = self._cumulative_hazards(params, x, offsets, codes, self._times(profiles, fitted, endog))
         hazard = hazard.ravel() if 1 in hazard.shape else hazard

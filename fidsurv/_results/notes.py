@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fidsurv._exceptions import AliasedWarning, DataWarning, FewEventsWarning, FidsurvWarning, SamplingWarning
-from fidsurv._inference.distribution import finite_median
-from fidsurv._inference.records import Fit
+from fidsurv._inference.fit import Fit
+from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._samplers.driver import CAP_FACTOR
 from fidsurv._types import Mask
@@ -17,18 +17,6 @@ _SHORTFALL = "85-95% with two or three events per coefficient"
 # The range of finite draws that gets a note, in standard errors at b = 0.
 _FAR = 1e4
 
-_INTERVALS = {
-    "paper": "quantiles of the draws, as in the paper",
-    "mid": "both ends of each feasible set, pooled",
-    "conservative": "the outer end of each feasible set",
-}
-_MEANINGS = {
-    "cox": "Confidence intervals are for the hazard ratios.",
-    "linear": "The relative risk is 1 + x'b. ERR is b, HR is 1 + b, and the confidence intervals are for HR.",
-    "custom": "The relative risk is link(x'b). Confidence intervals are for the coefficients.",
-    "additive": "The weights sum to 1, and the confidence intervals are for them. See cumulative_regression().",
-}
-
 
 def directions(names: tuple[str, ...], separation: Mask) -> dict[str, str]:
     """Name the coefficients with an infinite MLE, and say which way each runs."""
@@ -37,14 +25,12 @@ def directions(names: tuple[str, ...], separation: Mask) -> dict[str, str]:
 
 
 def _aliasing(analysis: Analysis, fit: Fit) -> list[str]:
-    names, lost = np.array(analysis.spec.names), ~fit.sample.estimable
+    names, lost, constant = np.array(analysis.spec.names), ~fit.parameters.estimable, fit.parameters.constant
     parts = list(analysis.spec.design.remarks) if analysis.spec.design else []
-    if (lost & fit.constant).any():
-        parts.append(f"Constant within every risk set: {', '.join(names[lost & fit.constant])}.")
-    if (lost & ~fit.constant).any():
-        parts.append(
-            f"Aliased with (a linear combination of) earlier columns: {', '.join(names[lost & ~fit.constant])}."
-        )
+    if (lost & constant).any():
+        parts.append(f"Constant within every risk set: {', '.join(names[lost & constant])}.")
+    if (lost & ~constant).any():
+        parts.append(f"Aliased with (a linear combination of) earlier columns: {', '.join(names[lost & ~constant])}.")
     if lost.any():
         parts.append("Those coefficients cannot be estimated and are NaN; the rest are fitted without them.")
     return parts
@@ -55,21 +41,21 @@ def cautions(analysis: Analysis, fit: Fit) -> list[tuple[str, type[FidsurvWarnin
     found: list[tuple[str, type[FidsurvWarning]]] = []
     if parts := _aliasing(analysis, fit):
         found.append((" ".join(parts), AliasedWarning))
-    names, events, free = analysis.spec.names, analysis.counts.events, fit.sample.transform.shape[1]
-    if fit.options.interval == "paper" and free > 1 and events < FEW_EVENTS_PER_COEFFICIENT * free:
+    names, events, free = analysis.spec.names, analysis.counts.events, fit.parameters.dim
+    if fit.interval == "paper" and free > 1 and events < FEW_EVENTS_PER_COEFFICIENT * free:
         message = (
             f"Few events per coefficient ({events} for {free}): in simulations, the paper's 95% interval covered only "
             f"{_SHORTFALL}. Use interval='mid', or interval='conservative' to err on the safe side."
         )
         found.append((message, FewEventsWarning))
-    draws = fit.sample.values(np.eye(len(names)))
-    if blank := [name for name, column in zip(names, draws.T, strict=True) if np.isnan(finite_median(column))]:
+    estimates = zip(names, fit.estimates, fit.parameters.estimable, strict=True)
+    if blank := [name for name, estimate, known in estimates if known and np.isnan(estimate.value)]:
         message = (
             f"Too few draws are finite to give an estimate of {', '.join(blank)}, so it is NaN. "
             "The intervals and p-values use all draws, and stand."
         )
         found.append((message, SamplingWarning))
-    if analysis.spec.ones_outside and (share := np.isinf(draws).any(axis=1).mean()) >= 0.005:
+    if analysis.spec.ones_outside and (share := fit.law.draws.slopes(fit.identity).any(axis=1).mean()) >= 0.005:
         message = (
             "The normalisation biases this fit. Weights that sum to 1 assume a positive hazard where every column is "
             f"1, which is unlike any of these rows, and {share:.1%} of the draws are stopped by that assumption. "
@@ -77,11 +63,11 @@ def cautions(analysis: Analysis, fit: Fit) -> list[tuple[str, type[FidsurvWarnin
             "cumulative indicators, as in I(dose != 'placebo') + I(dose == 'high')."
         )
         found.append((message, DataWarning))
-    if not fit.reached:
+    if not fit.law.report.reached:
         message = (
             f"Sampling stopped at its cap (at most {CAP_FACTOR} times n_draws) with an effective size of "
-            f"{np.nanmin(fit.diagnostics[:, :2]):.0f}, of {fit.options.n_draws / 4:.0f} sought, and R-hat "
-            f"{np.nanmax(fit.diagnostics[:, 2]):.3f}. The numbers are rougher than usual: see .diagnostics, "
+            f"{np.nanmin(fit.law.diagnostics[:, :2]):.0f}, of {fit.options.n_draws / 4:.0f} sought, and R-hat "
+            f"{np.nanmax(fit.law.diagnostics[:, 2]):.3f}. The numbers are rougher than usual: see .diagnostics, "
             "and raise n_draws or n_burn."
         )
         found.append((message, SamplingWarning))
@@ -91,7 +77,7 @@ def cautions(analysis: Analysis, fit: Fit) -> list[tuple[str, type[FidsurvWarnin
 def _separation(analysis: Analysis, fit: Fit) -> list[str]:
     names, notes = analysis.spec.names, []
     ways = {"-inf": "falls", "+inf": "rises", "either": "moves either way, along with others"}
-    shares = dict(zip(names, np.isinf(fit.sample.values(np.eye(len(names)))).mean(axis=0), strict=True))
+    shares = dict(zip(names, map(fit.law.infinite_share, fit.identity), strict=True))
     separated = directions(names, fit.separation)
     for name, way in separated.items():
         limit = {"-inf": "no lower limit", "+inf": "no upper limit", "either": "no limit"}[way]
@@ -114,14 +100,15 @@ def _separation(analysis: Analysis, fit: Fit) -> list[str]:
 def _near_separation(analysis: Analysis, fit: Fit) -> list[str]:
     # Only in a plain fit are the data alone behind the range, and the sampler's units standard errors.
     if (
-        analysis.form.kind != "cox"
-        or analysis.form.local
-        or fit.sample.rules.bounds.any()
+        not analysis.model.log_linear
+        or analysis.model.local
+        or fit.parameters.constraints.bounds.any()
         or not fit.options.standardize
     ):
         return []
-    identity = np.eye(len(analysis.spec.names))
-    columns = zip(analysis.spec.names, fit.sample.values(identity).T, fit.sample.scales(identity), strict=True)
+    columns = zip(
+        analysis.spec.names, fit.law.draws.values(fit.identity).T, fit.law.draws.scales(fit.identity), strict=True
+    )
     far = [
         name
         for name, draws, scale in columns
@@ -140,17 +127,17 @@ def _plural(count: int, one: str, many: str) -> list[str]:
 
 def notes(analysis: Analysis, fit: Fit) -> list[str]:
     """Return the notes under the summary's table."""
-    spec, counts, form = analysis.spec, analysis.counts, analysis.form
+    spec, counts, model = analysis.spec, analysis.counts, analysis.model
     found = [
-        _MEANINGS[form.kind],
-        f"Limits and p-values: interval='{fit.options.interval}' ({_INTERVALS[fit.options.interval]}).",
+        model.scale.meaning,
+        f"Limits and p-values: interval='{fit.interval}' ({INTERVAL_RULES[fit.interval].description}).",
     ]
     found += _separation(analysis, fit) + _near_separation(analysis, fit)
-    for label, share in fit.sample.boundary_shares().items():
+    for label, share in fit.law.draws.boundary_shares().items():
         found.append(f"Constraint {label}: {share:.1%} of the draws lie on its boundary.")
-    for rule, share in zip(form.nonlinear, fit.nonlinear_shares, strict=True):
+    for rule, share in zip(model.nonlinear, fit.nonlinear_shares, strict=True):
         found.append(f"The {rule.label}: {share:.1%} of the draws lie on its boundary.")
-    if form.local:
+    if model.local:
         found.append(
             "The solves were local (SLSQP): where the feasible set is not convex, draws can miss a part of it."
         )

@@ -17,7 +17,7 @@ from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.table import listed
-from fidsurv._results.estimates import Estimates
+from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
 
 _FOR_EVER = np.array([np.inf])
@@ -62,268 +62,275 @@ def within_follow_up(draws: Array, times: Array, end: float, extrapolate: bool) 
     return np.where(late, np.nan, draws)
 
 
-class Predictions(Estimates):
-    """Adds the predictions that use Algorithm 2."""
+def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
+    kept = results._row_cache.hazards
+    if stratum not in kept:
+        data, sample = results._analysis.rows.data, results._fit.law.draws
+        # The same spacing for every stratum keeps their draws paired.
+        step = -(-len(sample.finite) * len(data.event_times) // MOST_HAZARD_CELLS)
+        sample = replace(sample, finite=sample.finite[::step], escape=sample.escape[::step])
+        if sum(hazards.order.size for hazards in kept.values()) > MOST_HAZARD_CELLS:
+            kept.clear()
+        kept[stratum] = Hazards(data, results._analysis.model, sample, stratum, results._fit.options.entropy)
+    return kept[stratum]
 
-    def _hazards(self, stratum: int) -> Hazards:
-        kept = self._cache.setdefault("hazards", {})
-        if stratum not in kept:
-            data, sample = self._analysis.rows.data, self._fit.sample
-            # The same spacing for every stratum keeps their draws paired.
-            step = -(-len(sample.finite) * len(data.event_times) // MOST_HAZARD_CELLS)
-            sample = replace(sample, finite=sample.finite[::step], escape=sample.escape[::step])
-            if sum(hazards.level.size for hazards in kept.values()) > MOST_HAZARD_CELLS:
-                kept.clear()
-            kept[stratum] = Hazards(data, self._analysis.form, sample, stratum, self._fit.options.entropy)
-        return kept[stratum]
 
-    def _curve(self, stratum: int, path: Path, label: Hashable) -> Curve:
-        hazards = self._hazards(stratum)
-        if self._analysis.form.link == "linear" and (share := max(map(hazards.negative_share, path.x))):
-            warn(
-                f"The linear risk of row {label!r} is negative at some time in {share:.1%} of the draws, "
-                "where it counts as 0. The row lies outside the covariates of those then at risk; read it with care.",
-                DataWarning,
-            )
-        return Curve.along(hazards, path)
-
-    def _profiles(self, newdata: Any) -> Profiles:
-        profiles = Profiles.read(self._analysis, newdata)
-        profiles.check_estimable(self._fit.sample.estimable)
-        return profiles
-
-    def _curves(self, newdata: Any, strata: Any, offset: Any) -> Iterator[tuple[Hashable, Curve]]:
-        profiles = self._profiles(newdata)
-        rows = zip(profiles.table.index, profiles.x, profiles.offsets(offset), profiles.strata(strata), strict=True)
-        for label, x, shift, stratum in rows:
-            yield label, self._curve(int(stratum), Path(x[None], np.array([shift]), 0.0, _FOR_EVER), label)
-
-    def _grid(self, times: Any, curve: Curve) -> Array:
-        return curve.event_times if times is None else read_times(times, self._analysis.spec)
-
-    def _tabulate(
-        self,
-        name: str,
-        curves: Iterator[tuple[Hashable, Curve]],
-        times: Any,
-        alpha: float,
-        band: str,
-        extrapolate: bool,
-    ) -> pd.DataFrame:
-        tables = []
-        for label, curve in curves:
-            grid = self._grid(times, curve)
-            if (grid < curve.start).any():
-                raise ValueError(f"The path of {label!r} starts at {curve.start:g}, after the time {grid.min():g}.")
-            draws = within_follow_up(_READERS[name](curve, grid), grid, curve.end, extrapolate)
-            tables.append(
-                pd.DataFrame({"row": [label] * len(grid), "time": grid} | curve_table(name, draws, draws, alpha, band))
-            )
-        return pd.concat(tables, ignore_index=True)
-
-    def predict_survival(
-        self,
-        newdata: Any,
-        times: Any = None,
-        alpha: float = 0.05,
-        band: str = "pointwise",
-        *,
-        strata: Any = None,
-        offset: Any = None,
-        extrapolate: bool = False,
-    ) -> pd.DataFrame:
-        """Predict survival, with limits.
-
-        Parameters
-        ----------
-        newdata : DataFrame, dict or array_like
-            The rows to predict for.
-        times : float or array_like, optional
-            By default, the event times of each row's stratum.
-        alpha : float
-            One less the confidence level.
-        band : {"pointwise", "simultaneous"}
-            A simultaneous band holds a row's whole curve, at the times asked for.
-        strata, offset : optional
-            By default, the columns of `newdata` that the fit used.
-        extrapolate : bool
-            Past the stratum's last follow-up time, carry the last hazard on. Otherwise give NaN, and warn.
-
-        Returns
-        -------
-        DataFrame
-            `row` (the index label), `time`, `survival` (the median of the draws), `lower` and `upper`.
-        """
-        return self._tabulate("survival", self._curves(newdata, strata, offset), times, alpha, band, extrapolate)
-
-    def predict_cumulative_hazard(
-        self,
-        newdata: Any,
-        times: Any = None,
-        alpha: float = 0.05,
-        band: str = "pointwise",
-        *,
-        strata: Any = None,
-        offset: Any = None,
-        extrapolate: bool = False,
-    ) -> pd.DataFrame:
-        """Return `row, time, cumulative_hazard, lower, upper`; the arguments are those of `predict_survival`."""
-        return self._tabulate(
-            "cumulative_hazard", self._curves(newdata, strata, offset), times, alpha, band, extrapolate
+def _curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Curve:
+    hazards = stratum_hazards(results, stratum)
+    if share := max(map(hazards.negative_share, path.x)):
+        warn(
+            f"The linear risk of row {label!r} is negative at some time in {share:.1%} of the draws, "
+            "where it counts as 0. The row lies outside the covariates of those then at risk; read it with care.",
+            DataWarning,
         )
+    return Curve.along(hazards, path)
 
-    def predict_rmst(
-        self,
-        newdata: Any,
-        horizon: Any,
-        alpha: float = 0.05,
-        *,
-        strata: Any = None,
-        offset: Any = None,
-        extrapolate: bool = False,
-    ) -> pd.DataFrame:
-        """Return `row, time, rmst, lower, upper`: the mean survival time, restricted to one `horizon` or several."""
-        horizon = read_times(horizon, self._analysis.spec)
-        return self._tabulate("rmst", self._curves(newdata, strata, offset), horizon, alpha, "pointwise", extrapolate)
 
-    def predict_median(
-        self, newdata: Any, alpha: float = 0.05, *, strata: Any = None, offset: Any = None
-    ) -> pd.DataFrame:
-        """Return `row, median, lower, upper`. A value is infinite if it is not reached within follow-up."""
-        tables = []
-        for label, curve in self._curves(newdata, strata, offset):
-            draws = curve.median()[:, None]
-            tables.append(pd.DataFrame({"row": [label]} | curve_table("median", draws, draws, alpha, "pointwise")))
-        return pd.concat(tables, ignore_index=True)
+def _profiles(results: Fitted, newdata: Any) -> Profiles:
+    profiles = Profiles.read(results._analysis, newdata)
+    profiles.check_estimable(results._fit.parameters.estimable)
+    return profiles
 
-    def predict_difference(
-        self,
-        first: Any,
-        second: Any,
-        quantity: str = "survival",
-        times: Any = None,
-        alpha: float = 0.05,
-        band: str = "pointwise",
-        *,
-        strata: tuple[Any, Any] = (None, None),
-        offset: tuple[Any, Any] = (None, None),
-        extrapolate: bool = False,
-    ) -> pd.DataFrame:
-        """Predict a quantity for the `first` profile less that for the `second`, draw by draw.
 
-        Parameters
-        ----------
-        first, second : DataFrame, dict, Series or array_like
-            One row each.
-        quantity : {"survival", "cumulative_hazard", "rmst", "median"}
-            For "rmst", `times` are the horizons. "median" takes no times.
-        strata, offset : tuple, optional
-            A value for each profile. The other arguments are those of `predict_survival`.
+def row_curves(results: Fitted, newdata: Any, strata: Any, offset: Any) -> Iterator[tuple[Hashable, Curve]]:
+    profiles = _profiles(results, newdata)
+    rows = zip(profiles.table.index, profiles.x, profiles.offsets(offset), profiles.strata(strata), strict=True)
+    for label, x, shift, stratum in rows:
+        yield label, _curve(results, int(stratum), Path(x[None], np.array([shift]), 0.0, _FOR_EVER), label)
 
-        Returns
-        -------
-        DataFrame
-            `time` (but for the median), `difference`, `lower` and `upper`. A draw that leaves the difference unknown,
-            as when a median is not reached, widens the interval; if such draws decide the estimate, it is NaN.
-        """
-        quantity = choice("quantity", quantity, (*_READERS, "median"))
-        found = [list(self._curves(*parts)) for parts in zip((first, second), strata, offset, strict=True)]
-        if any(len(curves) != 1 for curves in found):
-            raise ValueError(
-                f"A difference is between two profiles of one row each, not {len(found[0])} and {len(found[1])}."
-            )
-        one, other = (curves[0][1] for curves in found)
-        if quantity == "median":
-            if times is not None:
-                raise ValueError("The difference in median survival takes no times.")
-            a, b = one.median()[:, None], other.median()[:, None]
-            low, high = np.minimum(a, one.end) - b, a - np.minimum(b, other.end)
-            return pd.DataFrame(curve_table("difference", low, high, alpha, band))
-        end = min(one.end, other.end)
-        grid = self._grid(times, one) if times is not None else np.union1d(one.event_times, other.event_times)
-        grid = grid if times is not None else grid[grid <= end]
-        with np.errstate(invalid="ignore"):
-            difference = _READERS[quantity](one, grid) - _READERS[quantity](other, grid)
-        known = within_follow_up(np.zeros(len(grid)), grid, end, extrapolate)
-        low, high = (side + known for side in bounds_of_unknown(difference))
-        return pd.DataFrame({"time": grid} | curve_table("difference", low, high, alpha, band))
 
-    def predict_survival_path(
-        self,
-        path: Any,
-        times: Any = None,
-        alpha: float = 0.05,
-        band: str = "pointwise",
-        *,
-        start: Any = None,
-        stop: Any = None,
-        subject: str | None = None,
-        strata: Any = None,
-        offset: Any = None,
-        extrapolate: bool = False,
-    ) -> pd.DataFrame:
-        """Predict survival along covariates that change with time, given alive at the path's first start.
+def time_grid(results: Fitted, times: Any, curve: Curve) -> Array:
+    return curve.event_times if times is None else read_times(times, results._analysis.spec)
 
-        Parameters
-        ----------
-        path : DataFrame
-            (start, stop] rows that follow each other with no gap or overlap, in one stratum.
-        start, stop : str or array_like, optional
-            By default, the columns that the fit used, or else those named "start" and "stop".
-        subject : str, optional
-            A column that tells several paths apart; it fills `row`. The other arguments, and the result,
-            are those of `predict_survival`.
-        """
-        profiles, spec = self._profiles(path), self._analysis.spec
 
-        def ends(role: str, given: Any, usual: str) -> Array:
-            given = usual if given is None and not profiles.supplies(role) else given
-            return read_times(profiles.table[given] if isinstance(given, str) else profiles.role(role, given)[0], spec)
-
-        begin, end = np.split(
-            tie_rounded(np.concatenate([ends("start", start, "start"), ends("time", stop, "stop")])), 2
+def tabulate(
+    results: Fitted,
+    name: str,
+    curves: Iterator[tuple[Hashable, Curve]],
+    times: Any,
+    alpha: float,
+    band: str,
+    extrapolate: bool,
+) -> pd.DataFrame:
+    tables = []
+    for label, curve in curves:
+        grid = time_grid(results, times, curve)
+        if (grid < curve.start).any():
+            raise ValueError(f"The path of {label!r} starts at {curve.start:g}, after the time {grid.min():g}.")
+        draws = within_follow_up(_READERS[name](curve, grid), grid, curve.end, extrapolate)
+        tables.append(
+            pd.DataFrame({"row": [label] * len(grid), "time": grid} | curve_table(name, draws, draws, alpha, band))
         )
-        codes, offsets = profiles.strata(strata), profiles.offsets(offset)
-        owner, labels = pd.factorize(
-            np.zeros(len(begin), dtype=int) if subject is None else profiles.role("subject", profiles.table[subject])[0]
+    return pd.concat(tables, ignore_index=True)
+
+
+def predict_survival(
+    results: Fitted,
+    newdata: Any,
+    times: Any = None,
+    alpha: float = 0.05,
+    band: str = "pointwise",
+    *,
+    strata: Any = None,
+    offset: Any = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Predict survival, with limits.
+
+    Parameters
+    ----------
+    newdata : DataFrame, dict or array_like
+        The rows to predict for.
+    times : float or array_like, optional
+        By default, the event times of each row's stratum.
+    alpha : float
+        One less the confidence level.
+    band : {"pointwise", "simultaneous"}
+        A simultaneous band holds a row's whole curve, at the times asked for.
+    strata, offset : optional
+        By default, the columns of `newdata` that the fit used.
+    extrapolate : bool
+        Past the stratum's last follow-up time, carry the last hazard on. Otherwise give NaN, and warn.
+
+    Returns
+    -------
+    DataFrame
+        `row` (the index label), `time`, `survival` (the median of the draws), `lower` and `upper`.
+    """
+    return tabulate(results, "survival", row_curves(results, newdata, strata, offset), times, alpha, band, extrapolate)
+
+
+def predict_cumulative_hazard(
+    results: Fitted,
+    newdata: Any,
+    times: Any = None,
+    alpha: float = 0.05,
+    band: str = "pointwise",
+    *,
+    strata: Any = None,
+    offset: Any = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Return `row, time, cumulative_hazard, lower, upper`; the arguments are those of `predict_survival`."""
+    return tabulate(
+        results, "cumulative_hazard", row_curves(results, newdata, strata, offset), times, alpha, band, extrapolate
+    )
+
+
+def predict_rmst(
+    results: Fitted,
+    newdata: Any,
+    horizon: Any,
+    alpha: float = 0.05,
+    *,
+    strata: Any = None,
+    offset: Any = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Return `row, time, rmst, lower, upper`: the mean survival time, restricted to one `horizon` or several."""
+    horizon = read_times(horizon, results._analysis.spec)
+    return tabulate(
+        results, "rmst", row_curves(results, newdata, strata, offset), horizon, alpha, "pointwise", extrapolate
+    )
+
+
+def predict_median(
+    results: Fitted, newdata: Any, alpha: float = 0.05, *, strata: Any = None, offset: Any = None
+) -> pd.DataFrame:
+    """Return `row, median, lower, upper`. A value is infinite if it is not reached within follow-up."""
+    tables = []
+    for label, curve in row_curves(results, newdata, strata, offset):
+        draws = curve.median()[:, None]
+        tables.append(pd.DataFrame({"row": [label]} | curve_table("median", draws, draws, alpha, "pointwise")))
+    return pd.concat(tables, ignore_index=True)
+
+
+def predict_difference(
+    results: Fitted,
+    first: Any,
+    second: Any,
+    quantity: str = "survival",
+    times: Any = None,
+    alpha: float = 0.05,
+    band: str = "pointwise",
+    *,
+    strata: tuple[Any, Any] = (None, None),
+    offset: tuple[Any, Any] = (None, None),
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Predict a quantity for the `first` profile less that for the `second`, draw by draw.
+
+    Parameters
+    ----------
+    first, second : DataFrame, dict, Series or array_like
+        One row each.
+    quantity : {"survival", "cumulative_hazard", "rmst", "median"}
+        For "rmst", `times` are the horizons. "median" takes no times.
+    strata, offset : tuple, optional
+        A value for each profile. The other arguments are those of `predict_survival`.
+
+    Returns
+    -------
+    DataFrame
+        `time` (but for the median), `difference`, `lower` and `upper`. A draw that leaves the difference unknown,
+        as when a median is not reached, widens the interval; if such draws decide the estimate, it is NaN.
+    """
+    quantity = choice("quantity", quantity, (*_READERS, "median"))
+    found = [list(row_curves(results, *parts)) for parts in zip((first, second), strata, offset, strict=True)]
+    if any(len(curves) != 1 for curves in found):
+        raise ValueError(
+            f"A difference is between two profiles of one row each, not {len(found[0])} and {len(found[1])}."
         )
+    one, other = (curves[0][1] for curves in found)
+    if quantity == "median":
+        if times is not None:
+            raise ValueError("The difference in median survival takes no times.")
+        a, b = one.median()[:, None], other.median()[:, None]
+        low, high = np.minimum(a, one.end) - b, a - np.minimum(b, other.end)
+        return pd.DataFrame(curve_table("difference", low, high, alpha, band))
+    end = min(one.end, other.end)
+    grid = time_grid(results, times, one) if times is not None else np.union1d(one.event_times, other.event_times)
+    grid = grid if times is not None else grid[grid <= end]
+    with np.errstate(invalid="ignore"):
+        difference = _READERS[quantity](one, grid) - _READERS[quantity](other, grid)
+    known = within_follow_up(np.zeros(len(grid)), grid, end, extrapolate)
+    low, high = (side + known for side in bounds_of_unknown(difference))
+    return pd.DataFrame({"time": grid} | curve_table("difference", low, high, alpha, band))
 
-        def curves() -> Iterator[tuple[Hashable, Curve]]:
-            for code, label in enumerate(labels):
-                rows = np.flatnonzero(owner == code)
-                rows = rows[np.argsort(begin[rows])]
-                broken = (begin[rows] >= end[rows]) | (begin[rows] != np.append(begin[rows[0]], end[rows[:-1]]))
-                if (broken := broken | (codes[rows] != codes[rows[0]])).any():
-                    raise ValueError(
-                        "The rows of a path must lie in one stratum, each starting before its stop and where the last "
-                        f"one stops. The row at index {listed(profiles.table.index[rows[broken][:1]])} does not; "
-                        "for several subjects, pass subject=."
-                    )
-                steps = Path(profiles.x[rows], offsets[rows], float(begin[rows[0]]), end[rows])
-                yield label, self._curve(int(codes[rows[0]]), steps, label)
 
-        return self._tabulate("survival", curves(), times, alpha, band, extrapolate)
+def predict_survival_path(
+    results: Fitted,
+    path: Any,
+    times: Any = None,
+    alpha: float = 0.05,
+    band: str = "pointwise",
+    *,
+    start: Any = None,
+    stop: Any = None,
+    subject: str | None = None,
+    strata: Any = None,
+    offset: Any = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Predict survival along covariates that change with time, given alive at the path's first start.
 
-    def baseline_draws(
-        self, times: Any = None, stratum: Hashable = None, cumulative: bool = True, *, extrapolate: bool = False
-    ) -> pd.DataFrame:
-        """Return draws of the baseline hazard by the paper's Algorithm 2: a row per draw and a column per time.
+    Parameters
+    ----------
+    path : DataFrame
+        (start, stop] rows that follow each other with no gap or overlap, in one stratum.
+    start, stop : str or array_like, optional
+        By default, the columns that the fit used, or else those named "start" and "stop".
+    subject : str, optional
+        A column that tells several paths apart; it fills `row`. The other arguments, and the result,
+        are those of `predict_survival`.
+    """
+    profiles, spec = _profiles(results, path), results._analysis.spec
 
-        Parameters
-        ----------
-        times : float or array_like, optional
-            By default, the stratum's event times.
-        stratum : optional
-            Its label, if the model has strata.
-        cumulative : bool
-            The cumulative hazard, or else the piecewise constant hazard itself.
-        extrapolate : bool
-            As in `predict_survival`.
-        """
-        path = Path(np.zeros((1, len(self._names))), np.zeros(1), 0.0, _FOR_EVER)
-        curve = self._curve(self.model._stratum_code(stratum), path, "baseline")
-        grid = self._grid(times, curve)
-        draws = within_follow_up(
-            curve.cumulative(grid) if cumulative else curve.hazard(grid), grid, curve.end, extrapolate
-        )
-        return pd.DataFrame(draws, columns=pd.Index(grid, name="time"))
+    def ends(role: str, given: Any, usual: str) -> Array:
+        given = usual if given is None and not profiles.supplies(role) else given
+        return read_times(profiles.table[given] if isinstance(given, str) else profiles.role(role, given)[0], spec)
+
+    begin, end = np.split(tie_rounded(np.concatenate([ends("start", start, "start"), ends("time", stop, "stop")])), 2)
+    codes, offsets = profiles.strata(strata), profiles.offsets(offset)
+    owner, labels = pd.factorize(
+        np.zeros(len(begin), dtype=int) if subject is None else profiles.role("subject", profiles.table[subject])[0]
+    )
+
+    def curves() -> Iterator[tuple[Hashable, Curve]]:
+        for code, label in enumerate(labels):
+            rows = np.flatnonzero(owner == code)
+            rows = rows[np.argsort(begin[rows])]
+            broken = (begin[rows] >= end[rows]) | (begin[rows] != np.append(begin[rows[0]], end[rows[:-1]]))
+            if (broken := broken | (codes[rows] != codes[rows[0]])).any():
+                raise ValueError(
+                    "The rows of a path must lie in one stratum, each starting before its stop and where the last "
+                    f"one stops. The row at index {listed(profiles.table.index[rows[broken][:1]])} does not; "
+                    "for several subjects, pass subject=."
+                )
+            steps = Path(profiles.x[rows], offsets[rows], float(begin[rows[0]]), end[rows])
+            yield label, _curve(results, int(codes[rows[0]]), steps, label)
+
+    return tabulate(results, "survival", curves(), times, alpha, band, extrapolate)
+
+
+def baseline_draws(
+    results: Fitted, times: Any = None, stratum: Hashable = None, cumulative: bool = True, *, extrapolate: bool = False
+) -> pd.DataFrame:
+    """Return draws of the baseline hazard by the paper's Algorithm 2: a row per draw and a column per time.
+
+    Parameters
+    ----------
+    times : float or array_like, optional
+        By default, the stratum's event times.
+    stratum : optional
+        Its label, if the model has strata.
+    cumulative : bool
+        The cumulative hazard, or else the piecewise constant hazard itself.
+    extrapolate : bool
+        As in `predict_survival`.
+    """
+    path = Path(np.zeros((1, len(results._names))), np.zeros(1), 0.0, _FOR_EVER)
+    curve = _curve(results, results.model._stratum_code(stratum), path, "baseline")
+    grid = time_grid(results, times, curve)
+    draws = within_follow_up(curve.cumulative(grid) if cumulative else curve.hazard(grid), grid, curve.end, extrapolate)
+    return pd.DataFrame(draws, columns=pd.Index(grid, name="time"))

@@ -10,10 +10,9 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
-from fidsurv._inference.records import Fit
+from fidsurv._inference.fit import Fit
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.notes import notes
-from fidsurv._results.scales import SCALES
 
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "#$%&_{}"}
@@ -94,19 +93,19 @@ def build_summary(
     title: str | None,
 ) -> FiducialSummary:
     """Lay out a tidy table as PHReg lays out its own. A column "t" is kept, for scripts that read PHReg's."""
-    spec, counts, scale = analysis.spec, analysis.counts, SCALES[analysis.form.kind]
+    spec, counts, scale = analysis.spec, analysis.counts, analysis.model.scale
     facts = {
         "Model:": scale.model,
         "Dependent variable:": (yname or spec.response) + (f" ({spec.time_unit})" if spec.time_unit else ""),
         "Ties:": spec.ties.capitalize(),
-        "Interval:": fit.options.interval,
-        "Sampler:": fit.schedule.method
-        + (", SCS" if fit.schedule.scs_first else ", local" if analysis.form.local else ""),
+        "Interval:": fit.interval,
+        "Sampler:": fit.law.report.method
+        + (", SCS" if fit.law.report.scs_first else ", local" if analysis.model.local else ""),
         "Sample size:": str(counts.rows),
         "Num. events:": str(counts.events),
         "Rows dropped:": str(counts.dropped),
-        "Draws:": str(len(fit.sample.finite)),
-        "Effective size:": f"{np.nanmin(fit.diagnostics[:, :2]):.0f}",
+        "Draws:": str(len(fit.law.draws.finite)),
+        "Effective size:": f"{np.nanmin(fit.law.diagnostics[:, :2]):.0f}",
     }
     if "strata" in spec.given:
         facts["Num strata:"] = str(counts.strata)

@@ -10,115 +10,125 @@ import pandas as pd
 from scipy import linalg
 
 from fidsurv._inference.curves import Curve
-from fidsurv._inference.distribution import finite_median
+from fidsurv._inference.distribution import Tails
 from fidsurv._inputs.profiles import read_times
-from fidsurv._results.hypotheses import Hypotheses
-from fidsurv._results.prediction import Predictions, bounds_of_unknown, curve_table, limits_of, within_follow_up
+from fidsurv._results.contrasts import limit_values
+from fidsurv._results.fitted import Fitted
+from fidsurv._results.hypotheses import joint_test
+from fidsurv._results.prediction import (
+    bounds_of_unknown,
+    curve_table,
+    limits_of,
+    stratum_hazards,
+    time_grid,
+    within_follow_up,
+)
 from fidsurv._types import Array
 
+# Enough for a smooth plot; under the mid rule each point costs two solves a draw.
 _CURVE_POINTS = 25
 
 
-class TimeCurves(Hypotheses, Predictions):
-    """Adds the members for time-varying coefficients and for the additive model."""
+def _columns(results: Fitted, term: str | None) -> list[int]:
+    spec = results._analysis.spec
+    if term is not None:
+        return spec.column_vocabulary().select(term)
+    if spec.effects is None:
+        raise ValueError("No coefficient of this model changes with time. Fit it with time_varying=.")
+    return [i for i, basis in enumerate(spec.effects.bases) if basis is not None]
 
-    def _columns(self, term: str | None) -> list[int]:
-        spec = self._analysis.spec
-        if term is not None:
-            return spec.column_vocabulary().select(term)
-        if spec.effects is None:
-            raise ValueError("No coefficient of this model changes with time. Fit it with time_varying=.")
-        return [i for i, basis in enumerate(spec.effects.bases) if basis is not None]
 
-    def _effect_rows(self, column: int, times: Array) -> Array:
-        """Return the contrasts that give one column's coefficient at some times."""
-        spec = self._analysis.spec
-        basis = np.ones((len(times), 1)) if spec.effects is None else spec.effects.at(times)
-        return basis * (spec.source == column)
+def _effect_rows(results: Fitted, column: int, times: Array) -> Array:
+    """Return the contrasts that give one column's coefficient at some times."""
+    spec = results._analysis.spec
+    basis = np.ones((len(times), 1)) if spec.effects is None else spec.effects.at(times)
+    return basis * (spec.source == column)
 
-    def coefficient_curve(
-        self, term: str | None = None, times: Any = None, alpha: float = 0.05, band: str = "pointwise"
-    ) -> pd.DataFrame:
-        """Return b(t) as `term, time, coef, lower, upper`.
 
-        Parameters
-        ----------
-        term : str, optional
-            A term or one of its columns; by default all that change with time.
-        times : float or array_like, optional
-            By default, up to 25 of the event times, evenly spread by rank.
-        alpha : float
-            One less the confidence level.
-        band : {"pointwise", "simultaneous"}
-            A simultaneous band holds the whole curve, at the times asked for.
-        """
-        if times is None:
-            times = np.unique(
-                np.quantile(self._analysis.rows.data.event_times, np.linspace(0, 1, _CURVE_POINTS), method="nearest")
-            )
-        grid, tables = read_times(times, self._analysis.spec), []
-        for column in self._columns(term):
-            rows = self._effect_rows(column, grid)
-            lower, upper = limits_of(self._tails(rows), alpha, band).T
-            coef = [finite_median(draws) for draws in self._fit.sample.of(rows).T]
-            name = self._analysis.spec.weighted_columns[column]
-            tables.append(pd.DataFrame({"term": name, "time": grid, "coef": coef, "lower": lower, "upper": upper}))
-        return pd.concat(tables, ignore_index=True)
+def coefficient_curve(
+    results: Fitted, term: str | None = None, times: Any = None, alpha: float = 0.05, band: str = "pointwise"
+) -> pd.DataFrame:
+    """Return b(t) as `term, time, coef, lower, upper`.
 
-    def test_constant(self, term: str | None = None) -> pd.Series:
-        """Test that b(t) is constant, for one term or for all that change with time, as `wald_test` would.
+    Parameters
+    ----------
+    term : str, optional
+        A term or one of its columns; by default all that change with time.
+    times : float or array_like, optional
+        By default, up to 25 of the event times, evenly spread by rank.
+    alpha : float
+        One less the confidence level.
+    band : {"pointwise", "simultaneous"}
+        A simultaneous band holds the whole curve, at the times asked for.
+    """
+    if times is None:
+        times = np.unique(
+            np.quantile(results._analysis.rows.data.event_times, np.linspace(0, 1, _CURVE_POINTS), method="nearest")
+        )
+    grid, tables = read_times(times, results._analysis.spec), []
+    for column in _columns(results, term):
+        rows = _effect_rows(results, column, grid)
+        found = results._distributions(rows)
+        lower, upper = (
+            limit_values(found, alpha) if band == "pointwise" else limits_of(Tails.of(found), alpha, band)
+        ).T
+        coef = results._estimates(rows)[0]
+        name = results._analysis.spec.weighted_columns[column]
+        tables.append(pd.DataFrame({"term": name, "time": grid, "coef": coef, "lower": lower, "upper": upper}))
+    return pd.concat(tables, ignore_index=True)
 
-        Returns
-        -------
-        Series
-            `statistic`, `df` and `p`.
-        """
-        contrasts = []
-        for column in self._columns(term):
-            rows = self._effect_rows(column, self._analysis.rows.data.event_times)
-            # Changes from the first time to a few others that span them all: unlike principal components, these
-            # stay finite when the curve as a whole runs to infinity.
-            changes = rows - rows[0]
-            triangle, order = linalg.qr(
-                (changes / np.maximum(np.abs(rows).max(axis=0), 1e-300)).T, mode="r", pivoting=True
-            )
-            contrasts.append(changes[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)]])
-        if not len(rows := np.vstack(contrasts)):
-            raise ValueError(
-                f"The coefficient of {term or 'every term'} is constant by construction. Give it a basis in t."
-            )
-        rows = np.where(np.abs(rows) > 1e-14 * np.abs(rows).max(axis=0), rows, 0)
-        statistic, p, rank = self._joint(rows, np.zeros(len(rows)))
-        return pd.Series({"statistic": statistic, "df": rank, "p": p}, name=term)
 
-    def cumulative_regression(
-        self,
-        term: str | None = None,
-        times: Any = None,
-        alpha: float = 0.05,
-        band: str = "pointwise",
-        *,
-        stratum: Hashable = None,
-        extrapolate: bool = False,
-    ) -> pd.DataFrame:
-        """Return the additive model's cumulative regression functions as `term, time, estimate, lower, upper`.
+def test_constant(results: Fitted, term: str | None = None) -> pd.Series:
+    """Test that b(t) is constant, for one term or for all that change with time, as `wald_test` would.
 
-        Each is the cumulative hazard that a unit of its covariate adds; "Intercept" is that at covariates of 0.
-        The arguments are those of `coefficient_curve` and `baseline_draws`.
-        """
-        spec = self._analysis.spec
-        if not spec.additive:
-            raise ValueError(
-                "Cumulative regression functions belong to the additive model. Fit it with additive_fiducial."
-            )
-        hazards, tables = self._hazards(self.model._stratum_code(stratum)), []
-        for column in self._columns(term):
-            selected = spec.source == column
-            curve = Curve(hazards, [hazards.regression_rates(selected)], 0.0, np.array([np.inf]))
-            grid = self._grid(times, curve)
-            known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
-            known += 0 if self._fit.sample.estimable[selected].all() else np.nan
-            low, high = (side + known for side in bounds_of_unknown(curve.cumulative(grid)))
-            found = curve_table("estimate", low, high, alpha, band)
-            tables.append(pd.DataFrame({"term": spec.weighted_columns[column], "time": grid} | found))
-        return pd.concat(tables, ignore_index=True)
+    Returns
+    -------
+    Series
+        `statistic`, `df` and `p`.
+    """
+    contrasts = []
+    for column in _columns(results, term):
+        rows = _effect_rows(results, column, results._analysis.rows.data.event_times)
+        # Changes from the first time to a few others that span them all: unlike principal components, these
+        # stay finite when the curve as a whole runs to infinity.
+        changes = rows - rows[0]
+        triangle, order = linalg.qr((changes / np.maximum(np.abs(rows).max(axis=0), 1e-300)).T, mode="r", pivoting=True)
+        contrasts.append(changes[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)]])
+    if not len(rows := np.vstack(contrasts)):
+        raise ValueError(
+            f"The coefficient of {term or 'every term'} is constant by construction. Give it a basis in t."
+        )
+    rows = np.where(np.abs(rows) > 1e-14 * np.abs(rows).max(axis=0), rows, 0)
+    statistic, p, rank = joint_test(results, rows, np.zeros(len(rows)))
+    return pd.Series({"statistic": statistic, "df": rank, "p": p}, name=term)
+
+
+def cumulative_regression(
+    results: Fitted,
+    term: str | None = None,
+    times: Any = None,
+    alpha: float = 0.05,
+    band: str = "pointwise",
+    *,
+    stratum: Hashable = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Return the additive model's cumulative regression functions as `term, time, estimate, lower, upper`.
+
+    Each is the cumulative hazard that a unit of its covariate adds; "Intercept" is that at covariates of 0.
+    The arguments are those of `coefficient_curve` and `baseline_draws`.
+    """
+    spec = results._analysis.spec
+    if not spec.additive:
+        raise ValueError("Cumulative regression functions belong to the additive model. Fit it with additive_fiducial.")
+    hazards, tables = stratum_hazards(results, results.model._stratum_code(stratum)), []
+    for column in _columns(results, term):
+        selected = spec.source == column
+        curve = Curve(hazards, [hazards.regression_rates(selected)], 0.0, np.array([np.inf]))
+        grid = time_grid(results, times, curve)
+        known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
+        known += 0 if results._fit.parameters.estimable[selected].all() else np.nan
+        low, high = (side + known for side in bounds_of_unknown(curve.cumulative(grid)))
+        found = curve_table("estimate", low, high, alpha, band)
+        tables.append(pd.DataFrame({"term": spec.weighted_columns[column], "time": grid} | found))
+    return pd.concat(tables, ignore_index=True)

@@ -14,21 +14,24 @@ from typing import IO, Any
 
 import numpy as np
 
-from fidsurv._inference.records import Fit
+from fidsurv._inference.fit import Fit
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._storage.codec import Decoder, Encoder
+from fidsurv._storage import format1, schema
+from fidsurv._storage.values import Decoder, Encoder
 from fidsurv._version import __version__
 
-FORMAT = 1
+FORMAT = 2
+# Each rewrites the JSON of one format as that of the next.
+_UPGRADES = {1: format1.upgraded}
 Place = str | os.PathLike[str] | IO[bytes]
 
 
 def _write(stream: IO[bytes], analysis: Analysis, fit: Fit, labelled: bool) -> None:
     encode = Encoder()
-    contents = {"study": encode(analysis), "fit": encode(fit), "labelled": labelled}
+    contents = {"analysis": schema.ANALYSIS.write(analysis, encode, ""), "fit": schema.FIT.write(fit, encode, "")}
     header = {"kind": "fidsurv results", "format": FORMAT, "fidsurv": __version__, "arrays": len(encode.arrays)}
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("results.json", json.dumps(header | contents, allow_nan=False))
+        archive.writestr("results.json", json.dumps(header | contents | {"labelled": labelled}, allow_nan=False))
         for number, array in enumerate(encode.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
                 np.save(member, array, allow_pickle=False)
@@ -67,12 +70,10 @@ def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Analy
                     np.load(io.BytesIO(archive.read(f"{i}.npy")), allow_pickle=False) for i in range(tree["arrays"])
                 ]
                 decode = Decoder(arrays, variables, trust)
-                analysis, fit = decode(tree["study"]), decode(tree["fit"])
-                if (
-                    not fit.sample.finite.shape
-                    == fit.sample.escape.shape
-                    == (len(fit.sample.finite), len(analysis.spec.names))
-                ):
+                for old in range(tree["format"], FORMAT):
+                    tree = _UPGRADES[old](tree)
+                analysis, fit = schema.ANALYSIS.read(tree["analysis"], decode), schema.FIT.read(tree["fit"], decode)
+                if len(fit.parameters.estimable) != len(analysis.spec.names):
                     raise ValueError("its draws do not match its coefficients")
                 return analysis, fit, bool(tree["labelled"])
     # Damage can surface as nearly any error, from zlib, zipfile, json, NumPy or a record's constructor.

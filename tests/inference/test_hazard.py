@@ -8,6 +8,8 @@ from oracles import assert_level
 from samples import fit
 from scipy import stats
 
+from fidsurv._results.prediction import stratum_hazards
+
 LOG_TWO = (np.log(2), np.log(2))
 
 
@@ -68,7 +70,7 @@ def test_median_and_restricted_mean_of_one_piece():
 def test_an_infinite_draw_has_a_finite_limit():
     # Only x = 1 fails. As b goes to +inf, its hazard is Exp(1) over its own exposure, 4, and that of x = 0 is 0.
     results = fit("time ~ x", pd.DataFrame(dict(time=[2, 2, 2], status=[1, 0, 0], x=[1, 1, 0])), n_draws=8000)
-    infinite, hazards = np.isinf(results.draws["x"]).to_numpy(), results._hazards(0)
+    infinite, hazards = np.isinf(results.draws["x"]).to_numpy(), stratum_hazards(results, 0)
     assert_gamma(hazards.rates(np.ones(1), 0)[infinite, 0], 1, 4)
     assert (hazards.rates(np.zeros(1), 0)[infinite] == 0).all() and np.isinf(
         hazards.rates(np.full(1, 2), 0)[infinite]

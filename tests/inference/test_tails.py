@@ -3,23 +3,30 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fidsurv import SamplingWarning
-from fidsurv._inference.distribution import Tails
+from fidsurv._inference import confidence
+from fidsurv._inference.distribution import Empirical, Tails
 
 DRAWS = np.arange(1.0, 200)[:, None]
-TAILS = Tails(DRAWS, DRAWS)
+RANKS = Empirical(DRAWS, DRAWS, n_chains=1)
+
+
+def limits(*arguments):
+    return [limit.value for limit in confidence.limits(RANKS, *arguments)]
 
 
 def test_limits_are_order_statistics_that_agree_with_the_p_value():
-    assert_array_equal(TAILS.limits(0.05), [[5, 195]])
-    assert_array_equal(TAILS.limits(0.05, "less"), [[-np.inf, 190]])
-    assert_array_equal(TAILS.limits(0.05, "greater"), [[10, np.inf]])
-    assert_allclose([TAILS.pvalues(null)[0] for null in (0, 4.5, 5, 100)], [0.01, 0.05, 0.06, 1])
-    assert_allclose([TAILS.pvalues(0, side)[0] for side in ("greater", "less")], [1 / 200, 1])
+    assert (
+        limits(0.05) == [5, 195] and limits(0.05, "less") == [-np.inf, 190] and limits(0.05, "greater") == [10, np.inf]
+    )
+    assert_array_equal(Tails(DRAWS, DRAWS).limits(0.05), [[5, 195]])
+    assert_allclose([confidence.p_value(RANKS, null).value for null in (0, 4.5, 5, 100)], [0.01, 0.05, 0.06, 1])
+    assert_allclose([confidence.p_value(RANKS, 0, side).value for side in ("greater", "less")], [1 / 200, 1])
+    assert confidence.p_value(RANKS, 0).is_bound and not confidence.p_value(RANKS, 1).is_bound
 
 
 def test_a_level_beyond_the_draws_leaves_the_interval_open():
     with pytest.warns(SamplingWarning, match="n_draws"):
-        assert_array_equal(TAILS.limits(0.001), [[-np.inf, np.inf]])
+        assert limits(0.001) == [-np.inf, np.inf]
 
 
 def test_band_and_rectangle_for_independent_quantities():

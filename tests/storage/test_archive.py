@@ -107,12 +107,12 @@ def test_damaged_and_newer_files(results):
         content[:-40],
         bytes(flipped),
         pickle.dumps(results),
-        edited(content, '"sample"', '"simple"').read(),
+        edited(content, '"finite"', '"finish"').read(),
     ):
         with pytest.raises(ValueError, match="damaged"):
             fidsurv.load(io.BytesIO(damaged))
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
-        fidsurv.load(edited(content, '"format": 1', '"format": 2'))
+    with pytest.raises(ValueError, match="format 3.*Upgrade"):
+        fidsurv.load(edited(content, '"format": 2', '"format": 3'))
 
 
 def test_a_failed_save_leaves_the_old_file(results, tmp_path, monkeypatch):

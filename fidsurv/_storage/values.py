@@ -1,10 +1,10 @@
-"""Records to a JSON tree with a list of arrays, and back. docs/file-format.md describes the tree."""
+"""Plain values to JSON with a list of arrays, and back, as docs/file-format.md describes them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
@@ -12,34 +12,9 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from fidsurv._geometry.coordinates import LinearConstraints
-from fidsurv._inference.draws import Draws
-from fidsurv._inference.problem import Maximum
-from fidsurv._inference.records import Ends, Fit, FitOptions
-from fidsurv._inference.specification import Form
-from fidsurv._inputs.analysis import Analysis, Counts, PatientRows, Specification
 from fidsurv._inputs.columns import plain
-from fidsurv._inputs.design import Block, Design, Factor, Term
-from fidsurv._inputs.effects import TimeEffects
 from fidsurv._inputs.expression import Expression
-from fidsurv._inputs.kinds import ColumnKind
-from fidsurv._samplers.driver import ChainSchedule
-from fidsurv._spaces.local import SmoothConstraint
 from fidsurv._storage.safety import MODULES, PATSY_NAMES, unsafe_part
-from fidsurv._types import SurvivalData
-
-# These names, and each record's fields, are the file format: changing one needs a new version and a migration.
-RECORDS: dict[str, Any] = {
-    **{"study": Analysis, "layout": Specification, "counts": Counts, "rows": PatientRows, "data": SurvivalData},
-    **{"design": Design, "factor": Factor, "term": Term, "block": Block, "expression": Expression},
-    "column_kind": ColumnKind,
-    **{"effects": TimeEffects, "form": Form, "linear_rules": LinearConstraints, "nonlinear_rule": SmoothConstraint},
-    **{"fit": Fit, "options": FitOptions, "plan": ChainSchedule, "sample": Draws, "maximum": Maximum, "ends": Ends},
-}
-_NOW = {("study", "layout"): "spec", ("fit", "plan"): "schedule", ("linear_rules", "limits"): "bounds"}
-_NOW["data", "efron"] = "ties"
-_SAVED_AS = {(kind, now): saved for (kind, saved), now in _NOW.items()}
-_RECORD_NAMES = {record: name for name, record in RECORDS.items()}
 
 
 @dataclass(frozen=True)
@@ -80,20 +55,6 @@ class Encoder:
         found = self(values if values.dtype.kind in "biufmM" else [plain(label) for label in values])
         return {"name": self(plain(level.name)), "values": found, "zone": zone and str(zone)}
 
-    def _record(self, record: Any) -> dict[str, Any]:
-        values = {item.name: getattr(record, item.name) for item in fields(record) if item.metadata.get("saved", True)}
-        if isinstance(record, PatientRows):
-            values["strata"] = plain(record.strata)
-        if isinstance(record, SmoothConstraint):
-            values["function"] = Unsaved(" ".join(record.label.split()[:3]))
-        if isinstance(record, SurvivalData):
-            values["ties"] = record.ties == "efron"
-        values = {_SAVED_AS.get((_RECORD_NAMES[type(record)], name), name): value for name, value in values.items()}
-        return {
-            "record": _RECORD_NAMES[type(record)],
-            "fields": {name: self(value, name) for name, value in values.items()},
-        }
-
     def __call__(self, value: Any, name: str = "") -> Any:
         """Encode a value; `name` is what to call it if it is code."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
@@ -106,18 +67,11 @@ class Encoder:
             items = [self(item, name) for item in value]
             return items if isinstance(value, list) else {"tuple": items}
         if isinstance(value, dict):
-            return {
-                "dict": [
-                    [self(key, name), self(item, str(key) if name == "variables" else name)]
-                    for key, item in value.items()
-                ]
-            }
+            return {"dict": [[self(key, name), self(item, name)] for key, item in value.items()]}
         if isinstance(value, np.ndarray):
             return self._array(value)
         if isinstance(value, pd.Index):
             return {"index": [self._level(value.get_level_values(i)) for i in range(value.nlevels)]}
-        if type(value) in _RECORD_NAMES:
-            return self._record(value)
         own_name = getattr(value, "__name__", "")
         if isinstance(value, ModuleType) and own_name in MODULES:
             return {"module": own_name}
@@ -135,7 +89,7 @@ def _first_unsaved(value: Any) -> Unsaved | None:
 
 
 class Decoder:
-    """Turns JSON back into values. It builds only the listed records, and imports nothing that a file names."""
+    """Turns JSON back into values. It imports nothing that a file names."""
 
     def __init__(self, arrays: list[np.ndarray], variables: Mapping[str, Any], trust: bool) -> None:
         self._arrays, self._variables, self._trust = arrays, variables, trust
@@ -148,7 +102,8 @@ class Decoder:
         ]
         return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
 
-    def _checked(self, expression: Expression) -> Expression:
+    def checked(self, expression: Expression) -> Expression:
+        """Supply the user's variables, and withhold an expression that lacks one or is not plain arithmetic."""
         variables = {name: self._variables.get(name, value) for name, value in expression.variables.items()}
         reason = None
         if unsaved := _first_unsaved([variables, expression.states]):
@@ -165,12 +120,6 @@ class Decoder:
         match node:
             case list():
                 return list(map(self, node))
-            case {"record": kind, "fields": values}:
-                named = {_NOW.get((kind, name), name): self(value) for name, value in values.items()}
-                if kind == "data":
-                    named["ties"] = "efron" if named["ties"] else "breslow"
-                record = RECORDS[kind](**named)
-                return self._checked(record) if kind == "expression" else record
             case {"array": int(place)}:
                 return self._arrays[place]
             case {"tuple": items}:

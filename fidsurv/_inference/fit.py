@@ -1,0 +1,134 @@
+"""What a fit was asked for, and what it found. Nothing here is changed once it is made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, Self
+
+import numpy as np
+
+from fidsurv._inference.confidence import ConfidenceDistribution, Figure
+from fidsurv._inference.draws import Draws, Parameters
+from fidsurv._inference.problem import FiducialProblem, Maximum
+from fidsurv._types import Array, Mask
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The checked arguments of `fit`, with the seed turned into `entropy`."""
+
+    n_draws: int
+    entropy: int
+    method: str
+    solver: str
+    interval: str
+    standardize: bool
+    n_chains: int | None
+    n_burn: int | None
+    n_jobs: int
+    progress: bool | str
+
+
+@dataclass(frozen=True)
+class SamplingReport:
+    """How the draws were made. It is only ever shown: new work is planned afresh from the options."""
+
+    method: str
+    scs_first: bool
+    n_chains: int
+    warm_up: int
+    solves: Mapping[str, int]
+    reached: bool
+
+
+class FiducialLaw(Protocol):
+    """The fiducial distribution of the coefficients, and of the ends of each contrast over Q(E)."""
+
+    @property
+    def parameters(self) -> Parameters:
+        """Where the coefficients can lie."""
+
+    @property
+    def draws(self) -> Draws:
+        """Draws from it."""
+
+    @property
+    def diagnostics(self) -> Array:
+        """(coefficients, 4): bulk and tail effective sizes, R-hat, and the median's Monte Carlo error."""
+
+    @property
+    def report(self) -> SamplingReport:
+        """How the draws were made."""
+
+    def median(self, contrast: Array) -> Figure:
+        """Return the median of a contrast's finite values."""
+
+    def spread(self, contrast: Array) -> float:
+        """Return a contrast's standard deviation, which is infinite if it ever is."""
+
+    def infinite_share(self, contrast: Array) -> float:
+        """Return the probability that a contrast is infinite."""
+
+    def of_draws(self, contrast: Array) -> ConfidenceDistribution:
+        """Return the distribution of a contrast."""
+
+    def lacks_ends(self, contrasts: Array) -> bool:
+        """Tell whether `of_ends` needs `with_ends` first, for any of some contrasts."""
+
+    def with_ends(self, problem: FiducialProblem, options: FitOptions, contrasts: Array) -> Self:
+        """Return this law with the ends of some more contrasts."""
+
+    def of_ends(self, contrast: Array, pooled: bool) -> ConfidenceDistribution:
+        """Return the two ends pooled, or else each for the limit on its own side."""
+
+
+class Estimator(Protocol):
+    """A way from the law to a point estimate."""
+
+    def of(self, law: FiducialLaw, contrast: Array) -> Figure:
+        """Return the estimate of a contrast."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that a fit found. It holds no row of the data.
+
+    Attributes
+    ----------
+    interval
+        The name of the rule behind its limits and p-values.
+    separation, free_separation
+        As `FiducialProblem` gives them.
+    llf
+        The log partial likelihood at `params`.
+    nonlinear_shares
+        For each nonlinear constraint, the share of draws on its boundary.
+    """
+
+    options: FitOptions
+    law: FiducialLaw
+    interval: str
+    estimator: Estimator
+    separation: Mask
+    free_separation: Mask
+    maximum: Maximum | None
+    llf: float
+    nonlinear_shares: tuple[float, ...]
+
+    @property
+    def parameters(self) -> Parameters:
+        """Where the coefficients can lie."""
+        return self.law.parameters
+
+    @property
+    def identity(self) -> Array:
+        """The coefficients themselves, as contrasts."""
+        return np.eye(len(self.parameters.estimable))
+
+    @cached_property
+    def estimates(self) -> tuple[Figure, ...]:
+        """The estimate of each coefficient; NaN for one that is aliased."""
+        rows = zip(self.identity, self.parameters.estimable, strict=True)
+        return tuple(self.estimator.of(self.law, row) if known else Figure(np.nan, np.nan) for row, known in rows)

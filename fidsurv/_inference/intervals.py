@@ -1,0 +1,77 @@
+"""The interval rules: each turns a fit and a contrast into limits and p-values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from fidsurv._inference.confidence import ConfidenceDistribution
+from fidsurv._inference.fit import Fit
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._types import Array
+
+
+class IntervalRule(Protocol):
+    """A rule, with a `description` for the summary. It is only ever given estimable contrasts."""
+
+    @property
+    def description(self) -> str:
+        """Where its limits come from."""
+
+    def lacks(self, fit: Fit, contrasts: Array) -> bool:
+        """Tell whether it needs work on the rows before it can serve some contrasts."""
+
+    def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
+        """Do that work, and return a fit that holds what was found."""
+
+    def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
+        """Return the limits and p-values of a contrast for which nothing is lacking."""
+
+
+class DrawsRule:
+    """The paper's rule."""
+
+    description = "quantiles of the draws, as in the paper"
+
+    def lacks(self, fit: Fit, contrasts: Array) -> bool:
+        """Never."""
+        return False
+
+    def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
+        """Return the fit itself."""
+        return fit
+
+    def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
+        """Return that of the draws."""
+        return fit.law.of_draws(contrast)
+
+
+@dataclass(frozen=True)
+class EndsRule:
+    """A rule that reads the least and greatest value of a contrast over each feasible set."""
+
+    description: str
+    pooled: bool
+
+    def _same_as_draws(self, fit: Fit) -> bool:
+        # In one dimension a draw is one end or the other, with equal chances.
+        return self.pooled and fit.parameters.dim <= 1
+
+    def lacks(self, fit: Fit, contrasts: Array) -> bool:
+        """Tell whether some ends have yet to be solved for."""
+        return not self._same_as_draws(fit) and fit.law.lacks_ends(contrasts)
+
+    def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
+        """Solve for the ends."""
+        return replace(fit, law=fit.law.with_ends(problem, fit.options, contrasts))
+
+    def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
+        """Return that of the ends."""
+        return fit.law.of_draws(contrast) if self._same_as_draws(fit) else fit.law.of_ends(contrast, self.pooled)
+
+
+INTERVAL_RULES: dict[str, IntervalRule] = {
+    "paper": DrawsRule(),
+    "mid": EndsRule("both ends of each feasible set, pooled", pooled=True),
+    "conservative": EndsRule("the outer end of each feasible set", pooled=False),
+}

@@ -1,0 +1,107 @@
+"""The fiducial law as Markov chains give it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fidsurv._inference.confidence import ConfidenceDistribution, Figure
+from fidsurv._inference.distribution import Empirical, finite_median, spread
+from fidsurv._inference.draws import Draws, Parameters
+from fidsurv._inference.fit import FitOptions, SamplingReport
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._inference.sampling import sample, solve_ends
+from fidsurv._samplers.diagnostics import median_error
+from fidsurv._spaces.base import State
+from fidsurv._types import Array
+
+
+def unit_contrast(contrast: Array) -> tuple[Array, float]:
+    """Return a contrast whose largest entry is 1, so that its multiples share their work, and the factor."""
+    factor = contrast[np.argmax(np.abs(contrast))]
+    return contrast / factor, factor
+
+
+def same_contrast(first: Array, second: Array) -> bool:
+    """Tell whether two contrasts differ by no more than a division's rounding."""
+    return bool((np.abs(first - second) <= 1e-13 * np.abs(second)).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """The least and greatest value of a unit contrast over some feasible sets, by iteration and then by chain."""
+
+    contrast: Array
+    low: Array
+    high: Array
+    n_chains: int
+
+
+@dataclass(frozen=True, eq=False)
+class SampledLaw:
+    """A `FiducialLaw`. `states` only spare `with_ends` a run of the chains, and are not saved."""
+
+    draws: Draws
+    diagnostics: Array
+    report: SamplingReport
+    states: State | None = None
+    ends: tuple[Ends, ...] = ()
+
+    @classmethod
+    def of(cls, problem: FiducialProblem, options: FitOptions) -> SampledLaw:
+        """Run the chains."""
+        return cls(*sample(problem, options))
+
+    @property
+    def parameters(self) -> Parameters:
+        """Where the coefficients can lie."""
+        return self.draws
+
+    def median(self, contrast: Array) -> Figure:
+        """Return the median of the finite draws."""
+        values = self.draws.values(contrast[None])
+        middle = finite_median(values[:, 0])
+        return Figure(middle, middle if np.isnan(middle) else median_error(values.reshape(-1, self.report.n_chains)))
+
+    def spread(self, contrast: Array) -> float:
+        """Return the standard deviation of the draws."""
+        return spread(self.draws.values(contrast[None])[:, 0])
+
+    def infinite_share(self, contrast: Array) -> float:
+        """Return the share of infinite draws."""
+        return float(np.mean(self.draws.slopes(contrast[None]) != 0))
+
+    def of_draws(self, contrast: Array) -> ConfidenceDistribution:
+        """Return the distribution of the draws."""
+        values = self.draws.values(contrast[None])
+        return Empirical(values, values, self.report.n_chains)
+
+    def _known_ends(self, unit: Array) -> Ends | None:
+        return next((ends for ends in self.ends if same_contrast(ends.contrast, unit)), None)
+
+    def _missing_ends(self, contrasts: Array) -> list[Array]:
+        units = {(unit := unit_contrast(row)[0]).tobytes(): unit for row in contrasts[self.draws.scales(contrasts) > 0]}
+        return [unit for unit in units.values() if self._known_ends(unit) is None]
+
+    def lacks_ends(self, contrasts: Array) -> bool:
+        """Tell whether the ends of any of some contrasts have yet to be solved for."""
+        return bool(self._missing_ends(contrasts))
+
+    def with_ends(self, problem: FiducialProblem, options: FitOptions, contrasts: Array) -> SampledLaw:
+        """Solve for those that are missing."""
+        units = np.array(self._missing_ends(contrasts))
+        values, n_chains = solve_ends(problem, options, units, len(self.draws.finite), self.states)
+        snapped = (self.draws.snapped(values[:, i], np.array([unit, unit])).T for i, unit in enumerate(units))
+        found = (Ends(unit, low, high, n_chains) for unit, (low, high) in zip(units, snapped, strict=True))
+        return replace(self, ends=(*self.ends, *found))
+
+    def of_ends(self, contrast: Array, pooled: bool) -> ConfidenceDistribution:
+        """Return the distribution of the ends, which for a contrast that equalities fix are its draws."""
+        if not self.draws.scales(contrast[None])[0]:
+            return self.of_draws(contrast)
+        unit, factor = unit_contrast(contrast)
+        ends = self._known_ends(unit)
+        assert ends is not None
+        both = np.sort(factor * np.column_stack([ends.low, ends.high]), axis=1)
+        return Empirical(both, both, ends.n_chains) if pooled else Empirical(both[:, :1], both[:, 1:], ends.n_chains)

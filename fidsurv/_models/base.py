@@ -1,0 +1,113 @@
+"""What every model of the relative risk supplies."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from fidsurv._geometry.coordinates import Coordinates, LinearConstraints
+from fidsurv._geometry.events import Events
+from fidsurv._geometry.likelihood import maximise
+from fidsurv._geometry.region import Region
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._spaces.base import Space
+from fidsurv._spaces.local import SmoothConstraint
+from fidsurv._types import Array, Mask, SurvivalData
+
+
+class Scale(NamedTuple):
+    """The names of a model and of its coefficients, a note on them, and the ratio that a coefficient gives, if any."""
+
+    model: str
+    coefficient: str
+    axis: str
+    meaning: str
+    ratio: Callable[[Array], Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class RiskModel(ABC):
+    """How coefficients become risks, and the constraints that they obey.
+
+    Attributes
+    ----------
+    log_linear
+        Whether the log risk is x'b itself, so that centring changes nothing and R's residuals are defined.
+    scs_first
+        Whether its problems go to SCS before Newton's method, whatever `solver` is.
+    """
+
+    constraints: LinearConstraints
+    nonlinear: tuple[SmoothConstraint, ...]
+
+    scale: ClassVar[Scale]
+    log_linear: ClassVar[bool] = False
+    scs_first: ClassVar[bool] = False
+
+    @property
+    def local(self) -> bool:
+        """Whether Q(E) may be non-convex, so that only a local solver applies."""
+        return bool(self.nonlinear)
+
+    @abstractmethod
+    def log_risk(self, eta: Array) -> Array:
+        """Return the log relative risk at some linear predictors."""
+
+    @abstractmethod
+    def events(self, risk: RiskSets, origin: Array, transform: Array) -> Events:
+        """Return the f_k at coefficients ``origin + transform @ z``."""
+
+    def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
+        """Return the space on which a model that is not `local` is sampled."""
+        raise NotImplementedError
+
+    def local_coordinates(self, risk: RiskSets, coordinates: Coordinates) -> Coordinates:
+        """Add any walls that the local solver needs to keep the risks defined."""
+        return coordinates
+
+    def separation(self, risk: RiskSets, coordinates: Coordinates, rows: Array, space: Space | None) -> Mask:
+        """Return (2, rows): whether the likelihood keeps rising as ``row @ z`` falls, and as it rises.
+
+        `space` is that of these coordinates, if it has been made.
+        """
+        return np.zeros((2, len(rows)), dtype=bool)
+
+    def summit(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
+        """Return the top of a likelihood with no `separation`, or None if it cannot be found."""
+        return maximise(Region(events, free.walls, free.bounds), free.inside, barrier=0.0)[0]
+
+    def information(self, events: Events, z: Array, units: Array) -> Array:
+        """Return the observed information. `units` are lengths along each axis over which the risks change."""
+        return events.expand(z[None]).curvature(np.ones((1, events.size)))[0]
+
+    def lift(self, kept: Mask) -> tuple[Array, Array]:
+        """Return (shift, lift): the reported coefficients are ``shift + lift @ b`` for those `kept`, b."""
+        return np.zeros(len(kept)), np.eye(len(kept))[:, kept]
+
+    def growth(self, eta: Array, slope: Array, tolerance: Array) -> tuple[Array, Array]:
+        """Return (order, log) of the risk at ``eta + t * slope``: its logarithm tends to ``order * t + log``."""
+        return slope, self.log_risk(eta)
+
+    def is_negative(self, eta: Array, slope: Array, tolerance: Array) -> Mask:
+        """Mark the risks at ``eta + t * slope`` that end clearly below 0."""
+        return np.zeros(eta.shape, dtype=bool)
+
+    @classmethod  # noqa: B027
+    def refuse(cls, ties: str, given: Collection[str]) -> None:
+        """Raise a ValueError for a tie rule, or for a role such as the offset, that the model cannot take."""
+
+    def require_log_linear(self, what: str) -> None:
+        """Refuse what only the Cox model defines."""
+        if not self.log_linear:
+            raise ValueError(f"{what} need the exponential link. For this model, use the martingale residuals.")
+
+    def partial_likelihood(self, data: SurvivalData, params: Array) -> tuple[float, Array, Array]:
+        """Return the log partial likelihood with its gradient and Hessian."""
+        events = self.events(RiskSets.from_data(data), np.zeros(len(params)), np.eye(len(params)))
+        value, gradient, _ = events.expand(params[None])
+        information = self.information(events, params, 1 / np.maximum(np.abs(data.x).max(axis=0), 1e-300))
+        return -float(value.sum()), -gradient[0].sum(axis=0), -(information + information.T) / 2

@@ -1,0 +1,43 @@
+"""The Cox model: risks exp(x'b)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.events import CoxEvents, Events
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._models.base import RiskModel, Scale
+from fidsurv._spaces.base import Space
+from fidsurv._spaces.cox import CoxSpace, recession_cone
+from fidsurv._types import Array, Mask
+
+
+def exp(values: Array) -> Array:
+    """Exponentiate, letting a huge value become infinite."""
+    with np.errstate(over="ignore"):
+        return np.exp(values)
+
+
+class CoxModel(RiskModel):
+    """Proportional hazards with the exponential link."""
+
+    scale = Scale("Fiducial Cox", "log HR", "Log hazard ratio", "Confidence intervals are for the hazard ratios.", exp)
+    log_linear = True
+
+    def log_risk(self, eta: Array) -> Array:
+        """Return the linear predictor itself."""
+        return eta
+
+    def events(self, risk: RiskSets, origin: Array, transform: Array) -> Events:
+        """Return the log-sums."""
+        return CoxEvents(risk.centred(), origin, transform)
+
+    def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
+        """Return the space with exact limits under separation."""
+        return CoxSpace(risk, coordinates)
+
+    def separation(self, risk: RiskSets, coordinates: Coordinates, rows: Array, space: Space | None) -> Mask:
+        """Read it off the recession cone."""
+        cone = space.cone if isinstance(space, CoxSpace) else recession_cone(risk, coordinates)
+        return np.array([[cone.rises_along(sign * row) for row in rows] for sign in (-1, 1)])

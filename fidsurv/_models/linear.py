@@ -1,0 +1,109 @@
+"""Risks 1 + x'b: the excess relative risk, and Aalen's additive hazards."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.events import Events
+from fidsurv._geometry.linear import LinearEvents
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._models.base import RiskModel, Scale
+from fidsurv._spaces.base import Space
+from fidsurv._spaces.linear import LinearSpace
+from fidsurv._types import Array, Mask
+
+# A summit at infinity is found by a barrier, which leaves about a hundredth of this in its direction.
+_SUMMIT_SLOPE = 1e-4
+# Well past the solvers' tolerance, so that a draw on the wall of zero risk does not count as negative.
+_NEGATIVE = -1e-5
+
+
+def _ratio(excess: Array) -> Array:
+    return 1 + excess
+
+
+class LinearRiskModel(RiskModel):
+    """Proportional hazards with the link 1 + x'b."""
+
+    scale = Scale(
+        "Fiducial linear risk",
+        "ERR",
+        "Excess relative risk",
+        "The relative risk is 1 + x'b. ERR is b, HR is 1 + b, and the confidence intervals are for HR.",
+        _ratio,
+    )
+    scs_first = True
+
+    def log_risk(self, eta: Array) -> Array:
+        """Count a risk that is not positive as none."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(1 + eta, 0))
+
+    def events(self, risk: RiskSets, origin: Array, transform: Array) -> Events:
+        """Return the ratios of linear functions."""
+        chart = np.vstack([np.eye(transform.shape[1] + 1)[0], np.column_stack([origin, transform])])
+        return LinearEvents.unscaled(risk).charted(chart)
+
+    def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
+        """Return the space of polyhedra."""
+        return LinearSpace(risk, coordinates)
+
+    def local_coordinates(self, risk: RiskSets, coordinates: Coordinates) -> Coordinates:
+        """Keep every risk from turning negative."""
+        return LinearSpace.within_positive_risks(risk, coordinates)
+
+    def separation(self, risk: RiskSets, coordinates: Coordinates, rows: Array, space: Space | None) -> Mask:
+        """Read it off the direction of a summit at infinity."""
+        slope = rows @ (space if isinstance(space, LinearSpace) else LinearSpace(risk, coordinates)).summit()[1]
+        tolerance = _SUMMIT_SLOPE * np.linalg.norm(rows, axis=1)
+        return np.array([slope < -tolerance, slope > tolerance])
+
+    def summit(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
+        """Search among the positive risks."""
+        return LinearSpace(risk, free).summit()[0]
+
+    def growth(self, eta: Array, slope: Array, tolerance: Array) -> tuple[Array, Array]:
+        """Give one order to every risk that runs off, since each grows like t and not like exp(t)."""
+        runs = np.abs(slope) > tolerance
+        return runs * 2 * tolerance, self.log_risk(np.where(runs, slope - 1, eta))
+
+    def is_negative(self, eta: Array, slope: Array, tolerance: Array) -> Mask:
+        """Mark them by their slope if they run off."""
+        return np.where(np.abs(slope) > tolerance, slope < 0, 1 + eta < _NEGATIVE)
+
+    @classmethod
+    def refuse(cls, ties: str, given: Collection[str]) -> None:
+        """Refuse all but Breslow's rule."""
+        if ties != "breslow":
+            raise ValueError(f"ties={ties!r} is not linear in the coefficients, so linear risks need ties='breslow'.")
+
+
+@dataclass(frozen=True, eq=False)
+class AdditiveModel(LinearRiskModel):
+    """Weights that sum to 1. Those of the intercept are ``completion @ (1, b)``, whose other rows are 0."""
+
+    completion: Array
+
+    scale = Scale(
+        "Fiducial additive",
+        "Weight",
+        "Weight",
+        "The weights sum to 1, and the confidence intervals are for them. See cumulative_regression().",
+    )
+
+    def lift(self, kept: Mask) -> tuple[Array, Array]:
+        """Complete the weights."""
+        return self.completion[:, 0], (np.eye(len(kept)) + self.completion[:, 1:])[:, kept]
+
+    @classmethod
+    def refuse(cls, ties: str, given: Collection[str]) -> None:
+        """Refuse an offset too."""
+        super().refuse(ties, given)
+        if "offset" in given:
+            raise ValueError(
+                "The additive model takes no offset: an offset multiplies the hazard. Use it as a covariate."
+            )

@@ -1,0 +1,113 @@
+"""The state behind the results, which the plain functions of this package read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from fidsurv._inference.breslow import Breslow
+from fidsurv._inference.confidence import ConfidenceDistribution, Unknown
+from fidsurv._inference.fit import Fit
+from fidsurv._inference.hazard import Hazards
+from fidsurv._inference.intervals import INTERVAL_RULES, IntervalRule
+from fidsurv._inference.problem import FiducialProblem, numerical_work
+from fidsurv._inputs.analysis import Analysis
+from fidsurv._inputs.options import choice
+from fidsurv._inputs.table import nearest
+from fidsurv._models.base import Scale
+from fidsurv._results.likelihood import PartialLikelihoodModel
+from fidsurv._types import Array
+
+
+@dataclass
+class RowCache:
+    """What has been worked out from the patient-level rows. It is neither saved nor pickled."""
+
+    breslow: Breslow | None = None
+    hazards: dict[int, Hazards] = field(default_factory=dict)
+
+
+class Fitted(LikelihoodModelResults):
+    """A model and its fit. Every number is made when it is asked for, so changing what is returned changes nothing."""
+
+    def __init__(self, model: PartialLikelihoodModel, fit: Fit, labelled: bool) -> None:
+        # The base class's constructor would store params and a covariance, which here are properties.
+        self.model, self._fit, self._labelled = model, fit, labelled
+        self._use_t, self._row_cache = False, RowCache()
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_row_cache": RowCache()}
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self.model._analysis
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._analysis.spec.names)
+
+    @property
+    def _scale(self) -> Scale:
+        return self._analysis.model.scale
+
+    def _wrapped(self, values: Any, index: Any, columns: Any = None) -> Any:
+        """Return a copy, labelled unless the results stand in for PHReg's."""
+        if not self._labelled:
+            return np.array(values)
+        if np.ndim(values) == 1:
+            return pd.Series(values, index, copy=True)
+        return pd.DataFrame(values, index, columns, copy=True)
+
+    def _rule_for(self, contrasts: Array, interval: str | None = None) -> IntervalRule:
+        """Return a rule that is ready for some estimable contrasts. What it had to find is kept, in a new `Fit`."""
+        rule = INTERVAL_RULES[self._fit.interval if interval is None else choice("interval", interval, INTERVAL_RULES)]
+        if rule.lacks(self._fit, contrasts):
+            data, names = self._analysis.rows.data, self._analysis.spec.names
+            with numerical_work(data, names):
+                problem = FiducialProblem(data, self._analysis.model, names, self._fit.options.standardize)
+                self._fit = rule.prepared(self._fit, problem, contrasts)
+        return rule
+
+    def _distributions(
+        self, contrasts: Array | None = None, interval: str | None = None
+    ) -> list[ConfidenceDistribution]:
+        """Return the limits and p-values of some contrasts: by default, of the coefficients."""
+        known = self._fit.parameters.estimable if contrasts is None else self._fit.parameters.is_estimable(contrasts)
+        rows = self._fit.identity if contrasts is None else contrasts
+        rule = self._rule_for(rows[known], interval)
+        return [rule.distribution(self._fit, row) if ok else Unknown() for row, ok in zip(rows, known, strict=True)]
+
+    def _estimates(self, contrasts: Array | None = None) -> tuple[Array, Array]:
+        """Return the estimates and standard deviations of some contrasts: by default, of the coefficients."""
+        fit = self._fit
+        if contrasts is None:
+            rows, known, found = fit.identity, fit.parameters.estimable, fit.estimates
+        else:
+            rows, known = contrasts, fit.parameters.is_estimable(contrasts)
+            found = tuple(fit.estimator.of(fit.law, row) for row in rows)
+        pairs = [(estimate.value, fit.law.spread(row)) for estimate, row in zip(found, rows, strict=True)]
+        values, spreads = np.where(known, np.transpose(pairs), np.nan)
+        return values, spreads
+
+    def _point(self) -> Array:
+        """Return the estimates for use in a formula, with aliased coefficients at 0."""
+        params = np.asarray(self.params)
+        if (blank := np.isnan(params) & self._fit.parameters.estimable).any():
+            raise ValueError(
+                f"This needs an estimate of {', '.join(np.array(self._names)[blank])}, and too few draws are finite to "
+                "give one. predict_survival works from the draws themselves."
+            )
+        return np.nan_to_num(params)
+
+    def _hypotheses(self, hypothesis: Any) -> tuple[Array, Array]:
+        """Return R and q of R b = q."""
+        if isinstance(hypothesis, pd.Series) and not isinstance(hypothesis.index, pd.RangeIndex):
+            for name in set(hypothesis.index) - set(self._names):
+                raise ValueError(f"The model has no coefficient {name!r}. {nearest(str(name), self._names)}")
+            hypothesis = hypothesis.reindex(self._names, fill_value=0)
+        return self._analysis.spec.vocabulary().hypotheses(hypothesis)

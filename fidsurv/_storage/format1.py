@@ -1,0 +1,92 @@
+"""Read format 1, by rewriting its JSON as that of format 2."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fidsurv._storage.transforms import described
+
+Tree = dict[str, Any]
+
+
+def _items(node: Tree) -> list[Any]:
+    return list(node["tuple"])
+
+
+def _by_name(node: Tree) -> Tree:
+    return dict(node["dict"])
+
+
+def _expression(node: Tree) -> Tree:
+    old = node["fields"]
+    return old | {
+        "variables": _by_name(old["variables"]),
+        "transforms": described({key: _by_name(state) for key, state in _by_name(old["states"]).items()}),
+        "kinds": {name: kind["fields"] for name, kind in _by_name(old["kinds"]).items()},
+    }
+
+
+def _design(node: Tree | None) -> Tree | None:
+    if node is None:
+        return None
+    factors, terms = ([item["fields"] for item in _items(node["fields"][part])] for part in ("factors", "terms"))
+    return node["fields"] | {
+        "factors": [factor | {"expression": _expression(factor["expression"])} for factor in factors],
+        "terms": [term | {"blocks": [block["fields"] for block in _items(term["blocks"])]} for term in terms],
+    }
+
+
+def _constraints(node: Tree) -> Tree:
+    return node["fields"] | {"bounds": node["fields"]["limits"]}
+
+
+def _model(form: Tree) -> Tree:
+    kind = "link" if isinstance(form["link"], dict) else {"exp": "cox", "linear": "linear"}[form["link"]]
+    return form | {
+        "kind": "additive" if form["completion"] else kind,
+        "constraints": _constraints(form["rules"]),
+        "nonlinear": [rule["fields"] for rule in _items(form["nonlinear"])],
+    }
+
+
+def _rows(rows: Tree) -> Tree:
+    data = rows["data"]["fields"]
+    return rows | {"data": data | {"ties": "efron" if data["efron"] else "breslow"}}
+
+
+def _analysis(study: Tree) -> Tree:
+    layout, effects = study["layout"]["fields"], study["layout"]["fields"]["effects"]
+    specification = layout | {
+        "design": _design(layout["design"]),
+        "sources": {role: list(map(_expression, _items(parts))) for role, parts in _by_name(layout["sources"]).items()},
+        "effects": effects and {"bases": list(map(_design, _items(effects["fields"]["bases"])))},
+    }
+    return {
+        "specification": specification,
+        "model": _model(study["form"]["fields"]),
+        "counts": study["counts"]["fields"],
+        "rows": study["kept_rows"] and _rows(study["kept_rows"]["fields"]),
+    }
+
+
+def _fit(fit: Tree) -> Tree:
+    options, plan, sample = (fit[part]["fields"] for part in ("options", "plan", "sample"))
+    law = {
+        "kind": "sampled",
+        "draws": sample | {"constant": fit["constant"], "constraints": _constraints(sample["rules"])},
+        "diagnostics": fit["diagnostics"],
+        "report": plan | {name: fit[name] for name in ("warm_up", "solves", "reached")},
+        "ends": [ends["fields"] | {"n_chains": plan["n_chains"]} for ends in fit["ends"]],
+    }
+    return fit | {
+        "options": options,
+        "law": law,
+        "interval": options["interval"],
+        "estimator": {"kind": "median"},
+        "maximum": fit["maximum"] and fit["maximum"]["fields"],
+    }
+
+
+def upgraded(tree: Tree) -> Tree:
+    """Return the tree of format 2. Fields that it no longer has are left in place, and never read."""
+    return tree | {"analysis": _analysis(tree["study"]["fields"]), "fit": _fit(tree["fit"]["fields"])}

@@ -1,0 +1,95 @@
+"""Format 2, field by field. Each keyword is a name in the file, and stays whatever the code comes to call it."""
+
+from __future__ import annotations
+
+from fidsurv._geometry.coordinates import LinearConstraints
+from fidsurv._inference.draws import Draws
+from fidsurv._inference.estimators import MedianEstimator
+from fidsurv._inference.fit import Fit, FitOptions, SamplingReport
+from fidsurv._inference.problem import Maximum
+from fidsurv._inference.sampled import Ends, SampledLaw
+from fidsurv._inputs.analysis import Analysis, Counts, PatientRows, Specification
+from fidsurv._inputs.columns import plain
+from fidsurv._inputs.design import Block, Design, Factor, Term
+from fidsurv._inputs.effects import TimeEffects
+from fidsurv._inputs.expression import Expression
+from fidsurv._inputs.kinds import ColumnKind
+from fidsurv._models.cox import CoxModel
+from fidsurv._models.linear import AdditiveModel, LinearRiskModel
+from fidsurv._models.link import LinkModel
+from fidsurv._spaces.local import SmoothConstraint
+from fidsurv._storage.shapes import VALUE, Shape, by_name, each, one_of, optional, record, values
+from fidsurv._storage.transforms import described, restored
+from fidsurv._types import SurvivalData
+
+_STATE = by_name(VALUE)
+_TRANSFORMS = Shape(
+    lambda states, *rest: [item | {"state": _STATE.write(item["state"], *rest)} for item in described(states)],
+    lambda nodes, decode: restored([node | {"state": _STATE.read(node["state"], decode)} for node in nodes]),
+)
+_UNCHECKED = record(
+    Expression,
+    **values("text code columns obstacle"),
+    variables=by_name(VALUE),
+    transforms=(_TRANSFORMS, "states"),
+    kinds=by_name(record(ColumnKind, **values("name levels"))),
+)
+_EXPRESSION = _UNCHECKED._replace(read=lambda node, decode: decode.checked(_UNCHECKED.read(node, decode)))
+_DESIGN = record(
+    Design,
+    factors=each(record(Factor, expression=_EXPRESSION, **values("width levels seen"))),
+    terms=each(record(Term, factors=VALUE, blocks=each(record(Block, **values("factors codings width"))))),
+    **values("columns remarks"),
+)
+_SPECIFICATION = record(
+    Specification,
+    **values("formula response columns given ties missing time_unit doubts additive ones_outside"),
+    design=optional(_DESIGN),
+    sources=by_name(each(_EXPRESSION)),
+    effects=optional(record(TimeEffects, bases=each(optional(_DESIGN)))),
+)
+_LINEAR = record(LinearConstraints, **values("rows bounds labels"))
+_NONLINEAR = record(SmoothConstraint, **values("function lower upper label"))
+# A function is left out under the name by which `load(variables=)` supplies it: "nonlinear constraint 1".
+_NAMED_NONLINEAR = _NONLINEAR._replace(
+    write=lambda one, *rest: _NONLINEAR.write(one, *rest) | {"function": {"unsaved": " ".join(one.label.split()[:3])}}
+)
+_CONSTRAINED = {"constraints": _LINEAR, "nonlinear": each(_NAMED_NONLINEAR)}
+_MODEL = one_of(
+    cox=(CoxModel, _CONSTRAINED),
+    linear=(LinearRiskModel, _CONSTRAINED),
+    additive=(AdditiveModel, _CONSTRAINED | values("completion")),
+    link=(LinkModel, _CONSTRAINED | values("link")),
+)
+_ROWS = record(
+    PatientRows,
+    data=record(SurvivalData, **values("time status x offset start start_inclusive stratum ties basis")),
+    **values("covariates index"),
+    strata=VALUE._replace(write=lambda labels, encode, _: encode(plain(labels))),
+)
+ANALYSIS = record(
+    Analysis,
+    specification=(_SPECIFICATION, "spec"),
+    model=_MODEL,
+    counts=record(Counts, **values("rows events dropped late strata eventless_strata rank")),
+    rows=(optional(_ROWS), "kept_rows"),
+)
+
+_PARAMETERS = values("estimable constant origin transform") | {"constraints": _LINEAR}
+_SAMPLED = {
+    "draws": record(Draws, **_PARAMETERS, **values("finite escape")),
+    "diagnostics": VALUE,
+    "report": record(SamplingReport, **values("method scs_first n_chains warm_up solves reached")),
+    "ends": each(record(Ends, **values("contrast low high n_chains"))),
+}
+FIT = record(
+    Fit,
+    options=record(
+        FitOptions, **values("n_draws entropy method solver interval standardize n_chains n_burn n_jobs progress")
+    ),
+    law=one_of(sampled=(SampledLaw, _SAMPLED)),
+    estimator=one_of(median=(MedianEstimator, {})),
+    maximum=optional(record(Maximum, **values("params covariance llf"))),
+    **values("interval separation free_separation llf"),
+    nonlinear_shares=each(VALUE),
+)
