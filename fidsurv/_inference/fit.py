@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -19,11 +19,12 @@ from fidsurv._types import Array, Mask
 class FitOptions:
     """The checked arguments of `fit`, with the seed turned into `entropy`."""
 
-    n_draws: int
+    n_draws: int | None
     entropy: int
     method: str
     solver: str
     interval: str
+    estimate: str
     standardize: bool
     n_chains: int | None
     n_burn: int | None
@@ -41,6 +42,7 @@ class SamplingReport:
     warm_up: int
     solves: Mapping[str, int]
     reached: bool
+    kernel: str = "numpy"
 
 
 class FiducialLaw(Protocol):
@@ -91,6 +93,26 @@ class Estimator(Protocol):
         """Return the estimate of a contrast."""
 
 
+def unit_contrast(contrast: Array) -> tuple[Array, float]:
+    """Return a contrast whose largest entry is 1, so that its multiples share their work, and the factor."""
+    factor = contrast[np.argmax(np.abs(contrast))]
+    return contrast / factor, factor
+
+
+def same_contrast(first: Array, second: Array) -> bool:
+    """Tell whether two contrasts differ by no more than a division's rounding."""
+    return bool((np.abs(first - second) <= 1e-13 * np.abs(second)).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """What a `rule` worked out from the rows for a unit contrast, in a record that holds none of them."""
+
+    rule: str
+    contrast: Array
+    record: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """All that a fit found. It holds no row of the data.
@@ -116,6 +138,13 @@ class Fit:
     maximum: Maximum | None
     llf: float
     nonlinear_shares: tuple[float, ...]
+    findings: tuple[Finding, ...] = ()
+
+    def finding(self, rule: str, unit: Array) -> Any:
+        """Return the record that a rule left for a unit contrast, or None."""
+        return next(
+            (one.record for one in self.findings if one.rule == rule and same_contrast(one.contrast, unit)), None
+        )
 
     @property
     def parameters(self) -> Parameters:

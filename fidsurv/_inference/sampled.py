@@ -9,23 +9,12 @@ import numpy as np
 from fidsurv._inference.confidence import ConfidenceDistribution, Figure
 from fidsurv._inference.distribution import Empirical, finite_median, spread
 from fidsurv._inference.draws import Draws, Parameters
-from fidsurv._inference.fit import FitOptions, SamplingReport
+from fidsurv._inference.fit import FitOptions, SamplingReport, same_contrast, unit_contrast
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._inference.sampling import sample, solve_ends
 from fidsurv._samplers.diagnostics import median_error
 from fidsurv._spaces.base import State
 from fidsurv._types import Array
-
-
-def unit_contrast(contrast: Array) -> tuple[Array, float]:
-    """Return a contrast whose largest entry is 1, so that its multiples share their work, and the factor."""
-    factor = contrast[np.argmax(np.abs(contrast))]
-    return contrast / factor, factor
-
-
-def same_contrast(first: Array, second: Array) -> bool:
-    """Tell whether two contrasts differ by no more than a division's rounding."""
-    return bool((np.abs(first - second) <= 1e-13 * np.abs(second)).all())
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,8 @@ class Chains(NamedTuple):
 
 
 def _schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedule:
+    options = replace(options, n_draws=options.n_draws or 4000)
+    assert options.n_draws is not None
     model, region = problem.model, problem.space.region
     if model.local and (options.method == "kkt" or options.solver == "scs"):
         asked = "method='kkt'" if options.method == "kkt" else "solver='scs'"
@@ -40,7 +42,7 @@ def _schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedule:
             f"{asked} needs convex problems, which a callable link or a nonlinear constraint does not give. "
             "Leave method and solver at 'auto', for the Gibbs sampler with a local solver."
         )
-    method = "gibbs" if model.local else "kkt" if options.method == "auto" else options.method
+    method = "gibbs" if model.local else "kkt" if options.method in ("auto", "exact") else options.method
     scs_first = not model.local and (options.solver == "scs" or model.scs_first)
     # More chains share Python's overhead, but each needs its own warm-up.
     if model.local:

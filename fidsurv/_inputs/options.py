@@ -99,15 +99,20 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
         from joblib import effective_n_jobs
 
         n_jobs = effective_n_jobs(n_jobs)
+
+    def count(name: str, least: int, most: int) -> int | None:
+        return None if given[name] is None else whole_number(name, given[name], least, most)
+
     return FitOptions(
-        n_draws=whole_number("n_draws", given["n_draws"], 1, MOST_STORED // max(width, 5)),
+        n_draws=count("n_draws", 1, MOST_STORED // max(width, 5)),
         entropy=entropy_from(given["seed"]),
-        method=choice("method", method, ("auto", "kkt", "gibbs")),
-        solver=choice("solver", given["solver"], ("auto", "scs")),
+        method=choice("method", method, ("auto", "exact", "kkt", "gibbs")),
+        solver=choice("solver", given["solver"], ("auto", "numpy", "scs")),
         interval=choice("interval", given["interval"], INTERVAL_RULES),
+        estimate=choice("estimate", given["estimate"], ("auto", "median", "predictive")),
         standardize=bool(given["standardize"]),
-        n_chains=None if given["n_chains"] is None else whole_number("n_chains", given["n_chains"], 1, MOST_CHAINS),
-        n_burn=None if given["n_burn"] is None else whole_number("n_burn", given["n_burn"], 0, 100_000),
+        n_chains=count("n_chains", 1, MOST_CHAINS),
+        n_burn=count("n_burn", 0, 100_000),
         n_jobs=n_jobs,
         progress=given["progress"] if given["progress"] == "auto" else bool(given["progress"]),
     )

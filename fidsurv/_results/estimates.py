@@ -115,7 +115,7 @@ def diagnostics(results: Fitted) -> pd.DataFrame:
 def sampling(results: Fitted) -> dict[str, Any]:
     """How the draws were made: the method, chains, warm-up rounds, seed, and the problems each solver certified."""
     report, local = results._fit.law.report, results._analysis.model.local
-    chains = {"method": report.method, "n_chains": report.n_chains, "n_burn": report.warm_up}
+    chains = {"method": report.method, "kernel": report.kernel, "n_chains": report.n_chains, "n_burn": report.warm_up}
     return chains | {"seed": results._fit.options.entropy, "solves": dict(report.solves), "local": local}
 
 

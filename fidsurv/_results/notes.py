@@ -8,7 +8,6 @@ from fidsurv._exceptions import AliasedWarning, DataWarning, FewEventsWarning, F
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._samplers.driver import CAP_FACTOR
 from fidsurv._types import Mask
 
 # From the coverage grid in docs/validation.md.
@@ -65,8 +64,8 @@ def cautions(analysis: Analysis, fit: Fit) -> list[tuple[str, type[FidsurvWarnin
         found.append((message, DataWarning))
     if not fit.law.report.reached:
         message = (
-            f"Sampling stopped at its cap (at most {CAP_FACTOR} times n_draws) with an effective size of "
-            f"{np.nanmin(fit.law.diagnostics[:, :2]):.0f}, of {fit.options.n_draws / 4:.0f} sought, and R-hat "
+            "Sampling stopped at its cap with an effective size of "
+            f"{np.nanmin(fit.law.diagnostics[:, :2]):.0f}, which is less than was sought, and R-hat "
             f"{np.nanmax(fit.law.diagnostics[:, 2]):.3f}. The numbers are rougher than usual: see .diagnostics, "
             "and raise n_draws or n_burn."
         )

@@ -51,7 +51,7 @@ def _model(form: Tree) -> Tree:
 
 def _rows(rows: Tree) -> Tree:
     data = rows["data"]["fields"]
-    return rows | {"data": data | {"ties": "efron" if data["efron"] else "breslow"}}
+    return rows | {"data": data | {"ties": "efron" if data["efron"] else "breslow", "frequency": None}}
 
 
 def _analysis(study: Tree) -> Tree:
@@ -75,11 +75,12 @@ def _fit(fit: Tree) -> Tree:
         "kind": "sampled",
         "draws": sample | {"constant": fit["constant"], "constraints": _constraints(sample["rules"])},
         "diagnostics": fit["diagnostics"],
-        "report": plan | {name: fit[name] for name in ("warm_up", "solves", "reached")},
+        "report": plan | {name: fit[name] for name in ("warm_up", "solves", "reached")} | {"kernel": "numpy"},
         "ends": [ends["fields"] | {"n_chains": plan["n_chains"]} for ends in fit["ends"]],
     }
     return fit | {
-        "options": options,
+        "options": options | {"estimate": "median"},
+        "findings": [],
         "law": law,
         "interval": options["interval"],
         "estimator": {"kind": "median"},

@@ -5,7 +5,7 @@ from __future__ import annotations
 from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.draws import Draws
 from fidsurv._inference.estimators import MedianEstimator
-from fidsurv._inference.fit import Fit, FitOptions, SamplingReport
+from fidsurv._inference.fit import Finding, Fit, FitOptions, SamplingReport
 from fidsurv._inference.problem import Maximum
 from fidsurv._inference.sampled import Ends, SampledLaw
 from fidsurv._inputs.analysis import Analysis, Counts, PatientRows, Specification
@@ -63,7 +63,7 @@ _MODEL = one_of(
 )
 _ROWS = record(
     PatientRows,
-    data=record(SurvivalData, **values("time status x offset start start_inclusive stratum ties basis")),
+    data=record(SurvivalData, **values("time status x offset start start_inclusive stratum ties basis frequency")),
     **values("covariates index"),
     strata=VALUE._replace(write=lambda labels, encode, _: encode(plain(labels))),
 )
@@ -79,17 +79,19 @@ _PARAMETERS = values("estimable constant origin transform") | {"constraints": _L
 _SAMPLED = {
     "draws": record(Draws, **_PARAMETERS, **values("finite escape")),
     "diagnostics": VALUE,
-    "report": record(SamplingReport, **values("method scs_first n_chains warm_up solves reached")),
+    "report": record(SamplingReport, **values("method scs_first n_chains warm_up solves reached kernel")),
     "ends": each(record(Ends, **values("contrast low high n_chains"))),
 }
 FIT = record(
     Fit,
     options=record(
-        FitOptions, **values("n_draws entropy method solver interval standardize n_chains n_burn n_jobs progress")
+        FitOptions,
+        **values("n_draws entropy method solver interval estimate standardize n_chains n_burn n_jobs progress"),
     ),
     law=one_of(sampled=(SampledLaw, _SAMPLED)),
     estimator=one_of(median=(MedianEstimator, {})),
     maximum=optional(record(Maximum, **values("params covariance llf"))),
     **values("interval separation free_separation llf"),
     nonlinear_shares=each(VALUE),
+    findings=each(record(Finding, **values("rule contrast"), record=one_of())),
 )
