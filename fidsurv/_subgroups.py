@@ -14,12 +14,13 @@ from fidsurv._exceptions import DataWarning, FidsurvWarning, SolverError, warn
 from fidsurv._inference.fit import FitOptions
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
-from fidsurv._inputs.columns import doubts_about_levels, normalised, plain
+from fidsurv._inputs.columns import normalised, plain
 from fidsurv._inputs.design import as_column
 from fidsurv._inputs.expression import caller_scope, unboxed
 from fidsurv._inputs.options import read_options, refuse_fit_keywords
 from fidsurv._inputs.reading import complete_rows, read_argument, read_formula, strata_of
 from fidsurv._inputs.table import Table, listed
+from fidsurv._inputs.text import doubts_about_levels
 from fidsurv._model import FIT_DEFAULTS, MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 from fidsurv._models.base import Scale
 from fidsurv._results import drawing

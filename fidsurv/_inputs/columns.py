@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
@@ -12,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._exceptions import DataWarning, warn
-from fidsurv._inputs.rounding import one_precision
-from fidsurv._inputs.table import as_series, listed, named
+from fidsurv._inputs.rounding import SAME_NUMBER, one_precision
+from fidsurv._inputs.table import SAS_ZERO, as_series, listed, named
 from fidsurv._types import Array, Index, Mask
 
-# Grades, stages and sites are coded with up to about ten numbers; more of them, as text, are a measurement.
-_FEW_CODES = 10
 # The square of anything smaller, summed over any number of rows, is far from overflow.
 _LARGEST = 1e100
+# Up to here a double holds every whole number.
+_MOST_COUNTED = 2**53
 _STATUS_WORDS = [
     ({"1", "1.0"}, {"0", "0.0"}),
     ({"yes", "y"}, {"no", "n"}),
@@ -27,10 +26,6 @@ _STATUS_WORDS = [
     ({"dead", "died", "death", "deceased"}, {"alive", "censored"}),
     ({"event"}, {"censored", "censor", "no event"}),
 ]
-_NUMBER = re.compile(r"[+\-−]?[$€£]?\s*[.,]?\d[\d\s.,'’]*(e[+-]?\d+)?\s*%?", re.IGNORECASE)
-_LIMIT = re.compile(r"[<>≤≥~]=?\s*" + _NUMBER.pattern, re.IGNORECASE)
-_WITH_UNIT = re.compile(_NUMBER.pattern + r"\s*[^\d\s][^\d]*", re.IGNORECASE)
-_PLACEHOLDER = re.compile(r"[.\-–—?*]+|\.[a-z]|#.*|n[./]?[ad]\.?|nan|null|missing|unknown|unk", re.IGNORECASE)
 
 
 def offending(column: pd.Series, bad: Any) -> str:
@@ -180,6 +175,21 @@ def as_times(column: pd.Series, role: str) -> tuple[Array, str | None]:
     return values + 0.0, unit
 
 
+def as_counts(column: pd.Series) -> Index:
+    """Return how many times each row counts."""
+    values = as_numbers(column, "freq_weights")
+    counts = np.round(values)
+    if (bad := (counts < 0) | (np.abs(values - counts) > SAME_NUMBER * counts)).any():
+        raise ValueError(
+            f"freq_weights {column.name!r} must be a whole number, 0 or more, but is not in {offending(column, bad)}. "
+            "It counts identical rows. No fiducial theory exists for sampling weights: for those, use a weighted Cox "
+            "model with robust errors."
+        )
+    if counts.sum() > _MOST_COUNTED:
+        raise ValueError(f"freq_weights {column.name!r} adds up to more than the limit of 2**53. Check that column.")
+    return counts.astype(np.intp)
+
+
 def as_status(column: pd.Series) -> Mask:
     """Return True for an event and False for a censored row."""
     column, name = _uncategorised(column), column.name
@@ -217,7 +227,9 @@ def plain(label: Any) -> Hashable:
     if isinstance(label, tuple):
         return tuple(map(plain, label))
     if isinstance(label, np.number | np.bool_ | np.str_) and not isinstance(label, np.timedelta64):
-        return label.item()
+        label = label.item()
+    if isinstance(label, float) and abs(label) == SAS_ZERO:
+        return 0.0
     return label if label is None or isinstance(label, str | int | float) else _text(label)
 
 
@@ -238,6 +250,7 @@ def as_levels(column: pd.Series) -> tuple[Index, list[Any]]:
 def level_codes(column: pd.Series, known: dict[Hashable, int]) -> Index:
     """Return each row's code among the fitted levels, or raise an error that names an unseen one."""
     codes, found = factorize(column)
+    known = {plain(level): code for level, code in known.items()}
     place = np.array([known.get(plain(level), -1) for level in found], dtype=np.intp)[codes]
     if (place < 0).any():
         raise ValueError(
@@ -245,44 +258,3 @@ def level_codes(column: pd.Series, known: dict[Hashable, int]) -> Index:
             f"Use one of {listed(known)}."
         )
     return place
-
-
-def refuse_numeric_text(column: pd.Series, levels: list[str]) -> None:
-    """Raise if text that would become a factor is really a number that was read badly."""
-    words = [level for level in levels if not _PLACEHOLDER.fullmatch(level.strip())]
-    bare = [word for word in words if _NUMBER.fullmatch(word.strip())]
-    limits = [word for word in words if _LIMIT.fullmatch(word.strip())]
-    suffixed = [word for word in words if word not in bare and _WITH_UNIT.fullmatch(word.strip())]
-    many = len(levels) > _FEW_CODES
-    if 2 * (len(bare) + len(limits) + len(suffixed) * many) < len(words) or not (bare or (many and limits + suffixed)):
-        return
-    codes = [word for word in bare if word.isdecimal()]
-    padded = len(set(map(len, codes))) == 1 and any(code.startswith("0") and len(code) > 1 for code in codes)
-    few = len(levels) <= min(_FEW_CODES, max(4, len(column) // 2))
-    if (len(codes) == len(levels) and (few or padded)) or (few and codes and len(codes) + len(suffixed) == len(levels)):
-        return
-    odd = [level for level in levels if not re.fullmatch(r"-?\d+(\.\d+)?", level)] or levels
-    raise ValueError(
-        f"Column {column.name!r} is text that looks numeric, in {offending(column, column.isin(odd))}, and would "
-        f"become a factor with {len(levels)} levels. Convert it with pd.to_numeric, or read the file with the right "
-        f"decimal=, thousands= and na_values=. If a factor is meant, write C({column.name})."
-    )
-
-
-def doubts_about_levels(column: pd.Series) -> list[str]:
-    """Describe labels that differ only in case or spaces, or that look like marks for a missing value."""
-    if column.dtype.kind in "biufmM":
-        return []
-    spellings = defaultdict(list)
-    for value in factorize(column)[1]:
-        if isinstance(value, str):
-            spellings["".join(value.split()).casefold()].append(value)
-    doubts = [
-        f"Column {column.name!r} has levels that differ only in case or spaces ({listed(sorted(same))}). They are kept "
-        "apart; to merge them, use .str.strip().str.lower()."
-        for same in spellings.values()
-        if len(same) > 1
-    ]
-    if marks := [same[0] for key, same in spellings.items() if key in {".", "?", "nan", "<na>", "#n/a", "n/a"}]:
-        doubts.append(f"Column {column.name!r} has the level {listed(marks)}. If that means missing, set it to NaN.")
-    return doubts

@@ -6,7 +6,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ import patsy
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs.columns import as_column
 from fidsurv._inputs.expression import Columns, Expression, is_boxed, unboxed
-from fidsurv._inputs.size import check_size
+from fidsurv._inputs.size import MOST_TERMS, check_size
 from fidsurv._inputs.table import Table, listed
-from fidsurv._types import Array
+from fidsurv._inputs.text import refuse_numeric_text
+from fidsurv._types import Array, Index
 
 
 def _numbers(value: Any, name: str, index: pd.Index) -> Array:
@@ -123,7 +124,7 @@ class Design:
 
     def _build(self, values: dict[Factor, Any], index: pd.Index) -> Array:
         if not self.factors:
-            return np.ones((len(index), 1))
+            return np.ones((len(index), len(self.columns)))
         return np.asarray(patsy.build_design_matrices([self.info()], values, NA_action=patsy.NAAction(NA_types=[]))[0])
 
     def matrix(self, columns: Columns, index: pd.Index) -> Array:
@@ -131,69 +132,106 @@ class Design:
         return self._build({f: f.coded(f.expression.evaluate(columns), index) for f in self.factors}, index)
 
 
-def _learn_levels(column: pd.Series, value: Any, remarks: list[str]) -> tuple[list[Any], list[bool], Any]:
-    """Return the levels, which of them have rows, and the contrast to code them by."""
-    codes, levels = clean.as_levels(column)
+class _Learnt(NamedTuple):
+    """A factor, its checked values, a sample from which patsy can learn its coding, and remarks on its levels."""
+
+    factor: Factor
+    values: Any
+    sample: Any
+    remarks: list[str]
+
+
+def _without_rows(contrast: Any, levels: list[Any], used: list[Any], name: str) -> tuple[list[Any], Any]:
+    """Return the levels to code, and the contrast to code them by, when only those `used` have rows."""
+    contrast = patsy.Treatment() if contrast is None else contrast() if callable(contrast) else contrast
+    if isinstance(contrast, patsy.ContrastMatrix) or not hasattr(contrast, "code_without_intercept"):
+        # A matrix is written with a row for each level, used or not.
+        return used if len(getattr(contrast, "matrix", contrast)) == len(used) else levels, contrast
+    if isinstance(contrast, patsy.Poly) and contrast.scores is not None and len(contrast.scores) == len(levels):
+        return used, patsy.Poly([score for score, level in zip(contrast.scores, levels, strict=True) if level in used])
+    if isinstance(contrast, patsy.Treatment) and contrast.reference is None:
+        return levels, patsy.Treatment(used[0])
+    # The reference may be given by its position, which counts the unused levels too.
+    if (base := getattr(contrast, "reference", getattr(contrast, "omit", None))) is None:
+        return used, contrast
+    if base not in levels and isinstance(base, int) and -len(levels) <= base < len(levels):
+        base = levels[base]
+    if base not in used:
+        raise ValueError(f"The reference level of {name} has no rows. Choose one of {listed(used)}.")
+    return (used, patsy.Sum(base)) if isinstance(contrast, patsy.Sum) else (levels, contrast)
+
+
+def _learn_levels(expression: Expression, column: pd.Series, value: Any, n_rows: int) -> _Learnt:
+    codes, found = clean.as_levels(column)
     if not is_boxed(value) and column.dtype == object:
-        clean.refuse_numeric_text(column, levels)
-    present = {clean.plain(levels[i]) for i in np.unique(codes)}
-    contrast = getattr(value, "contrast", None) if is_boxed(value) else None
-    if is_boxed(value) and value.levels is not None:
-        levels = list(value.levels)
-    used = [level for level in levels if clean.plain(level) in present]
-    unused = [level for level in levels if clean.plain(level) not in present]
-    if unused and used:
+        refuse_numeric_text(column, found, n_rows)
+    contrast, levels = (value.contrast, value.levels) if is_boxed(value) else (None, None)
+    present = np.flatnonzero(np.bincount(codes, minlength=len(found)))
+    if len(present) > MOST_TERMS:
+        check_size({expression.text: len(present) - 1}, n_rows, n_rows)
+    levels, seen = found if levels is None else list(levels), {clean.plain(found[i]) for i in present}
+    used = [level for level in levels if clean.plain(level) in seen]
+    remarks = []
+    if used and (unused := [level for level in levels if clean.plain(level) not in seen]):
         remarks.append(f"{column.name} has no rows at {listed(unused)}.")
-        if contrast in (None, patsy.Treatment) or (
-            isinstance(contrast, patsy.Treatment) and contrast.reference is None
-        ):
-            contrast = patsy.Treatment(reference=used[0])
-            if levels[0] in unused:
-                remarks.append(f"Its reference level is {used[0]!r}.")
-        elif not isinstance(contrast, patsy.Treatment):
-            levels = used
-        elif contrast.code_without_intercept(levels).matrix[[level in used for level in levels]].any(axis=1).all():
-            raise ValueError(f"The reference level of {column.name} has no rows. Choose one of {listed(used)}.")
+        levels, recoded = _without_rows(contrast, levels, used, expression.text)
+        if isinstance(recoded, patsy.Treatment) and recoded is not contrast and levels[0] in unused:
+            remarks.append(f"Its reference level is {used[0]!r}.")
+        contrast = recoded
     if len(levels) == 1:
         remarks.append(f"{column.name} has the single level {levels[0]!r}, so it has no coefficient.")
-    return levels, [clean.plain(level) in present for level in levels], contrast
+    plain = tuple(map(clean.plain, levels))
+    factor = Factor(expression, None, plain, tuple(level in seen for level in plain))
+    values = factor.categories(column)
+    return _Learnt(factor, values, patsy.builtins.C(levels[:1], contrast, levels), remarks)
 
 
-def _learn_factor(
-    expression: Expression, columns: Columns, index: pd.Index, remarks: list[str]
-) -> tuple[Factor, Any, Any]:
-    """Return the factor, its checked values, and a sample from which patsy can learn its coding."""
-    expression, value = expression.fitted(columns)
-    if np.ndim(unboxed(value)) != 2:
+def _learn_factor(expression: Expression, columns: Columns, index: pd.Index, frequency: Index | None) -> _Learnt:
+    expression, value = expression.fitted(columns, frequency)
+    if np.ndim(unboxed(value)) == 2:
+        numbers = _numbers(value, expression.text, index)
+    else:
         column = value if expression.is_column else clean.normalised(as_column(unboxed(value), expression.text, index))
         if is_boxed(value) or not (column.dtype.kind in "ifm" or clean.holds_dates(column)):
-            levels, seen, contrast = _learn_levels(column, value, remarks)
-            factor = Factor(expression, None, tuple(map(clean.plain, levels)), tuple(seen))
-            return factor, factor.categories(column), patsy.builtins.C(levels[:1], contrast, levels)
+            return _learn_levels(expression, column, value, len(index) if frequency is None else int(frequency.sum()))
         numbers = clean.as_numbers(column, "Covariate")[:, None]
-    else:
-        numbers = _numbers(value, expression.text, index)
-    return Factor(expression, numbers.shape[1], None, None), numbers, numbers[:1]
+    return _Learnt(Factor(expression, numbers.shape[1], None, None), numbers, numbers[:1], [])
+
+
+def _least_columns(factors: list[Factor]) -> int:
+    """Return a lower bound on the columns that a term needs."""
+    reduced = math.prod(f.width or max(len(f.levels or ()) - 1, 1) for f in factors)
+    # The term and those within it span every cell, and patsy takes time in proportion to work out which does what.
+    cells = math.prod(f.width or max(len(f.levels or ()), 2) for f in factors) - 1
+    return cells if cells > MOST_TERMS else reduced
 
 
 def fit_design(
-    terms: list[list[Expression]], columns: Columns, index: pd.Index, intercept: bool, n_events: int
+    terms: list[list[Expression]],
+    columns: Columns,
+    index: pd.Index,
+    intercept: bool,
+    n_events: int,
+    frequency: Index | None = None,
 ) -> tuple[Design, Array]:
     """Learn a design from the fitted rows. Without `intercept`, that column is left out after it has set the coding."""
-    remarks: list[str] = []
-    distinct = dict.fromkeys(expression for term in terms for expression in term)
-    learnt = {expression: _learn_factor(expression, columns, index, remarks) for expression in distinct}
-    factors = [factor for factor, _, _ in learnt.values()]
-    patsy_terms = [patsy.Term([learnt[expression][0] for expression in term]) for term in terms]
-    sizes = {
-        t.name(): math.prod(f.width or max(len(f.levels) - 1, 1) for f in t.factors) for t in patsy_terms if t.factors
-    }
-    check_size(sizes, len(index), n_events)
+    counts = len(index) if frequency is None else int(frequency.sum()), n_events, len(index)
+    named = {":".join(part.text for part in term): term for term in terms if term}
+    widths = {part: part.least_width(columns) for part in dict.fromkeys(part for term in terms for part in term)}
+    check_size({name: math.prod(map(widths.__getitem__, term)) for name, term in named.items()}, *counts)
+    learnt = {part: _learn_factor(part, columns, index, frequency) for part in widths}
+    check_size({name: _least_columns([learnt[p].factor for p in term]) for name, term in named.items()}, *counts)
+    factors = [found.factor for found in learnt.values()]
+    remarks = [remark for found in learnt.values() for remark in found.remarks]
+    patsy_terms = [patsy.Term([learnt[part].factor for part in term]) for term in terms]
     try:
-        sample = {factor: example for factor, _, example in learnt.values()}
+        sample = {found.factor: found.sample for found in learnt.values()}
         info = patsy.design_matrix_builders([patsy_terms], lambda: iter([sample]), patsy.EvalEnvironment([]))[0]
-    except patsy.PatsyError as error:
-        raise ValueError(f"The factors {listed(f.name() for f in factors)} cannot be coded: {error.message}") from error
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(
+            f"The factors {listed(f.name() for f in factors)} cannot be coded: {getattr(error, 'message', error)}. "
+            "Check the reference level, and that a contrast matrix has a row for each level."
+        ) from error
 
     def block(subterm: patsy.SubtermInfo) -> Block:
         matrices = subterm.contrast_matrices
@@ -207,6 +245,7 @@ def fit_design(
         tuple(name for term in kept for name in info.column_names[info.term_slices[term]]),
         tuple(remarks),
     )
-    if not design.columns:
+    check_size({t.name(): info.term_slices[t].stop - info.term_slices[t].start for t in kept if t.factors}, *counts)
+    if factors and not design.columns:
         raise ValueError(" ".join(["The formula has no covariate to estimate; add one after the ~.", *remarks]))
-    return design, design._build({factor: values for factor, values, _ in learnt.values()}, index)
+    return design, design._build({found.factor: found.values for found in learnt.values()}, index)

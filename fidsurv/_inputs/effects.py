@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fidsurv._inputs.design import Design, fit_design
-from fidsurv._inputs.formula import parse_formula, parse_terms
+from fidsurv._inputs.formula import Formula
 from fidsurv._inputs.table import Table
 from fidsurv._types import Array
 
@@ -42,12 +42,12 @@ class TimeEffects:
 
 def fit_basis(text: str, event_times: Array, scope: Mapping[str, Any]) -> Design:
     """Learn a patsy right side in t from the event times, which place a spline's knots."""
-    description, table = parse_formula(text), Table({"t": event_times})
+    # A vector of the caller's, such as knots, is never a column here, whatever its length.
+    formula, table = Formula(text, Table({"t": np.empty(0)}), scope), Table({"t": event_times})
     try:
-        if description.lhs_termlist or not description.rhs_termlist:
+        terms, intercept = formula.terms()
+        if formula.left or not (terms or intercept):
             raise ValueError("It must be the right side of a formula, such as 'np.log(t)'.")
-        # A vector of the caller's, such as knots, is never a column here, whatever its length.
-        terms = parse_terms(description.rhs_termlist, Table({"t": np.empty(0)}), scope)
-        return fit_design(terms, {"t": table["t"]}, table.index, True, len(event_times))[0]
+        return fit_design([[]] * intercept + terms, {"t": table["t"]}, table.index, True, len(event_times))[0]
     except ValueError as error:
         raise ValueError(f"The basis {text!r} cannot be used at the event times t. {error}") from error

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import ast
-import builtins
-import copy
-import unicodedata
+import math
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -17,17 +15,21 @@ import patsy
 import patsy.builtins
 
 from fidsurv._exceptions import outside_caller
+from fidsurv._inputs.binding import Binder
 from fidsurv._inputs.kinds import ColumnKind
-from fidsurv._inputs.operators import add, refuse_misread_operators
+from fidsurv._inputs.operators import add, hide_names, refuse_misread_operators, refuse_r_functions
 from fidsurv._inputs.table import Table, named
+from fidsurv._types import Index
 
 Columns = Mapping[str, pd.Series]
+_Program = tuple[patsy.EvalFactor, dict[str, Any]]
 HELPERS = {"_stack": np.column_stack, "_add": add}
-_FROM_R = {"strata": "strata=", "offset": "offset=", "tt": "time_varying=", "factor": "C(...)", "log": "np.log(...)"}
 # Nine factors of up to 99 still multiply within 64 bits; larger integers are multiplied as floats.
 _SMALL_INTEGER = 99
 # Loose enough for sums taken in another order, and far below any real dependence on other rows.
 _ROW_TOLERANCE = 1e-9
+# Counts that add up to more are thinned in proportion before knots and centres are learnt, to bound the memory.
+_MOST_REPEATED_ROWS = 1_000_000
 
 
 def caller_scope(eval_env: Any = None) -> Mapping[str, Any]:
@@ -40,99 +42,6 @@ def caller_scope(eval_env: Any = None) -> Mapping[str, Any]:
     for _ in range(eval_env or 0):
         frame = frame.f_back or frame
     return ChainMap(dict(frame.f_locals), frame.f_globals, {"np": np})
-
-
-class _Binder(ast.NodeTransformer):
-    """Replaces each mention of a column by a numbered name, and gathers the other variables."""
-
-    def __init__(self, table: Table, scope: Mapping[str, Any], tree: ast.AST) -> None:
-        self.table, self.scope = table, scope
-        self.columns: list[str] = []
-        self.variables: dict[str, Any] = {}
-        self._in_keyword = False
-        self._local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-        self._local |= {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        # Python folds identifiers, so that a column spelt with a micro sign is asked for with a Greek mu.
-        self._spelling = {unicodedata.normalize("NFKC", name): name for name in table.names}
-
-    def column(self, name: str) -> ast.expr:
-        self.table[name]
-        if name not in self.columns:
-            self.columns.append(name)
-        return ast.Name(f"_column{self.columns.index(name)}", ast.Load())
-
-    def _outside(self, node: ast.expr, values: Any) -> ast.expr:
-        """Attach a caller's vector or matrix to the table, so that it follows the rows."""
-        name = ast.unparse(node)
-        if np.ndim(values) == 1:
-            return self.column(self.table.attach(name, values))
-        parts = [part for _, part in values.items()] if isinstance(values, pd.DataFrame) else np.transpose(values)
-        columns = [self.column(self.table.attach(f"{name}[{i}]", part)) for i, part in enumerate(parts)]
-        return ast.Call(ast.Name("_stack", ast.Load()), [ast.List(columns, ast.Load())], [])
-
-    def _frame_column(self, node: ast.Attribute | ast.Subscript, key: Any) -> ast.expr | None:
-        if not isinstance(node.value, ast.Name) or node.value.id in self._spelling:
-            return None
-        frame = self.scope.get(node.value.id)
-        return self._outside(node, frame[key]) if isinstance(frame, pd.DataFrame) and key in frame.columns else None
-
-    def _variable(self, node: ast.Name) -> ast.expr:
-        if node.id in self.scope:
-            # A copy, so that editing a list of cut points later does not change this fit's predictions.
-            value = self.scope[node.id]
-            mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
-            self.variables[node.id] = copy.copy(value) if mutable else value
-        elif not (node.id in self._local or node.id in patsy.builtins.__all__ or hasattr(builtins, node.id)):
-            raise self.table.absent(node.id)
-        return node
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        if node.id in self._spelling and node.id not in self._local:
-            return self.column(self._spelling[node.id])
-        value = self.scope.get(node.id)
-        is_array = isinstance(value, list | pd.Series | pd.DataFrame | np.ndarray) and np.ndim(value) in (1, 2)
-        if is_array and not self._in_keyword and len(value) == len(self.table):  # type: ignore[arg-type]
-            return self._outside(node, value)
-        return self._variable(node)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if (dotted := ast.unparse(node)) in self._spelling:
-            return self.column(self._spelling[dotted])
-        if isinstance(node.value, ast.Name) and not (node.value.id in self.scope or node.value.id in self._spelling):
-            raise self.table.absent(dotted)
-        return self._frame_column(node, node.attr) or self.generic_visit(node)
-
-    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        key = node.slice.value if isinstance(node.slice, ast.Constant) else None
-        return self._frame_column(node, key) or self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        checked = ast.Call(ast.Name("_add", ast.Load()), [node.left, node.right], [])
-        return checked if isinstance(node.op, ast.Add) else node
-
-    def visit_keyword(self, node: ast.keyword) -> ast.AST:
-        outer, self._in_keyword = self._in_keyword, True
-        self.generic_visit(node)
-        self._in_keyword = outer
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        function, name = node.func, node.func.id
-        if name == "Q" and len(node.args) == 1 and isinstance(quoted := node.args[0], ast.Constant | ast.Name):
-            return self.column(str(quoted.value if isinstance(quoted, ast.Constant) else self.scope.get(quoted.id)))
-        # A loop counter named I, or a constant named C, must not hide patsy's function.
-        if callable(self.scope.get(name)):
-            self._variable(function)
-        elif not (name in patsy.builtins.__all__ or hasattr(builtins, name)):
-            advice = f"Use {_FROM_R[name]} for that." if name in _FROM_R else "Define or import it before the call."
-            raise ValueError(f"There is no function {name!r}. {advice}")
-        node.func = ast.Constant(None)
-        self.generic_visit(node)
-        node.func = function
-        return node
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,14 +77,16 @@ class Expression:
         """Read a column name or an expression."""
         if text in table:
             return cls.naming(text)
+        plain, hidden = hide_names(text, table.names)
+        refuse_r_functions(plain, scope)
         try:
-            tree = ast.parse(text.strip(), mode="eval")
+            tree = ast.parse(plain.strip(), mode="eval")
         except SyntaxError:
             if same := [name for name in table.names if "".join(name.split()) == "".join(text.split())]:
                 return cls.naming(same[0])
             raise ValueError(f"{table.absent(text)} Within an expression, write such a name as Q('...').") from None
         refuse_misread_operators(tree, text)
-        binder = _Binder(table, scope, tree)
+        binder = Binder(table, scope, tree, hidden)
         code = ast.unparse(binder.visit(tree))
         if not binder.columns:
             if isinstance(tree.body, ast.Name):
@@ -188,26 +99,29 @@ class Expression:
         """Whether it only names a column."""
         return self.code == "_column0"
 
-    def _run(self, columns: Columns, learn: bool) -> tuple[Any, dict[str, dict[str, Any]]]:
-        if self.is_column:
-            return named(columns[self.columns[0]], self.text), {}
+    def _program(self, learn_from: Columns | None) -> _Program:
+        # Without brackets, patsy indents code that starts with ~, and cannot then parse it.
+        factor, state = patsy.EvalFactor(f"({self.code})"), dict[str, Any]()
+        passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([HELPERS, self.variables]))
+        for number in range(passes if learn_from else 0):
+            factor.memorize_chunk(state, number, learn_from)
+            factor.memorize_finish(state, number)
+        for name, transform in state["transforms"].items():
+            vars(transform).update(self.states.get(name, {}))
+        return factor, state
+
+    def _run(self, columns: Columns, learn: bool = False, program: _Program | None = None) -> tuple[Any, _Program]:
+        """Return the value, and patsy's program for it, which a later call may use again."""
         values = {f"_column{i}": columns[name].copy() for i, name in enumerate(self.columns)}
         # Powers, and products of large integers, wrap around without a word.
         powers = any(mark in self.code for mark in ("**", "pow", "square"))
         for name, column in values.items():
             if column.dtype.kind == "i" and (powers or ("*" in self.code and column.abs().max() > _SMALL_INTEGER)):
                 values[name] = column.astype(float)
-        # Without brackets, patsy indents code that starts with ~, and cannot then parse it.
-        factor, state = patsy.EvalFactor(f"({self.code})"), dict[str, Any]()
         try:
             with np.errstate(all="ignore"):
-                passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([HELPERS, self.variables]))
-                for number in range(passes if learn else 0):
-                    factor.memorize_chunk(state, number, values)
-                    factor.memorize_finish(state, number)
-                for name, transform in state["transforms"].items():
-                    vars(transform).update(self.states.get(name, {}))
-                return factor.eval(state, values), {name: vars(item) for name, item in state["transforms"].items()}
+                factor, state = program or self._program(values if learn else None)
+                return factor.eval(state, values), (factor, state)
         except patsy.PatsyError as error:
             cause = error.__cause__ or error
             text = [name for name in self.columns if columns[name].dtype == object]
@@ -220,39 +134,67 @@ class Expression:
                 f"{self.text} cannot be evaluated: {type(cause).__name__}: {str(cause).rstrip('.')}.{advice}"
             ) from cause
 
-    def fitted(self, columns: Columns) -> tuple[Expression, Any]:
-        """Evaluate on the fitted rows. Return the expression with what it learnt, and the value."""
-        value, states = self._run(columns, learn=True)
+    def least_width(self, columns: Columns) -> int:
+        """Return a lower bound on the columns that its splines ask for, without building them."""
+
+        def width(node: ast.AST) -> int:
+            name = ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
+            name = getattr(self.variables.get(name), "__name__", name).lower()
+            if not isinstance(node, ast.Call) or name not in ("bs", "cr", "cc", "te"):
+                return max(map(width, ast.iter_child_nodes(node)), default=1)
+            if name == "te":
+                return max(math.prod(map(width, node.args)) - 1, 1)
+            sizes = ("df", "knots", "degree") if name == "bs" else ("df", "knots")
+            given = [*node.args[1 : 1 + len(sizes)], *(word.value for word in node.keywords if word.arg in sizes)]
+            found = [replace(self, code=ast.unparse(part))._run(columns, learn=True)[0] for part in given]
+            return max([1, *(int(size) if isinstance(size, int | np.integer) else np.size(size) for size in found)])
+
+        return 1 if self.is_column else width(ast.parse(self.code, mode="eval"))
+
+    def fitted(self, columns: Columns, frequency: Index | None = None) -> tuple[Expression, Any]:
+        """Evaluate on the fitted rows, each counted `frequency` times. Return it with what it learnt, and the value."""
         if self.is_column:
-            return self, value
+            return self, self.evaluate(columns)
+        value, program = self._run(columns, learn=True)
         if np.ndim(unboxed(value)) == 0:
             raise ValueError(f"{self.text} gives a single value. It must give one per row.")
-        kinds = {name: ColumnKind.of(columns[name]) for name in self.columns}
-        learnt = replace(self, states=states, kinds=kinds)
-        if not learnt._acts_row_by_row(columns, value):
-            reason = (
-                f"{self.text} depends on the other rows, so it would mean something else on new data. Use center(), "
-                "standardize() or fixed numbers in the formula, or add it to the data as a column, and fit again."
-            )
-            learnt = replace(learnt, obstacle=reason)
-        return learnt, value
+        by_row, n_rows = self._acts_row_by_row(columns, value, program), len(columns[self.columns[0]])
+        if frequency is not None:
+            n_rows = int(frequency.sum())
+            if program[1]["transforms"] or not by_row:
+                value, program = self._run_repeated(columns, frequency, may_thin=by_row)
+        obstacle = (
+            f"{self.text} depends on the other rows, so it would mean something else on new data. Use center(), "
+            "standardize() or fixed numbers in the formula, or add it to the data as a column, and fit again."
+        )
+        states = {name: vars(transform) for name, transform in program[1]["transforms"].items()}
+        kinds = {name: ColumnKind.of(columns[name], n_rows) for name in self.columns}
+        return replace(self, states=states, kinds=kinds, obstacle=None if by_row else obstacle), value
 
-    def _acts_row_by_row(self, columns: Columns, value: Any) -> bool:
+    def _run_repeated(self, columns: Columns, frequency: Index, may_thin: bool) -> tuple[Any, _Program]:
+        n_rows, share = len(frequency), min(1, _MOST_REPEATED_ROWS / frequency.sum())
+        if share < 1 and not may_thin:
+            raise ValueError(
+                f"{self.text} depends on the other rows, and freq_weights stands for more than the limit of "
+                f"{_MOST_REPEATED_ROWS:,} that can be written out for it. Add it to the data as a column."
+            )
+        # Each row comes once before any copy does, so the first values are those of the rows themselves.
+        copies = np.repeat(np.arange(n_rows), np.round((frequency - 1) * share).astype(np.intp))
+        rows = np.append(np.arange(n_rows), copies)
+        value, program = self._run({name: columns[name].iloc[rows] for name in self.columns}, learn=True)
+        first = getattr(unboxed(value), "iloc", unboxed(value))[:n_rows]
+        return patsy.builtins.C(first, value.contrast, value.levels) if is_boxed(value) else first, program
+
+    def _acts_row_by_row(self, columns: Columns, value: Any, program: _Program) -> bool:
         whole = np.asarray(unboxed(value))
         for rows in (slice(0, 1), slice(-2, None), slice(len(whole) // 2, len(whole) // 2 + 5)):
             try:
-                part = np.asarray(
-                    unboxed(self._run({name: columns[name].iloc[rows] for name in self.columns}, False)[0])
-                )
+                some = {name: columns[name].iloc[rows] for name in self.columns}
+                part = np.asarray(unboxed(self._run(some, program=program)[0]))
                 numeric = whole.dtype.kind == "f"
-                same = (
-                    np.allclose(part, whole[rows], rtol=_ROW_TOLERANCE, atol=0)
-                    if numeric
-                    else (part == whole[rows]).all()
-                )
+                if not (np.allclose(part, whole[rows], _ROW_TOLERANCE, 0) if numeric else (part == whole[rows]).all()):
+                    return False
             except (ValueError, TypeError, IndexError):
-                return False
-            if not same:
                 return False
         return True
 
@@ -260,8 +202,10 @@ class Expression:
         """Evaluate on new rows."""
         if self.obstacle or self.withheld:
             raise ValueError(self.obstacle or self.withheld)
+        if self.is_column:
+            return named(columns[self.columns[0]], self.text)
         conformed = {name: kind.conformed(columns[name]) for name, kind in self.kinds.items()}
-        return self._run({**columns, **conformed}, learn=False)[0]
+        return self._run({**columns, **conformed})[0]
 
 
 def is_boxed(value: Any) -> bool:

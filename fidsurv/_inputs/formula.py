@@ -3,68 +3,136 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.desc import Evaluator, IntermediateExpr
+from patsy.infix_parser import ParseNode
+from patsy.parse_formula import parse_formula
 
 from fidsurv._inputs.expression import Expression
-from fidsurv._inputs.operators import refuse_combined_columns
+from fidsurv._inputs.operators import hide_names, refuse_combined_columns, refuse_random_effects, shown
+from fidsurv._inputs.size import MOST_TERMS, check_terms
 from fidsurv._inputs.table import Table
 
-ROLES = ("time", "status", "entry", "start", "strata", "offset")
+ROLES = ("time", "status", "entry", "start", "strata", "offset", "freq_weights")
 Sources = dict[str, tuple[Expression, ...]]
 Terms = list[list[Expression]]
 
 
-def parse_formula(formula: str) -> patsy.ModelDesc:
-    """Split a formula into terms."""
-    if not isinstance(formula, str):
-        raise TypeError(f"The formula must be text, such as 'time ~ dose + site', not {type(formula).__name__}.")
-    try:
-        return patsy.ModelDesc.from_formula(formula)
-    except (patsy.PatsyError, SyntaxError) as error:
-        raise ValueError(f"The formula cannot be read: {error}\nWrite unusual column names as Q('...').") from error
+class _BoundedEvaluator(Evaluator):
+    """Patsy's algebra of terms, stopped before it writes out millions of them."""
+
+    def __init__(self, factors: Callable[[str], list[Expression]]) -> None:
+        super().__init__()
+
+        def terms(_: Evaluator, node: ParseNode) -> IntermediateExpr:
+            return IntermediateExpr(False, None, False, [patsy.Term([part]) for part in factors(node.token.extra)])
+
+        self.add_op("PYTHON_EXPR", 0, terms)
+
+    def eval(self, tree: ParseNode, require_evalexpr: bool = True) -> IntermediateExpr:
+        if tree.type == "**" and tree.args[1].type == "NUMBER" and tree.args[1].token.extra.isdecimal():
+            terms = self.eval(tree.args[0]).terms
+            products = sum(math.comb(len(terms), k + 1) for k in range(min(int(tree.args[1].token.extra), len(terms))))
+            check_terms(min(products, 2 ** len({part for term in terms for part in term.factors}) - 1))
+        found = super().eval(tree, require_evalexpr)
+        check_terms(len(found.terms))
+        return found
 
 
-def parse_terms(terms: list[patsy.Term], table: Table, scope: Mapping[str, Any]) -> Terms:
-    """Return the expressions of each term; the intercept has none."""
-    texts = dict.fromkeys(factor.name() for term in terms for factor in term.factors)
-    parsed = {text: Expression.parse(text, table, scope) for text in texts}
-    return [[parsed[factor.name()] for factor in term.factors] for term in terms]
+class Formula:
+    """A formula, split at its ~. `left` is None if it has no left side."""
 
+    def __init__(self, text: str, table: Table, scope: Mapping[str, Any]) -> None:
+        if not isinstance(text, str):
+            raise TypeError(f"The formula must be text, such as 'time ~ dose + site', not {type(text).__name__}.")
+        self._table, self._scope = table, scope
+        refuse_random_effects(text)
+        plain, self._hidden = hide_names(text, table.names)
+        try:
+            *left, self._right = parse_formula(plain).args
+        except (patsy.PatsyError, SyntaxError) as error:
+            raise self._unreadable(error) from error
+        self.left = left[0] if left else None
 
-def _is_sum(text: str) -> bool:
-    try:
-        node = ast.parse(text.strip(), mode="eval").body
-    except SyntaxError:
-        return False
-    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
-
-
-def left_side(formula: str, description: patsy.ModelDesc, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments with what the left side supplies: the time, and from Surv() the start and status."""
-    factors = [factor.name() for term in description.lhs_termlist for factor in term.factors]
-    # Patsy reads 'exit - entry' as 'exit', without the term 'entry'.
-    if len(factors) != 1 or _is_sum(formula.partition("~")[0]):
-        raise ValueError(
-            "The formula needs one time on the left of the ~, as in 'time ~ dose', 'Surv(time, status) ~ dose' "
-            "or, for any arithmetic, 'I(exit - entry) ~ dose'."
+    def _unreadable(self, error: Exception) -> ValueError:
+        return ValueError(
+            f"The formula cannot be read: {shown(str(error), self._hidden)}\nWrite unusual column names as Q('...')."
         )
-    call = ast.parse(factors[0], mode="eval").body if factors[0].startswith("Surv(") else None
-    if not isinstance(call, ast.Call):
-        return arguments | {"time": factors[0]}
-    named = {keyword.arg: keyword.value for keyword in call.keywords}
-    parts = call.args + [named.pop(key) for key in ("time", "time2", "event", "status") if key in named]
-    if named or not 1 <= len(parts) <= 3:
-        raise ValueError(f"{factors[0]} must be Surv(time, status) or Surv(start, stop, status).")
-    roles = ("start", "time", "status") if len(parts) == 3 else ("time", "status")
-    found = dict(zip(roles, map(ast.unparse, parts), strict=False))
-    if twice := [role for role in found if arguments.get(role) is not None]:
-        raise ValueError(f"The {twice[0]} is given both in {factors[0]} and as {twice[0]}=. Give it once.")
-    return arguments | found
+
+    def with_outcome(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Return the arguments with what the left side supplies: the time, and from Surv() the start and status."""
+        if self.left is None or self.left.type != "PYTHON_EXPR":
+            raise ValueError(
+                "The formula needs one time on the left of the ~, as in 'time ~ dose', 'Surv(time, status) ~ dose' "
+                "or, for any arithmetic, 'I(exit - entry) ~ dose'."
+            )
+        text = shown(plain := self.left.token.extra, self._hidden)
+        try:
+            call = ast.parse(plain, mode="eval").body if plain.startswith("Surv(") else None
+        except SyntaxError as error:
+            raise self._unreadable(error) from error
+        if not isinstance(call, ast.Call):
+            return arguments | {"time": text}
+        named = {keyword.arg: keyword.value for keyword in call.keywords}
+        parts = call.args + [named.pop(key) for key in ("time", "time2", "event", "status") if key in named]
+        if named or not 1 <= len(parts) <= 3:
+            raise ValueError(f"{text} must be Surv(time, status) or Surv(start, stop, status).")
+        roles = ("start", "time", "status") if len(parts) == 3 else ("time", "status")
+        found = {role: shown(ast.unparse(part), self._hidden) for role, part in zip(roles, parts, strict=False)}
+        if twice := [role for role in found if arguments.get(role) is not None]:
+            raise ValueError(f"The {twice[0]} is given both in {text} and as {twice[0]}=. Give it once.")
+        return arguments | found
+
+    def terms(self, others: Callable[[], list[str]] = list) -> tuple[Terms, bool]:
+        """Return the expressions of each term, and whether there is an intercept. A dot stands for `others`."""
+        parsed: dict[str, Expression] = {}
+        bare: dict[str, Expression] = {}
+
+        def factor(expression: Expression) -> Expression:
+            """Give one object for a column, however it is spelt, so that `. - Q('a b')` removes it."""
+            if expression.text == "Intercept":
+                expression = Expression.naming("Intercept", "Q('Intercept')")
+            return bare.setdefault(expression.columns[0], expression) if expression.is_column else expression
+
+        def factors(text: str) -> list[Expression]:
+            if text == ".":
+                if not (names := others()):
+                    raise ValueError("The . stands for the columns that are not otherwise used, and there are none.")
+                return [factor(Expression.naming(name)) for name in names[: MOST_TERMS + 1]]
+            if text not in parsed:
+                parsed[text] = factor(Expression.parse(shown(text, self._hidden), self._table, self._scope))
+            return [parsed[text]]
+
+        try:
+            found = _BoundedEvaluator(factors).eval(self._right)
+        except patsy.PatsyError as error:
+            raise self._unreadable(error) from error
+        except RecursionError:
+            # Patsy goes one call deeper for each +, so only a sum of hundreds of terms ends here.
+            check_terms(math.inf)
+        if (parsed or bare) and not found.terms:
+            raise ValueError("The formula removes every covariate. For a model with none, write '~ 1'.")
+        return [list(term.factors) for term in found.terms], not found.intercept_removed
+
+
+def unused_columns(table: Table, sources: Sources, reserved: Iterable[str]) -> list[str]:
+    """Return the data's columns that fill no role: by name, or as a vector that was taken from them."""
+    parts = [part for group in sources.values() for part in group]
+    used = {*reserved, *(name for part in parts for name in (part.text, *part.columns))}
+    vectors = [table[name] for part in parts for name in part.columns if name not in table.own]
+
+    def is_copy(column: pd.Series, vector: pd.Series) -> bool:
+        if not {column.dtype.kind, vector.dtype.kind} <= set("biuf"):
+            return column.astype(object).equals(vector.astype(object))
+        return column.astype(float).equals(vector.astype(float))
+
+    return [name for name in table.own if name not in used and not any(is_copy(table[name], v) for v in vectors)]
 
 
 def read_argument(role: str, value: Any, table: Table, scope: Mapping[str, Any]) -> tuple[Expression, ...]:

@@ -21,8 +21,8 @@ class ColumnKind:
     levels: tuple[Hashable, ...] = ()
 
     @classmethod
-    def of(cls, column: pd.Series) -> ColumnKind:
-        """Describe a fitted column."""
+    def of(cls, column: pd.Series, n_rows: int) -> ColumnKind:
+        """Describe a fitted column that stands for `n_rows` rows."""
         if column.dtype.kind in "if":
             return cls("number")
         if column.dtype.kind == "b":
@@ -31,7 +31,7 @@ class ColumnKind:
             name, levels = "ordered" if column.cat.ordered else "category", column.cat.categories.to_list()
         else:
             name, levels = "text", clean.factorize(column)[1]
-        few = len(levels) <= _MOST_LEVELS and len(levels) < len(column)
+        few = len(levels) <= _MOST_LEVELS and len(levels) < n_rows
         if few and all(isinstance(level, str | int | float) for level in levels):
             return cls(name, tuple(sorted(levels, key=str) if name == "text" else levels))
         return cls("other")

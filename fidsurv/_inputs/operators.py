@@ -1,9 +1,81 @@
-"""Refuse operators that Python reads without complaint, but not as a user of R or of pandas' query means them."""
+"""What Python or patsy would not read as a user of R, or whoever named a column, means it."""
 
 from __future__ import annotations
 
 import ast
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
+
+_LITERAL = "|".join(rf"{quote}(?:[^{quote}\\]|\\.)*{quote}" for quote in "'\"")
+_IDENTIFIER = r"(?<![\w.])[^\W\d][\w.]*"
+_FROM_R = {
+    "cluster": "No fiducial theory exists for clustered standard errors. Use strata= to compare within groups",
+    "frailty": "There are no random effects. Use strata= for the groups, or a factor if they are few",
+    "tt": "Use time_varying=, as in time_varying={'dose': 'np.log(t)'}",
+    "ridge": "There are no penalties. Write the columns as plain terms, with bounds= if you know a range",
+    "strata": "Use strata= for that",
+    "offset": "Use offset= for that",
+    "poly": "Write the powers, as in age + I(age**2)",
+    "relevel": "Use C(site, Treatment('B'))",
+    "ifelse": "Use np.where(...)",
+    "interaction": "Use a:b, or a list of columns for strata=",
+    "as.numeric": "Use .astype(float)",
+    **dict.fromkeys(["pspline", "ns", "rcs"], "Use an unpenalised spline, such as cr(age, df=3, constraints='center')"),
+    **dict.fromkeys(["factor", "as.factor", "ordered"], "Use C(...)"),
+    **{name: f"Use np.{name}(...)" for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
+    "cut": "Use pd.cut(...)",
+}
+
+
+def _reads_as_arithmetic(name: str, columns: Collection[str]) -> bool:
+    try:
+        ast.parse(name.replace(":", "*"), mode="eval")
+    except (SyntaxError, ValueError):
+        return False
+    return all(part in columns for part in re.findall(_IDENTIFIER, name))
+
+
+def hide_names(text: str, columns: Collection[str]) -> tuple[str, dict[str, str]]:
+    """Replace column names such as HLA-DRB1 or CD4/CD8 by identifiers. Return the text, and what each stands for."""
+    # A dotted name is read as it is, and so is one that is spelt like a call.
+    names = [name for name in columns if name in text and not re.fullmatch(r"[\w.]+(\(.*\))?", name)]
+    names = sorted((name for name in names if name == name.strip() and re.search(r"[^\W\d]", name)), key=len)[::-1]
+    hidden: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if (name := match[1]) is None:
+            return match[0]
+        if _reads_as_arithmetic(name, columns):
+            bracketed = re.sub(_IDENTIFIER, r"(\g<0>)", name)
+            raise ValueError(
+                f"In {text!r}, {name} is both the name of a column and an operation on other columns. Write "
+                f"Q({name!r}) for the column, or {bracketed} for the operation."
+            )
+        hidden[key := f"_name{names.index(name)}_"] = name
+        return key
+
+    pattern = rf"(?<![\w.])({'|'.join(map(re.escape, names))})(?!\w)|{_LITERAL}"
+    return re.sub(pattern, hide, text) if names else text, hidden
+
+
+def shown(text: str, hidden: dict[str, str]) -> str:
+    """Undo `hide_names`."""
+    return re.sub(r"_name\d+_", lambda match: hidden.get(match[0], match[0]), text)
+
+
+def refuse_random_effects(formula: str) -> None:
+    """Raise on (1 | centre) and (1 + age | centre), which Python would take for a bitwise or."""
+    if found := re.search(r"[~+]\s*(\(\s*[01]\s*(\+[^()]*)?\|[^()]*\))", formula):
+        raise ValueError(f"R's {found[1]} is not supported in a formula. {_FROM_R['frailty']}.")
+
+
+def refuse_r_functions(text: str, scope: Mapping[str, Any]) -> None:
+    """Raise on a function of R's formulas, unless the caller has defined one of that name."""
+    for name in re.findall(rf"{_LITERAL}|({_IDENTIFIER}) ?\(", text):
+        root = "frailty" if name.startswith("frailty.") else name
+        if root in _FROM_R and not callable(scope.get(name)):
+            raise ValueError(f"R's {name}() is not supported in a formula. {_FROM_R[root]}.")
 
 
 def _is_logical(node: ast.expr) -> bool:
@@ -37,7 +109,7 @@ def refuse_combined_columns(role: str, text: str, columns: tuple[str, ...]) -> N
             return joins_columns(node.left) and joins_columns(node.right)
         return not isinstance(node, ast.BinOp | ast.Constant)
 
-    body = ast.parse(text.strip(), mode="eval").body
+    body = ast.parse(hide_names(text, columns)[0].strip(), mode="eval").body
     if len(columns) > 1 and (isinstance(body, ast.Tuple) or (isinstance(body, ast.BinOp) and joins_columns(body))):
         raise ValueError(
             f"{role}={text!r} would be computed as one value, which can merge groups. "

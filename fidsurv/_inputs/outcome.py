@@ -57,14 +57,14 @@ def strata_of(columns: list[pd.Series]) -> tuple[Index, tuple[Hashable, ...]]:
     return stratum, tuple(label if len(columns) > 1 else label[0] for label in found)
 
 
-def read_outcome(values: Values) -> Outcome:
+def read_outcome(values: Values, left_out: str) -> Outcome:
     """Check the values of each role. With no status, every row ends in an event."""
     start, time, unit = _follow_up(values)
     status = clean.as_status(values["status"][0]) if "status" in values else np.ones(len(time), dtype=bool)
     if not status.any():
         raise ValueError(
-            f"There are no events: status {values['status'][0].name!r} marks all {len(status)} rows as censored. "
-            "Check its coding; without an event nothing can be estimated."
+            f"There are no events: status {values['status'][0].name!r} marks all {len(status)} rows as censored."
+            f"{left_out} Check {'that, and ' * bool(left_out)}its coding; without an event nothing can be estimated."
         )
     offset = clean.as_numbers(values["offset"][0], "Offset") if "offset" in values else np.zeros(len(time))
     strata = strata_of(values["strata"]) if "strata" in values else (np.zeros(len(time), dtype=np.intp), (0,))

@@ -18,33 +18,49 @@ from fidsurv._inputs import review
 from fidsurv._inputs.analysis import PatientRows, Specification
 from fidsurv._inputs.design import fit_design
 from fidsurv._inputs.expression import Columns, Expression, unboxed
-from fidsurv._inputs.formula import Sources, Terms, left_side, parse_formula, parse_terms, read_sources
+from fidsurv._inputs.formula import Formula, Sources, Terms, read_sources, unused_columns
 from fidsurv._inputs.formula import read_argument as read_argument
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.outcome import Values, read_outcome
 from fidsurv._inputs.outcome import strata_of as strata_of
-from fidsurv._inputs.selection import complete_rows, subset_rows
+from fidsurv._inputs.selection import Selection, complete_rows, select_rows
 from fidsurv._inputs.size import check_size
-from fidsurv._inputs.table import Table, as_series, listed
+from fidsurv._inputs.table import Table, as_mapping, as_series, listed
 from fidsurv._types import Index, SurvivalData
 
 
 class ModelFrame(NamedTuple):
-    """The specification and rows, with the table's positions of the rows kept and of those dropped as incomplete."""
+    """The specification and the clean rows, and which rows of the table those are."""
 
     spec: Specification
     rows: PatientRows
-    kept: Index
-    dropped: Index
+    selection: Selection
+
+    @property
+    def kept(self) -> Index:
+        """Positions in the table of the fitted rows."""
+        return self.selection.kept
+
+    @property
+    def dropped(self) -> Index:
+        """Positions in the table of the rows dropped as incomplete."""
+        return self.selection.dropped
+
+    @property
+    def n_dropped(self) -> int:
+        """How many rows those stand for."""
+        return int(self.selection.dropped_frequency.sum())
 
 
-def _evaluate(sources: Sources, raw: Columns, columns: Columns, index: pd.Index) -> tuple[Sources, Values]:
+def _evaluate(
+    sources: Sources, raw: Columns, columns: Columns, index: pd.Index, frequency: Index | None
+) -> tuple[Sources, Values]:
     """Return each role's expressions with what they learnt from the rows, and their values."""
     learnt, values = dict.fromkeys(sources, tuple[Expression, ...]()), Values({role: [] for role in sources})
     for role, parts in sources.items():
         for part in parts:
             # Strata keep their labels as they came, of whatever type.
-            part, value = part.fitted(raw if role == "strata" and part.is_column else columns)
+            part, value = part.fitted(raw if role == "strata" and part.is_column else columns, frequency)
             if not part.is_column:
                 value = clean.as_column(unboxed(value), part.text, index)
                 value = value if role == "strata" else clean.normalised(value)
@@ -58,58 +74,63 @@ def _is_text(argument: Any) -> bool:
 
 
 def _read(
-    table: Table, terms: Terms, formula: str | None, arguments: dict[str, Any], scope: Mapping[str, Any]
+    table: Table,
+    sources: Sources,
+    terms: Terms,
+    formula: str | None,
+    arguments: dict[str, Any],
+    scope: Mapping[str, Any],
 ) -> ModelFrame:
-    ties = choice("ties", arguments["ties"], ("breslow", "efron"))
+    ties = choice("ties", arguments["ties"], ("breslow", "efron", "exact"))
     missing = choice("missing", arguments["missing"], ("drop", "raise", "none"))
-    sources = read_sources(arguments, table, scope)
+    given, (weights,) = tuple(sources)[1:], sources.pop("freq_weights", (None,))
     covariates = [name for term in terms for part in term for name in part.columns]
     used = [name for parts in sources.values() for part in parts for name in part.columns] + covariates
 
-    refusal = None if missing == "drop" else "Fill in or remove those rows, or pass missing='drop'."
-    kept, dropped = complete_rows(table, used, subset_rows(arguments.get("subset"), table, scope), refusal)
+    selection = select_rows(table, used, arguments.get("subset"), weights, missing == "drop", scope)
+    raw, index, frequency = table.take(used, selection.kept), table.index[selection.kept], selection.frequency
 
-    raw, index = table.take(used, kept), table.index[kept]
     columns = {name: clean.normalised(column) for name, column in raw.items()}
 
-    sources, values = _evaluate(sources, raw, columns, index)
-    start, time, unit, status, offset, stratum, strata = outcome = read_outcome(values)
+    sources, values = _evaluate(sources, raw, columns, index, frequency)
+    start, time, unit, status, offset, stratum, strata = outcome = read_outcome(values, selection.left_out)
 
+    counts = np.ones(len(index), dtype=np.intp) if frequency is None else frequency
     if formula is None:
-        check_size({"exog": len(covariates)}, len(index), int(status.sum()))
+        check_size({"exog": len(covariates)}, int(counts.sum()), int(counts @ status), len(index))
         design, x = None, np.column_stack([clean.as_numbers(columns[name], "Covariate") for name in covariates])
     else:
         # The baseline hazard stands in for an intercept, so factors need a reference level even with "- 1".
-        design, x = fit_design([[], *terms], columns, index, False, int(status.sum()))
+        design, x = fit_design([[], *terms], columns, index, False, int(counts @ status), frequency)
     coded = tuple(covariates) if design is None else design.columns
 
     review.refuse_extreme_values(x, status, coded)
     if doubts := review.doubts(sources, covariates, columns, outcome):
         warn(" ".join(doubts), DataWarning)
 
-    data = SurvivalData(time, status, x, offset, start, "start" not in sources, stratum, ties)
+    data = SurvivalData(time, status, x, offset, start, "start" not in sources, stratum, ties, frequency=frequency)
     spec = Specification(
         formula=formula,
         response=sources["time"][0].text,
         design=design,
         columns=coded,
-        given=tuple(sources)[1:],
+        given=given,
         sources={role: parts for role, parts in sources.items() if role != "status" and _is_text(arguments[role])},
         ties=ties,
         missing=missing,
         time_unit=unit,
         doubts=doubts,
     )
-    return ModelFrame(spec, PatientRows(data, x, index, strata), kept, dropped)
+    return ModelFrame(spec, PatientRows(data, x, index, strata), selection)
 
 
 def read_formula(formula: str, table: Table, arguments: dict[str, Any], scope: Mapping[str, Any]) -> ModelFrame:
     """Read a model from a formula."""
-    description = parse_formula(formula)
-    arguments = left_side(formula, description, arguments)
-    if not (terms := [term for term in description.rhs_termlist if term.factors]):
-        raise ValueError(f"The formula {formula!r} has no covariate. Add at least one after the ~.")
-    return _read(table, parse_terms(terms, table, scope), formula, arguments, scope)
+    parsed = Formula(formula, table, scope)
+    arguments = parsed.with_outcome(arguments)
+    sources = read_sources(arguments, table, scope)
+    terms, _ = parsed.terms(lambda: unused_columns(table, sources, arguments.get("reserved", ())))
+    return _read(table, sources, terms, formula, arguments, scope)
 
 
 def matrix_columns(exog: Any) -> dict[str, Any]:
@@ -118,8 +139,8 @@ def matrix_columns(exog: Any) -> dict[str, Any]:
         raise ValueError("exog is None, so the model has no covariate. Pass at least one column.")
     if isinstance(exog, pd.Series):
         exog = exog.to_frame()
-    elif hasattr(exog, "get_columns"):
-        return {column.name: column for column in exog.get_columns()}
+    elif hasattr(exog, "get_columns") or hasattr(exog, "column_names"):
+        return dict(as_mapping(exog))
     if not isinstance(exog, pd.DataFrame):
         names = getattr(getattr(exog, "design_info", None), "column_names", None)
         array = exog if isinstance(exog, np.ma.MaskedArray) else np.asarray(exog)
@@ -143,7 +164,8 @@ def read_arrays(endog: Any, exog: Any, arguments: dict[str, Any]) -> ModelFrame:
     response += " (endog)" * (response in covariates)
     vectors = {role: value for role, value in arguments.items() if isinstance(value, pd.Series)}
     table = Table({response: endog, **covariates, **{f"{role} (argument)": value for role, value in vectors.items()}})
-    return _read(table, [[Expression.naming(name)] for name in covariates], None, arguments | {"time": response}, {})
+    arguments, terms = arguments | {"time": response}, [[Expression.naming(name)] for name in covariates]
+    return _read(table, read_sources(arguments, table, {}), terms, None, arguments, {})
 
 
 def new_columns(table: Table, names: Iterable[str]) -> Columns:

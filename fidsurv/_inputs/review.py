@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fidsurv._inputs import columns as clean
 from fidsurv._inputs.expression import Columns
 from fidsurv._inputs.formula import Sources
 from fidsurv._inputs.outcome import Outcome
 from fidsurv._inputs.rounding import SAME_NUMBER
+from fidsurv._inputs.text import doubts_about_levels
 from fidsurv._types import Array, Mask
 
 # Separation is decided to a billionth of a column's range, so real differences must stay well above that.
@@ -69,5 +69,5 @@ def doubts(sources: Sources, covariates: list[str], columns: Columns, outcome: O
     # A bare status column may be spelt in any case; within an expression, spelling decides the result.
     spelt = [part for role, parts in sources.items() for part in parts if not (role == "status" and part.is_column)]
     for name in dict.fromkeys([name for part in spelt for name in part.columns] + covariates):
-        found += clean.doubts_about_levels(columns[name])
+        found += doubts_about_levels(columns[name])
     return tuple(found)

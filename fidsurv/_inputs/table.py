@@ -11,6 +11,9 @@ import pandas as pd
 
 from fidsurv._types import Index
 
+# pandas.read_sas gives the smallest IBM float, 5.4e-79, for every 0 in a transport file.
+SAS_ZERO = 16.0**-65
+
 
 def nearest(name: str, known: Iterable[str]) -> str:
     """Return a sentence that suggests the nearest known name, or lists some."""
@@ -33,20 +36,41 @@ def named(column: pd.Series, name: str) -> pd.Series:
     return column if isinstance(column.name, str) and column.name == name else column.rename(name)
 
 
-def _is_polars(values: Any) -> bool:
-    return type(values).__module__.split(".")[0] == "polars"
+def _comes_from(values: Any, package: str) -> bool:
+    return type(values).__module__.split(".")[0] == package
+
+
+def _as_meant(column: pd.Series) -> pd.Series:
+    """Undo what a file format did to a column: Arrow's form of ordered categories, and SAS's zero."""
+    if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
+        column = pd.Series(column.array.__arrow_array__().to_pandas().array, column.index, name=column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if column.cat.categories.dtype.kind == "f" and SAS_ZERO in column.cat.categories:
+            levels = _as_meant(column.cat.categories.to_series()).unique()
+            return _as_meant(column.astype(float)).astype(pd.CategoricalDtype(levels, column.cat.ordered))
+    elif column.dtype.kind == "f" or (column.dtype == object and "float" in pd.api.types.infer_dtype(column)):
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        if (zero := np.abs(values) == SAS_ZERO).any():
+            return pd.Series(np.where(zero, 0, values), column.index, name=column.name)
+    return column
 
 
 def as_series(values: Any, name: str) -> pd.Series:
     """Return a column as a Series, without copying where that can be helped."""
+    return _as_meant(_series(values, name))
+
+
+def _series(values: Any, name: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
         return values
-    if _is_polars(values) and hasattr(values, "dtype"):
+    if _comes_from(values, "polars") and hasattr(values, "dtype"):
         if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
-            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True))
         return pd.Series(values.to_numpy())
+    if _comes_from(values, "pyarrow") and hasattr(values, "type"):
+        return pd.Series(pd.arrays.ArrowExtensionArray(values))
     if not isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asanyarray(values)
         if values.ndim == 2 and values.shape[1] == 1:
@@ -57,31 +81,41 @@ def as_series(values: Any, name: str) -> pd.Series:
     return pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
 
 
+def as_mapping(data: Any) -> Mapping[Any, Any]:
+    """Return the columns of any table but a pandas frame, by name."""
+    if _comes_from(data, "polars") and hasattr(data, "get_columns"):
+        data = {column.name: column for column in data.get_columns()}
+    elif _comes_from(data, "pyarrow") and hasattr(data, "column_names"):
+        data = dict(zip(data.column_names, data.columns, strict=True))
+    elif getattr(getattr(data, "dtype", None), "names", None):
+        data = {name: data[name] for name in data.dtype.names}
+    elif hasattr(data, "to_pydict"):
+        data = data.to_pydict()
+    if not isinstance(data, Mapping) or not data:
+        raise TypeError(f"The data must be a pandas or polars data frame or a dict of columns, not {data!r:.60}.")
+    return data
+
+
 class Table:
-    """Named columns over one index: those of the data, and any vectors attached to it."""
+    """Named columns over one index: the data's `own`, and any vectors attached to it."""
 
     def __init__(self, data: Any) -> None:
-        self._columns: dict[str, pd.Series | None] = {}
-        self._labelled = isinstance(data, pd.DataFrame)
-        if isinstance(data, pd.DataFrame):
+        # A frame's column stays a position until it is asked for, since there may be thousands; a repeated one is None.
+        self._columns: dict[str, pd.Series | int | None] = {}
+        self._data, self._labelled = data, isinstance(data, pd.DataFrame)
+        if self._labelled:
             self.index = data.index
-            for label, column in data.items():
-                self._columns[str(label)] = None if str(label) in self._columns else column
-            return
-        if _is_polars(data) and hasattr(data, "get_columns"):
-            data = {column.name: column for column in data.get_columns()}
-        elif getattr(getattr(data, "dtype", None), "names", None):
-            data = {name: data[name] for name in data.dtype.names}
-        elif hasattr(data, "to_pydict"):
-            data = data.to_pydict()
-        if not isinstance(data, Mapping) or not data:
-            raise TypeError(f"The data must be a pandas or polars data frame or a dict of columns, not {data!r:.60}.")
-        series = [column for column in data.values() if isinstance(column, pd.Series | pd.DataFrame)]
-        self._labelled = bool(series)
-        name, first = next(iter(data.items()))
-        self.index = series[0].index if series else pd.RangeIndex(len(as_series(first, repr(name))))
-        for name, column in data.items():
-            self.attach(str(name), column)
+            for place, name in enumerate(map(str, data.columns)):
+                self._columns[name] = None if name in self._columns else place
+        else:
+            data = as_mapping(data)
+            series = [column for column in data.values() if isinstance(column, pd.Series | pd.DataFrame)]
+            self._labelled = bool(series)
+            name, first = next(iter(data.items()))
+            self.index = series[0].index if series else pd.RangeIndex(len(as_series(first, repr(name))))
+            for name, column in data.items():
+                self.attach(str(name), column)
+        self.own = self.names
 
     def __len__(self) -> int:
         return len(self.index)
@@ -99,6 +133,8 @@ class Table:
             raise self.absent(name)
         if (column := self._columns[name]) is None:
             raise ValueError(f"The data have more than one column named {name!r}. Rename or drop all but one.")
+        if isinstance(column, int):
+            column = self._columns[name] = _as_meant(self._data.iloc[:, column])
         return named(column, name)
 
     def take(self, names: Iterable[str], rows: Index) -> dict[str, pd.Series]:

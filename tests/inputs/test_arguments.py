@@ -63,7 +63,7 @@ def test_a_series_is_aligned_by_its_index(data):
 @pytest.mark.parametrize(
     "formula,options,error,message",
     [
-        ("time ~ 1", {}, ValueError, "no covariate"),
+        ("time ~ z - z", {}, ValueError, "removes every covariate"),
         ("~ z", {}, ValueError, "left of the ~"),
         ("time ~ z +", {}, ValueError, "cannot be read"),
         ("time ~ Site", {}, ValueError, "no column 'Site'. Did you mean 'site'"),
@@ -78,7 +78,7 @@ def test_a_series_is_aligned_by_its_index(data):
         ("time ~ z", dict(offset="1 / arm"), ValueError, "Offset '1 / arm' must be finite"),
         ("time ~ z", dict(subset="z > 99"), ValueError, "No rows are left"),
         ("time ~ z", dict(subset=[0, 1] * 30), ValueError, "mask"),
-        ("time ~ z", dict(ties="exact"), ValueError, "'breslow', 'efron'"),
+        ("time ~ z", dict(ties="average"), ValueError, "'breslow', 'efron'"),
         ("time ~ z", dict(n_draws=10**10), ValueError, "limit"),
         ("time ~ z", dict(event="status"), TypeError, "Did you mean 'status'"),
         ("time ~ z", dict(intervall="mid"), TypeError, "Did you mean 'interval'"),
