@@ -1,0 +1,63 @@
+"""A joint test that needs only the draws: for other links and constraints, and for results without their rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from fidsurv._inference.calibration.hypothesis import in_coordinates
+from fidsurv._inference.calibration.joint import UNTESTABLE, JointTest, settled
+from fidsurv._inference.confidence import Figure
+from fidsurv._inference.draws import Draws
+from fidsurv._types import Array
+
+# In the sampler's coordinates, where an escape has length 1: the solvers leave less than these of what should be 0.
+_NO_ESCAPE, _NO_GAP = 1e-8, 1e-6
+# A tail is counted if it holds this many draws, or this share of them. A thinner one is carried on as a normal tail.
+_LEAST_COUNT, _LEAST_SHARE = 20, 0.05
+# The inner quantile that gives that normal tail its spread: one standard deviation out.
+_INNER_SHARE = 0.16
+# Runs of successive draws that are left out in turn, for an error that allows for their dependence.
+_N_BLOCKS = 10
+
+
+def _score(gaps: Array, escapes: Array) -> float:
+    """Return the normal score of the null value along the direction that best parts it from the draws."""
+    runs = np.linalg.norm(escapes, axis=1) > _NO_ESCAPE
+    points = np.where(runs[:, None], escapes, gaps)
+    length = np.linalg.norm(points, axis=1, keepdims=True)
+    bearings = np.divide(points, length, out=np.zeros_like(points), where=runs[:, None] | (length > _NO_GAP))
+    # Fisher's direction, but from bearings, which infinite draws have too and which heavy tails cannot sway.
+    direction = np.linalg.lstsq(bearings, np.ones(len(bearings)), rcond=_NO_GAP)[0]
+    direction /= np.linalg.norm(direction) or 1
+    slope = escapes @ direction
+    along = np.sort(np.where(np.abs(slope) > _NO_ESCAPE, np.copysign(np.inf, slope), gaps @ direction))
+    size, count = len(along) + 1, np.count_nonzero(along <= _NO_GAP)
+    outer, inner = min(_LEAST_COUNT, int(_LEAST_SHARE * size)), int(_INNER_SHARE * size)
+    counted, at_outer, at_inner = -ndtri((np.array([count, outer, inner]) + 1) / (size + 1))
+    if count >= outer or not along[outer] < along[inner] < np.inf:
+        return max(float(counted), 0.0)
+    return float(at_outer + along[outer] * (at_outer - at_inner) / (along[inner] - along[outer]))
+
+
+def scheffe_test(draws: Draws, rows: Array, values: Array) -> JointTest:
+    """Refer the squared normal score of the most telling contrast to a chi-square, as Scheffé's method does.
+
+    For normal draws this is Wald's test. Contrasts that involve an aliased coefficient are left out.
+    """
+    known = ~rows[:, ~draws.estimable].any(axis=1)
+    if not known.any():
+        return UNTESTABLE
+    hypothesis = in_coordinates(rows[known], values[known], draws.origin, draws.transform)
+    df = len(hypothesis.target)
+    if not (hypothesis.possible and df):
+        return settled(hypothesis.possible, df)
+    size = np.linalg.norm(draws.transform, axis=1)
+    size[size == 0] = 1
+    reading = (np.linalg.pinv(draws.transform / size[:, None]) / size).T @ hypothesis.axes[:, -df:]
+    gaps, escapes = (draws.finite - draws.origin) @ reading - hypothesis.target, draws.escape @ reading
+    block = np.arange(len(gaps)) * _N_BLOCKS // len(gaps)
+    statistic = _score(gaps, escapes) ** 2
+    left_out = chdtrc(df, [_score(gaps[block != i], escapes[block != i]) ** 2 for i in range(_N_BLOCKS)])
+    p = Figure(float(chdtrc(df, statistic)), float(left_out.std() * np.sqrt(_N_BLOCKS - 1)))
+    return JointTest(statistic, df, p, "Scheffé's test on the draws")

@@ -1,0 +1,105 @@
+"""Linear hypotheses in coordinates that no choice of coding or units can change, but for a rotation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from fidsurv._geometry.cones import nonnegative_fit
+from fidsurv._geometry.coordinates import triangular_factor
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._types import Array, Mask
+
+# What cancellation can leave of a sum that should be 0, as a share of its terms.
+_ROUNDING = 1e-10
+# Hypotheses that differ by less than this are one, and aliasing is known to no better (in single precision, 1e-7).
+_SAME, _SAME_ALIAS = 1e-9, 1e-6
+# A point this far beyond a wall, in standard errors, is on it. It lets a hypothesis sit exactly on a constraint.
+_ON_WALL = 1e-9
+# The least-distance program divides by a residual. Below this, the answer keeps too few digits to meet the walls.
+_WELL_POSED = 1e-6
+
+
+class Hypothesis(NamedTuple):
+    """Orthonormal `axes`, whose last columns are tested against `target`; not `possible` if equalities deny it."""
+
+    axes: Array
+    target: Array
+    possible: bool
+
+    @property
+    def n_free(self) -> int:
+        """Number of coordinates that it leaves free."""
+        return len(self.axes) - len(self.target)
+
+
+def _check_consistent(rows: Array, values: Array) -> None:
+    size = np.abs(rows).max(axis=0, initial=0)
+    rows = rows / np.where(size > 0, size, 1)
+    norm = np.linalg.norm(rows, axis=1)
+    rows, values = rows / np.where(norm > 0, norm, 1)[:, None], values / np.where(norm > 0, norm, 1)
+    solved = rows @ np.linalg.lstsq(rows, values, rcond=_SAME)[0]
+    if not np.allclose(solved, values, rtol=0, atol=_SAME_ALIAS * np.abs(values).max(initial=0)):
+        raise ValueError("The hypotheses contradict each other. Remove one.")
+
+
+def testable_part(risk: RiskSets, kept: Mask, constant: Mask, rows: Array, values: Array) -> tuple[Array, Array]:
+    """Return the combinations of ``rows @ b = values`` that the data can tell, on the `kept` columns.
+
+    Holding the aliased coefficients at 0 would not do: which ones they are depends on the coding.
+    """
+    if kept.all():
+        return rows, values
+    size = np.where(
+        constant, 1, np.abs(risk.x).max(axis=0) * (1 if risk.basis is None else abs(risk.basis).max(axis=0))
+    )
+    factor: Array = np.zeros((len(kept), len(kept)))
+    for chunk in risk.differences():
+        factor = triangular_factor(np.vstack([factor, chunk / size]))
+    unseen = np.eye(len(kept))[:, ~kept]
+    unseen[kept] = -np.linalg.lstsq(factor[:, kept], factor[:, ~kept], rcond=None)[0]
+    norm = np.maximum(np.linalg.norm(rows / size, axis=1), np.finfo(float).tiny)
+    mixtures, singular, _ = np.linalg.svd((rows / size / norm[:, None]) @ np.linalg.qr(unseen)[0])
+    mixtures = mixtures[:, np.count_nonzero(singular > _SAME_ALIAS) :].T / norm
+    real = np.linalg.norm(mixtures @ rows / size, axis=1) > _SAME_ALIAS
+    _check_consistent(rows, values)
+    return (mixtures @ rows)[real][:, kept], (mixtures @ values)[real]
+
+
+def in_coordinates(rows: Array, values: Array, origin: Array, transform: Array) -> Hypothesis:
+    """Express ``rows @ b = values`` in the z of ``b = origin + transform @ z``, without its repeats."""
+    _check_consistent(rows, values)
+    slopes, gaps = rows @ transform, values - rows @ origin
+    length, size = np.linalg.norm(slopes, axis=1), np.abs(rows) @ np.linalg.norm(transform, axis=1)
+    fixed = length <= _ROUNDING * size
+    possible = (np.abs(gaps) <= _SAME * (size + np.abs(rows) @ np.abs(origin)))[fixed].all()
+    if fixed.all():
+        return Hypothesis(np.eye(transform.shape[1]), np.empty(0), bool(possible))
+    slopes, gaps = slopes[~fixed] / length[~fixed, None], gaps[~fixed] / length[~fixed]
+    left, singular, axes = np.linalg.svd(slopes)
+    rank = np.count_nonzero(singular > _SAME)
+    target = gaps @ left[:, :rank] / singular[:rank]
+    possible &= np.allclose(slopes @ (target @ axes[:rank]), gaps, rtol=_SAME_ALIAS, atol=_SAME_ALIAS)
+    return Hypothesis(np.vstack([axes[rank:], axes[:rank]]).T, target, bool(possible))
+
+
+def nearest_allowed(point: Array, n_free: int, walls: Array, bounds: Array) -> Array | None:
+    """Move the first `n_free` coordinates as little as will meet the walls; None if nothing will.
+
+    This is Lawson and Hanson's least-distance program. Where that is ill-posed, any point of a linear program serves.
+    """
+    excess = walls @ point - bounds - _ON_WALL
+    if not (excess > 0).any():
+        return point
+    rows, goal = np.column_stack([-walls[:, :n_free], excess / excess.max()]), np.eye(n_free + 1)[-1]
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
+    residual = nonnegative_fit(rows, goal) @ rows - goal
+    if -residual[-1] > _WELL_POSED:
+        move = -residual[:-1] / residual[-1] * excess.max()
+    elif n_free and (found := linprog(np.zeros(n_free), walls[:, :n_free], -excess, bounds=(None, None))).success:
+        move = found.x
+    else:
+        return None
+    return point + np.append(move, np.zeros(len(point) - n_free))

@@ -1,0 +1,134 @@
+# Damped Newton steps within walls, as `null_numpy.climb` takes them. Part of null_law.pyx.
+
+cdef Py_ssize_t MOST_STEPS = null_design.MOST_STEPS, PATIENCE = null_design.PATIENCE
+cdef double FIRST_REACH = null_design.FIRST_REACH, LEAST_CURVATURE = null_design.LEAST_CURVATURE
+cdef double ROUNDING = null_design.ROUNDING, PARALLEL = null_design.PARALLEL, SLIGHT = null_design.SLIGHT
+
+
+cdef class Climber(Likelihood):
+    """Finds the supremum of the likelihood, whether or not a point attains it."""
+
+    cdef const double[:, ::1] walls
+    cdef const double[::1] bounds
+    cdef Py_ssize_t[::1] active
+    cdef Py_ssize_t n_active
+    cdef double[:, ::1] gradients, hessians, normals
+    cdef double[::1] factor, slope, step, trial, work
+
+    def __init__(self, design):
+        super().__init__(design)
+        self.walls, self.bounds, self.active = design.walls, design.bounds, np.empty(self.dim + 1, np.intp)
+        self.gradients, self.hessians = np.empty((2, self.dim)), np.empty((2, self.dim**2))
+        self.normals, self.factor = np.empty((self.dim + 1, self.dim)), np.empty(self.dim**2)
+        self.slope, self.step, self.trial, self.work = np.empty((4, self.dim))
+
+    cdef void project(self, double* vector, Py_ssize_t count, Py_ssize_t n) noexcept nogil:
+        cdef Py_ssize_t a
+        for a in range(count):
+            add(vector, -dot(vector, &self.normals[a, 0], n), &self.normals[a, 0], n)
+
+    cdef void orthogonalise(self, Py_ssize_t n) noexcept nogil:
+        cdef Py_ssize_t a
+        cdef double* normal
+        for a in range(self.n_active):
+            normal = &self.normals[a, 0]
+            memcpy(normal, &self.walls[self.active[a], 0], n * sizeof(double))
+            # Once is not enough for walls that are nearly parallel.
+            self.project(normal, a, n)
+            self.project(normal, a, n)
+            scale(normal, 1 / sqrt(dot(normal, normal, n)), n)
+
+    cdef double newton_step(self, double* gradient, double* hessian, Py_ssize_t n, double reach) noexcept nogil:
+        """Find a step along the active walls that is no longer than `reach`, and return the fall at its slope."""
+        cdef Py_ssize_t a, i, j
+        cdef double* factor = &self.factor[0]
+        cdef double* slope = &self.slope[0]
+        cdef double* step = &self.step[0]
+        cdef double* normal
+        cdef double damping, along
+        memcpy(slope, gradient, n * sizeof(double))
+        memcpy(factor, hessian, n * n * sizeof(double))
+        self.project(slope, self.n_active, n)
+        for a in range(self.n_active):
+            normal = &self.normals[a, 0]
+            for i in range(n):
+                step[i] = 0
+                for j in range(n):
+                    step[i] += factor[max(i, j) * n + min(i, j)] * normal[j]
+            along = 1 + dot(step, normal, n)
+            for i in range(n):
+                for j in range(i + 1):
+                    factor[i * n + j] += along * normal[i] * normal[j] - step[i] * normal[j] - normal[i] * step[j]
+        damping = sqrt(dot(slope, slope, n)) / reach + LEAST_CURVATURE
+        # Cholesky's factor, with the inverses of its diagonal.
+        for i in range(n):
+            for j in range(i):
+                factor[i * n + j] = (factor[i * n + j] - dot(factor + i * n, factor + j * n, j)) * factor[j * n + j]
+            factor[i * n + i] = 1 / sqrt(max(factor[i * n + i] - dot(factor + i * n, factor + i * n, i), 0) + damping)
+            step[i] = (-slope[i] - dot(factor + i * n, step, i)) * factor[i * n + i]
+        for i in range(n - 1, -1, -1):
+            step[i] *= factor[i * n + i]
+            add(step, -step[i], factor + i * n, i)
+        self.project(step, self.n_active, n)
+        return -dot(slope, step, n)
+
+    cdef Py_ssize_t release(self, double* gradient, Py_ssize_t n) noexcept nogil:
+        """Leave the wall with the most negative multiplier and return it, or -1 if each one holds the fit back."""
+        cdef Py_ssize_t a, wall, worst = -1
+        cdef double multiplier, least = -PARALLEL
+        cdef double* rest = &self.work[0]
+        cdef const double* row
+        memcpy(rest, gradient, n * sizeof(double))
+        for a in range(self.n_active - 1, -1, -1):
+            row = &self.walls[self.active[a], 0]
+            multiplier = -dot(rest, &self.normals[a, 0], n) / dot(row, &self.normals[a, 0], n)
+            add(rest, multiplier, row, n)
+            if multiplier < least:
+                least, worst = multiplier, a
+        if worst < 0:
+            return -1
+        wall = self.active[worst]
+        self.n_active -= 1
+        self.active[worst] = self.active[self.n_active]
+        self.orthogonalise(n)
+        return wall
+
+    cdef double climb(self, double* z, Py_ssize_t n, double tolerance) noexcept nogil:
+        """Move z up the likelihood in its first n coordinates, and return the infimum of -log L, or NaN if stuck."""
+        cdef Py_ssize_t taken, k, blocking, now = 0, released = -1
+        cdef double loss = self.evaluate(z, n, &self.gradients[0, 0], &self.hessians[0, 0])
+        cdef double reach = FIRST_REACH, fall, length, share, rate, room, found, noise
+        cdef double* step = &self.step[0]
+        cdef double* trial = &self.trial[0]
+        self.n_active = 0
+        for taken in range(MOST_STEPS):
+            fall = self.newton_step(&self.gradients[now, 0], &self.hessians[now, 0], n, reach)
+            length, share, blocking = sqrt(dot(step, step, n)), 1, -1
+            noise = ROUNDING * (1 + fabs(loss) + sqrt(dot(z, z, self.dim)))
+            if fall < tolerance + 10 * noise + (taken > PATIENCE) * SLIGHT * length:
+                released = self.release(&self.gradients[now, 0], n)
+                if released < 0:
+                    return loss - fall / 2
+                continue
+            for k in range(self.walls.shape[0]):
+                rate = dot(&self.walls[k, 0], step, n)
+                room = max(self.bounds[k] - dot(&self.walls[k, 0], z, self.dim), 0)
+                if rate > PARALLEL * length and room < share * rate:
+                    share, blocking = room / rate, k
+            if blocking >= 0 and blocking == released and share * length < PARALLEL:
+                return loss
+            memcpy(trial, z, self.dim * sizeof(double))
+            add(trial, share, step, n)
+            found = self.evaluate(trial, n, &self.gradients[1 - now, 0], &self.hessians[1 - now, 0])
+            if not found <= loss - 0.1 * share * fall + noise:
+                reach = min(reach, share * length) / 2
+                continue
+            memcpy(z, trial, n * sizeof(double))
+            loss, now, released = found, 1 - now, -1
+            if blocking < 0:
+                reach = min(4 * reach, 1 / LEAST_CURVATURE)
+            else:
+                self.active[self.n_active] = blocking
+                self.n_active += 1
+                self.orthogonalise(n)
+        return NAN

@@ -1,0 +1,161 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""Simulate who fails, and refit with and without a hypothesis. `null_numpy` is the same, and easier to read."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, NAN, exp, fabs, log, log1p, sqrt
+from libc.string cimport memcpy, memset
+
+import numpy as np
+
+from fidsurv._kernel import null_design
+
+include "null_likelihood.pxi"
+include "null_climb.pxi"
+
+# A total risk below this has lost rows to underflow, and is summed again from its own peak.
+cdef double LEAST_TOTAL = 1e-200
+
+
+cdef class CompiledSimulator(Climber):
+    """The `Simulator` of `null_design`. It holds scratch space, so it serves one thread."""
+
+    cdef const Py_ssize_t[::1] begin, end, failed, data_last, data_count
+    cdef double[::1] true_eta, true_risk, running
+    cdef double[:, ::1] subsets
+    cdef bint held
+
+    def __init__(self, design):
+        super().__init__(design)
+        self.begin, self.end, self.failed, self.held = design.begin, design.end, design.failed, design.held
+        self.data_last, self.data_count = design.last, design.size
+        self.true_eta, self.true_risk = np.empty((2, self.n_cells))
+        self.running = np.empty(self.n_spells)
+        self.subsets = np.empty((self.most_tied + 1, self.exact * np.max(design.end - design.begin) + 1))
+
+    def fit(self, start, Py_ssize_t n_free, double tolerance):
+        """Return the infimum of -log L on the data over the first `n_free` coordinates, and a point that nears it."""
+        point = np.array(start, dtype=float)
+        cdef double[::1] z = point
+        self.restore()
+        self.chosen[:] = self.failed
+        self.arrange(False)
+        return self.climb(&z[0], n_free, tolerance), point
+
+    def simulate(
+        self, const double[::1] truth, Py_ssize_t n_free, const double[:, ::1] uniforms,
+        const Py_ssize_t[:, ::1] exits, double tolerance,
+    ):
+        """Return (simulations, 2): the likelihood ratio, and how far the full fit moves the last coordinate."""
+        found = np.empty((uniforms.shape[0], 2))
+        cdef double[:, ::1] out = found
+        cdef double[::1] z = np.empty(self.dim)
+        cdef double null_loss, peak = -INFINITY
+        cdef Py_ssize_t i, k
+        self.set_eta(&truth[0])
+        self.true_eta[:] = self.eta
+        for k in range(self.n_cells):
+            peak = max(peak, self.eta[k])
+        for k in range(self.n_cells):
+            self.true_risk[k] = exp(self.eta[k] - peak)
+        for i in range(uniforms.shape[0]):
+            PyErr_CheckSignals()
+            with nogil:
+                self.restore()
+                for k in range(self.n_events):
+                    self.last[self.failed[k]] = exits[i, k]
+                self.draw(&uniforms[i, 0])
+                self.arrange(not self.held)
+                memcpy(&z[0], &truth[0], self.dim * sizeof(double))
+                null_loss = self.climb(&z[0], n_free, tolerance)
+                out[i, 0] = 2 * (null_loss - self.climb(&z[0], self.dim, tolerance))
+                out[i, 1] = z[self.dim - 1] - truth[self.dim - 1]
+        return found
+
+    cdef void restore(self) noexcept nogil:
+        memcpy(&self.last[0], &self.data_last[0], self.n_spells * sizeof(Py_ssize_t))
+        memcpy(&self.count[0], &self.data_count[0], self.n_spells * sizeof(Py_ssize_t))
+
+    cdef void draw(self, const double* uniforms) noexcept nogil:
+        """Choose who fails at each event, or -1 where nobody is left."""
+        cdef Py_ssize_t g, k, low, high
+        for g in range(self.n_groups):
+            low, high = self.event_start[g], self.event_start[g + 1]
+            if self.exact and high - low > 1:
+                self.draw_subset(g, uniforms)
+            else:
+                for k in range(low, high):
+                    self.chosen[k] = self.draw_one(g, uniforms[k])
+                    if self.chosen[k] >= 0:
+                        self.count[self.chosen[k]] -= 1
+            if self.held:
+                for k in range(low, high):
+                    self.count[self.chosen[k]] += 1
+
+    cdef inline Py_ssize_t at_risk(self, Py_ssize_t s, Py_ssize_t g) noexcept nogil:
+        return self.count[s] * ((self.first[s] <= g) & (g <= self.last[s]))
+
+    cdef Py_ssize_t draw_one(self, Py_ssize_t g, double uniform) noexcept nogil:
+        cdef Py_ssize_t s, middle, low = self.begin[g], high = self.end[g], base = self.cell_base[g]
+        cdef double total = 0, peak = -INFINITY
+        for s in range(low, high):
+            total += self.at_risk(s, g) * self.true_risk[base + self.pattern[s]]
+            self.running[s] = total
+        if total < LEAST_TOTAL:
+            for s in range(low, high):
+                if self.at_risk(s, g):
+                    peak = max(peak, self.true_eta[base + self.pattern[s]])
+            if peak == -INFINITY:
+                return -1
+            total = 0
+            for s in range(low, high):
+                if self.at_risk(s, g):
+                    total += self.count[s] * exp(self.true_eta[base + self.pattern[s]] - peak)
+                self.running[s] = total
+        high -= 1
+        while low < high:
+            middle = (low + high) // 2
+            if self.running[middle] > uniform * total:
+                high = middle
+            else:
+                low = middle + 1
+        return low
+
+    cdef void draw_subset(self, Py_ssize_t g, const double* uniforms) noexcept nogil:
+        """Draw tied rows together, a subset with a chance in proportion to the product of its risks.
+
+        ``subsets[k, i]`` is the log total over the subsets of k rows among the spells from the i-th on.
+        """
+        cdef Py_ssize_t low = self.begin[g], size = self.end[g] - low, event = self.event_start[g]
+        cdef Py_ssize_t i, j, k, rows, left = self.event_start[g + 1] - event, present = 0
+        cdef double eta, ways, level, total
+        for i in range(size):
+            present += self.at_risk(low + i, g)
+        for k in range(present, left):
+            self.chosen[event + k] = -1
+        left = min(left, present)
+        for k in range(left + 1):
+            self.subsets[k, size] = -INFINITY if k else 0
+        for i in range(size - 1, -1, -1):
+            rows, eta = self.at_risk(low + i, g), self.true_eta[self.cell_base[g] + self.pattern[low + i]]
+            for k in range(left + 1):
+                level, ways = self.subsets[k, i + 1], 0
+                for j in range(1, min(rows, k) + 1):
+                    ways += eta + log_ways(rows, j)
+                    level = log_add(level, ways + self.subsets[k - j, i + 1])
+                self.subsets[k, i] = level
+        i = 0
+        while left:
+            # The next spell to give a row is the last from which on the total still exceeds the level.
+            level = self.subsets[left, i] + log1p(-uniforms[event])
+            while self.subsets[left, i + 1] >= level:
+                i += 1
+            rows, eta = self.at_risk(low + i, g), self.true_eta[self.cell_base[g] + self.pattern[low + i]]
+            j, ways, total = 0, 0, self.subsets[left, i + 1]
+            while j < min(rows, left) and total < level:
+                j += 1
+                ways += eta + log_ways(rows, j)
+                total = log_add(total, ways + self.subsets[left - j, i + 1])
+            for k in range(j):
+                self.chosen[event + k] = low + i
+            self.count[low + i] -= j
+            event, left, i = event + j, left - j, i + 1

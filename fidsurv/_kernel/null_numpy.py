@@ -1,0 +1,174 @@
+"""Simulate who fails, and refit with and without a hypothesis: the twin of `null_law` for installs with no compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fidsurv._kernel.null_design import (
+    FIRST_REACH,
+    LEAST_CURVATURE,
+    MOST_STEPS,
+    PARALLEL,
+    PATIENCE,
+    ROUNDING,
+    SLIGHT,
+    NullDesign,
+)
+from fidsurv._kernel.null_subsets import draw_subsets, subset_moments
+from fidsurv._types import Array, Index
+
+# Maps some points, and their places in the batch, to -log L with its gradient and Hessian.
+Loss = Callable[[Array, Index], tuple[Array, Array, Array]]
+# Entries in a batch's table of risk sets: 8 MB, which spreads NumPy's overhead and still fits the cache.
+_BATCH_CELLS = 1_000_000
+
+
+def _newton_step(gradient: Array, hessian: Array, active: Array, reach: Array) -> tuple[Array, Array]:
+    """Return a step along the `active` walls that is no longer than `reach`, and the walls' multipliers."""
+    identity, multipliers = np.eye(gradient.shape[1]), np.zeros(active.shape[:2])
+    along = identity
+    if active.any():
+        inverse = np.linalg.pinv(active, rcond=ROUNDING)
+        along, multipliers = identity - inverse @ active, -(gradient[:, None] @ inverse)[:, 0]
+    slope = along @ gradient[:, :, None]
+    # Under separation the slope and the curvature vanish together, so this damping never stalls a fit.
+    damping = np.linalg.norm(slope, axis=1) / reach[:, None] + LEAST_CURVATURE
+    curvature, axes = np.linalg.eigh(along @ hessian @ along + identity - along)
+    step = -along @ axes @ (axes.transpose(0, 2, 1) @ slope / (np.maximum(curvature, 0) + damping)[:, :, None])
+    return step[:, :, 0], multipliers
+
+
+def climb(
+    loss_at: Loss, start: Array, n_free: int, walls: Array, bounds: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Return the infimum of each convex loss over the first `n_free` coordinates, and a point that nears it.
+
+    The value converges even where the point runs off, so no box is needed. A fit that is stuck has the value NaN.
+    """
+    z, todo = start.copy(), np.arange(len(start))
+    loss, gradient, hessian = loss_at(z, todo)
+    if not n_free:
+        return loss, z
+    # A wall that nothing can reach stands first, so that "no wall" is an index like any other.
+    walls, bounds, free = np.vstack([0 * z[0], walls]), np.append(1.0, bounds), slice(n_free)
+    infimum, reach, released = np.full(len(z), np.nan), np.full(len(z), FIRST_REACH), np.zeros(len(z), dtype=np.intp)
+    active = np.zeros((len(z), len(walls)), dtype=bool)
+    for taken in range(MOST_STEPS):
+        normals = active[todo, :, None] * walls[:, free]
+        step, multipliers = _newton_step(gradient[todo, free], hessian[todo, free, free], normals, reach[todo])
+        fall, length = -(gradient[todo, free] * step).sum(axis=1), np.linalg.norm(step, axis=1)
+        rate, room = step @ walls[:, free].T, np.maximum(bounds - z[todo] @ walls.T, 0)
+        shares = np.divide(
+            room, rate, out=np.ones_like(room), where=(rate > PARALLEL * length[:, None]) & (room < rate)
+        )
+        share, blocking = shares.min(axis=1), shares.argmin(axis=1)
+
+        noise = ROUNDING * (1 + np.abs(loss) + np.linalg.norm(z, axis=1))
+        level = fall < tolerance + 10 * noise[todo] + (taken > PATIENCE) * SLIGHT * length
+        leaves = level & (multipliers.min(axis=1) < -PARALLEL)
+        bounced = ~level & (blocking > 0) & (blocking == released[todo]) & (share * length < PARALLEL)
+        done = (level & ~leaves) | bounced
+        infimum[todo[done]] = (loss[todo] - level * fall / 2)[done]
+        released[todo[leaves]] = multipliers.argmin(axis=1)[leaves]
+        active[todo[leaves], released[todo[leaves]]] = False
+
+        moves = ~level & ~bounced
+        at, todo = todo[moves], todo[~done]
+        if not len(todo):
+            break
+        if not len(at):
+            continue
+        step, share, blocking, trial = step[moves], share[moves], blocking[moves], z[at]
+        trial[:, free] += share[:, None] * step
+        found = loss_at(trial, at)
+        better = found[0] <= loss[at] - 0.1 * share * fall[moves] + noise[at]
+        longer = np.where(blocking > 0, reach[at], np.minimum(4 * reach[at], 1 / LEAST_CURVATURE))
+        reach[at] = np.where(better, longer, np.minimum(reach[at], share * length[moves]) / 2)
+        at, blocking = at[better], blocking[better]
+        z[at], loss[at], gradient[at], hessian[at] = trial[better], *(part[better] for part in found)
+        active[at, blocking], released[at] = blocking > 0, 0
+    return infimum, z
+
+
+class NumpySimulator:
+    """The `Simulator` of `null_design`. A data set is, at each group, the numbers at risk and failing in each spell."""
+
+    def __init__(self, design: NullDesign) -> None:
+        self._design = design
+        self._n_tied = np.bincount(design.event_group)
+        self._spells = [np.arange(begin, end) for begin, end in zip(design.begin, design.end, strict=True)]
+        self._cells = [
+            design.pattern[spells] + base for spells, base in zip(self._spells, design.cell_base, strict=True)
+        ]
+
+    def simulate(self, truth: Array, n_free: int, uniforms: Array, exits: Index, tolerance: float) -> Array:
+        """Return (simulations, 2): the likelihood ratio, and how far the full fit moves the last coordinate."""
+        design, found = self._design, []
+        size = max(1, _BATCH_CELLS // sum(map(len, self._spells)))
+        for low in range(0, len(uniforms), size):
+            batch = slice(low, low + size)
+            loss_at, rules = self._loss(self._draw(truth, uniforms[batch], exits[batch])), (design.walls, design.bounds)
+            null, z = climb(loss_at, np.tile(truth, (len(exits[batch]), 1)), n_free, *rules, tolerance)
+            full, z = climb(loss_at, z, len(truth), *rules, tolerance)
+            found.append(np.column_stack([2 * (null - full), z[:, -1] - truth[-1]]))
+        return np.vstack(found)
+
+    def _draw(self, truth: Array, uniforms: Array, exits: Index) -> list[tuple[Index, Index]]:
+        design, tables = self._design, []
+        eta = design.x @ truth + design.offset
+        count, last = np.tile(design.size, (len(exits), 1)), np.tile(design.last, (len(exits), 1))
+        last[:, design.failed] = exits
+        for g, (spells, cells) in enumerate(zip(self._spells, self._cells, strict=True)):
+            at_risk = count[:, spells] * (design.first[spells] <= g) * (g <= last[:, spells])
+            chances, failing = uniforms[:, design.event_group == g], np.zeros_like(at_risk)
+            if design.ties == "exact" and self._n_tied[g] > 1:
+                failing = draw_subsets(eta[cells], at_risk, chances)
+            else:
+                for uniform in chances.T:
+                    left = at_risk - failing
+                    running = _shares(eta[cells], left)[1].cumsum(axis=1)
+                    chosen = (running > uniform[:, None] * running[:, -1:]).argmax(axis=1)
+                    failing[np.arange(len(left)), chosen] += left.any(axis=1)
+            tables.append((at_risk, failing))
+            count[:, spells] -= failing * (not design.held)
+        return tables
+
+    def _loss(self, tables: list[tuple[Index, Index]]) -> Loss:
+        design = self._design
+
+        def loss_at(z: Array, which: Index) -> tuple[Array, Array, Array]:
+            eta = z @ design.x.T + design.offset
+            loss, gradient, hessian = np.zeros(len(z)), np.zeros_like(z), np.zeros((*z.shape, z.shape[1]))
+            for cells, most, (at_risk, failing) in zip(self._cells, self._n_tied, tables, strict=True):
+                x, log_risk, at_risk, failing = design.x[cells], eta[:, cells], at_risk[which], failing[which]
+                loss, gradient, tied = loss - (failing * log_risk).sum(axis=1), gradient - failing @ x, failing.sum(1)
+                if design.ties == "exact" and most > 1:
+                    log_total, mean, covariance = subset_moments(log_risk, x, at_risk, tied)
+                    loss, gradient, hessian = loss + log_total, gradient + mean, hessian + covariance
+                    continue
+                for rank in range(most if design.ties == "efron" else 1):
+                    weight = rank < tied if design.ties == "efron" else tied
+                    gone = failing * (weight * rank / np.maximum(tied, 1))[:, None]
+                    log_total, shares = _shares(log_risk, at_risk - gone)
+                    mean = shares @ x
+                    loss, gradient = loss + weight * log_total, gradient + weight[:, None] * mean
+                    hessian += ((weight[:, None] * shares) @ _squares(x)).reshape(hessian.shape)
+                    hessian -= (weight[:, None] * _squares(mean)).reshape(hessian.shape)
+            return loss, gradient, hessian
+
+        return loss_at
+
+
+def _squares(x: Array) -> Array:
+    return (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+
+
+def _shares(eta: Array, count: Array | Index) -> tuple[Array, Array]:
+    """Return the log total risk and each spell's share of it, which are 0 where nobody is at risk."""
+    eta, empty = np.where(count > 0, eta, -np.inf), ~count.any(axis=1)
+    peak = np.where(empty, 0, eta.max(axis=1))
+    risk = count * np.exp(eta - peak[:, None])
+    total = risk.sum(axis=1) + empty
+    return peak + np.log(total), risk / total[:, None]
