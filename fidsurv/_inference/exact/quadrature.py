@@ -1,0 +1,171 @@
+"""Tabulate the laws of the ends of the feasible interval, for a Cox model with one free coordinate z in [a, c].
+
+With L the partial likelihood and g_k the slope of f_k, these two measures have the same total mass:
+
+    lo:  L(a) at a,  and the density L(z) sum_k max(-g_k(z), 0)
+    hi:  L(c) at c,  and the density L(z) sum_k max( g_k(z), 0)
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from fidsurv._exceptions import SolverError
+from fidsurv._geometry.cones import TOLERANCE
+from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.events import Events
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._inference.exact.pieces import Pieces, approximate
+from fidsurv._inference.exact.table import NODES, WEIGHTS, EndLaws
+from fidsurv._types import Array
+
+# The table ends where log L has fallen this far. 1e-300 is e^-691; the rest keeps the cut out of its digits.
+_DEPTH = 715.0
+# A risk ratio of e^-32 no longer shows in a total.
+_VANISHED = 32.0
+# The first pieces span this change in the widest log risk ratio, and each further one is `_GROWTH` times as far out.
+_FIRST_SPAN, _GROWTH = 5.0, 2.2
+# What the nodes of a cell can hold: a change in log L, and a share of a piece.
+_FALL_PER_CELL, _CELLS_PER_PIECE = 8.0, 3
+# Searches stride out by this factor, so that a flat stretch cannot throw them far.
+_STRIDE = 8.0
+# Enough to stride out to 1e30 and halve the way back.
+_MOST_STEPS = 200
+
+
+class Summit(NamedTuple):
+    """The top of the likelihood along z, walls aside. Under separation `z` is infinite and the rest are limits."""
+
+    z: float
+    information: float
+    llf: float
+
+
+def _lost() -> SolverError:
+    return SolverError(
+        "The top of the partial likelihood could not be found. Check the covariate and the offset for extreme values."
+    )
+
+
+def _level_beyond(risk: RiskSets, coordinates: Coordinates) -> tuple[float, float]:
+    """Return the covariate's range, and the z beyond which a likelihood that never falls is level, or else 0."""
+    direction = coordinates.transform[:, 0]
+    size = 1 if risk.basis is None else np.abs(risk.basis).max(axis=0)
+    span = np.ptp(risk.x @ direction) if risk.basis is None else np.ptp(risk.x, axis=0) @ np.abs(size * direction)
+    reach, least, most, gap = float(span), 0.0, 0.0, np.inf
+    for chunk in risk.differences():
+        rows = chunk @ direction
+        least, most = min(least, rows.min(initial=0)), max(most, rows.max(initial=0))
+        noise = TOLERANCE * max(most, -least)
+        if min(most, -least) > noise:
+            return reach, 0.0
+        gap = min(gap, np.abs(rows).min(where=np.abs(rows) > noise, initial=np.inf))
+    head_start = np.ptp(risk.offset) + np.ptp(risk.x, axis=0) @ np.abs(size * coordinates.origin)
+    far = (_VANISHED + head_start + 2 * np.log(risk.count.sum())) / gap
+    return reach, float(far if most < -least else -far)
+
+
+def _summit(events: Events, stride: float) -> Summit:
+    """Find a finite top by Newton's method, kept within a bracket."""
+    z, low, high = 0.0, -np.inf, np.inf
+    for _ in range(_MOST_STEPS):
+        value, gradient, curvature = events.expand(np.array([[z]]))
+        slope, information = float(gradient.sum()), float(curvature(np.ones_like(value))[0, 0, 0])
+        step = -slope / max(information, 1e-300)
+        # Both tests are needed: near separation the slope is tiny long before the top.
+        if (abs(slope * step) < 1e-18 and abs(step) < 1e-7 * (stride + abs(z))) or high - low < 1e-13 * abs(z):
+            return Summit(z + step if low < z + step < high else z, information, -float(value.sum()))
+        low, high = (low, z) if slope > 0 else (z, high)
+        most = stride + _STRIDE * abs(z)
+        z += min(max(step, -most), most)
+        if not low < z < high:
+            z = (low + high) / 2 if np.isfinite(low + high) else min(max(z, low), high)
+    raise _lost()
+
+
+def _extent(events: Events, least_loss: float, start: Array, limits: Array, unit: float) -> Array:
+    """Return a point on each side of the top at which log L is down by `_DEPTH` or a little more, or else the limit."""
+    z, outward = np.clip(start, *limits), np.array([-1.0, 1.0])
+    for _ in range(_MOST_STEPS):
+        value, gradient, _ = events.expand(z[:, None])
+        depth, slope = value.sum(axis=1) - least_loss, gradient.sum(axis=(1, 2)) * outward
+        most = _STRIDE**2 * (np.abs(z) + unit)
+        # By convexity the tangent reaches the depth no sooner than the curve does.
+        step = np.minimum((_DEPTH - depth) / np.maximum(slope, 1e-200), most)
+        done = ((z == limits) & (depth < _DEPTH)) | ((np.abs(depth - _DEPTH) < _DEPTH / 2) & (step < most))
+        z = np.clip(z + outward * step, *limits)
+        if done.all():
+            return z
+    raise _lost()
+
+
+def _first_edges(extent: Array, reach: float) -> Array:
+    """Cut ever wider pieces away from 0: a risk set changes hands over a stretch in proportion to its distance."""
+    unit = _FIRST_SPAN / reach
+    rungs = unit * _GROWTH ** np.arange(np.log(max(np.abs(extent).max() / unit, 1)) / np.log(_GROWTH))
+    cuts = np.concatenate([-rungs[::-1], [0.0], rungs])
+    margin = (np.abs(cuts) + unit) / 8
+    return np.concatenate([extent[:1], cuts[(extent[0] + margin < cuts) & (cuts < extent[1] - margin)], extent[1:]])
+
+
+def _tabulate(pieces: Pieces, bounds: Array, has_atom: Array) -> EndLaws:
+    """Cut the pieces into cells on which both densities are smooth and change little, and normalise them."""
+    left, width = pieces.ends[:, 0], pieces.ends[:, 1] - pieces.ends[:, 0]
+    n_terms = pieces.slope.shape[1]
+    counts = np.maximum(np.abs(pieces.slope).sum(axis=1) * width / _FALL_PER_CELL, _CELLS_PER_PIECE).astype(np.intp)
+    knots = np.append(left, pieces.ends[-1, 1])
+    even = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), knots)
+    edges = np.unique(np.concatenate([even, pieces.kinks]))
+    piece = np.searchsorted(left, edges[:-1], side="right") - 1
+
+    # Columns: -log L, its slope, and the sum of the positive g_k. Integrating the slope spares the rounding of -log L.
+    series = np.zeros((len(piece), n_terms + 1, 3))
+    loss = pieces.slope @ _integration(n_terms) * width[:, None] / 2
+    at_knots = np.append(0, np.cumsum(loss.sum(axis=1)))
+    loss[:, 0] += at_knots[:-1]
+    turned = np.vstack([np.zeros(n_terms), np.cumsum(pieces.kink_series, axis=0)])
+    before, within = (np.searchsorted(pieces.kinks, z, side="right") for z in (left[piece], edges[:-1]))
+    series[:, :, 0], series[:, :-1, 1] = loss[piece], pieces.slope[piece]
+    series[:, :-1, 2] = pieces.rising[piece] + (turned[within] - turned[before])
+
+    half = np.diff(edges) / 2
+    x = ((edges[:-1] - left[piece])[:, None] + half[:, None] * (NODES + 1)) * (2 / width[piece, None]) - 1
+    loss, slope, rising = (chebyshev.chebvander(x, n_terms) @ series).transpose(2, 0, 1)
+    floor = loss.min(axis=1)
+    density = np.maximum([rising - slope, rising], 0) * np.exp(floor[:, None] - loss)
+    log_scale, log_atoms = floor.min() - floor, np.where(has_atom, floor.min() - at_knots[[0, -1]], -np.inf)
+    log_total = np.log(np.exp(log_scale) * half @ (density @ WEIGHTS).sum(axis=0) / 2 + np.exp(log_atoms).sum() / 2)
+    return EndLaws(bounds, np.minimum(log_atoms - log_total, 0), edges, log_scale - log_total, density)
+
+
+@cache
+def _integration(n_terms: int) -> Array:
+    """Return the matrix that turns a Chebyshev series into that of its integral from -1."""
+    return np.asarray(chebyshev.chebint(np.eye(n_terms), lbnd=-1).T, dtype=float)
+
+
+def integrate(events: Events, risk: RiskSets, coordinates: Coordinates) -> tuple[EndLaws, Summit]:
+    """Return the laws of the ends, and the MLE. `events` are the convex f_k of `risk` in `coordinates`."""
+    normal, stops = coordinates.walls[:, 0], coordinates.bounds / coordinates.walls[:, 0]
+    bounds = np.array([stops[normal < 0].max(initial=-np.inf), stops[normal > 0].min(initial=np.inf)])
+    reach, level = _level_beyond(risk, coordinates)
+    limits, unit = bounds.copy(), _FIRST_SPAN / reach
+    if level:
+        summit = Summit(level * np.inf, 0.0, -float(events.values(np.array([[level]])).sum()))
+        # The table stops where the likelihood is level, and the atom beyond it takes what is left.
+        side, sign = int(level > 0), np.sign(level)
+        limits[side] = top = sign * min(sign * bounds[side], max(sign * level, sign * bounds[1 - side] + unit))
+        start = np.sort([sign * (min(sign * top, 0) - unit), top])
+    else:
+        summit = _summit(events, unit)
+        top = min(max(summit.z, bounds[0]), bounds[1])
+        width = min(np.sqrt(2 * _DEPTH / max(summit.information, 1e-300)), _STRIDE * (unit + abs(top)))
+        start = top + np.array([-width, width])
+    least_loss = -summit.llf if top == (level or summit.z) else float(events.values(np.array([[top]])).sum())
+    extent = _extent(events, least_loss, start, limits, unit)
+    pieces = approximate(events, _first_edges(extent, reach), least_loss, reach)
+    return _tabulate(pieces, bounds, extent == limits), summit
