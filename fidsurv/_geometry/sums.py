@@ -17,6 +17,8 @@ from fidsurv._types import Array, Index
 
 # A dense product does about this many multiplications in the time that a sparse one does one.
 _DENSE_ADVANTAGE = 8
+# Up to this many cells, the factors take longer to build (1 ms) than they can save.
+_ALWAYS_DENSE = 2_000
 
 
 def _cover(first: Index, last: Index, leaves: int) -> tuple[Index, Index]:
@@ -48,12 +50,30 @@ class RiskSums:
         tied_share: Array,
         tied: sparse.csr_array,
     ) -> None:
+        self.shape = n_terms, n_patterns = len(term_group), tied.shape[1]
+        used = first <= last
+        self._spells = pattern, first, last, count = pattern[used], first[used], last[used], count[used]
+        self._terms = term_group, tied_share, tied
+        self._dense: Array | None = None
+        if n_terms * n_patterns <= _ALWAYS_DENSE and count.dtype.kind == "i":
+            # Counts are whole numbers, so here subtraction loses nothing.
+            size = (tied.shape[0] + 1) * n_patterns
+            come, go = (np.bincount(at * n_patterns + pattern, count, size) for at in (first, last + 1))
+            self._dense = np.cumsum((come - go).reshape(-1, n_patterns), axis=0)[term_group]
+            if tied.nnz:
+                self._dense += tied_share[:, None] * tied.toarray()[term_group]
+        elif n_terms * n_patterns <= _DENSE_ADVANTAGE * sum(factor.nnz for factor in self.factors):
+            gather, cover, path = self.factors
+            self._dense = (path @ (cover @ gather)).toarray()
+
+    @cached_property
+    def factors(self) -> tuple[sparse.csr_array, ...]:
+        """The maps from patterns to ranges of groups, from those to nodes, and from nodes to terms."""
+        (pattern, first, last, count), (term_group, tied_share, tied) = self._spells, self._terms
         n_groups, n_patterns = tied.shape
         n_terms, depth = len(term_group), int(n_groups - 1).bit_length()
-        self.shape = (n_terms, n_patterns)
-        used = first <= last
-        keys, item = np.unique(first[used] * n_groups + last[used], return_inverse=True)
-        gather = sparse.csr_array((count[used].astype(float), (item, pattern[used])), shape=(len(keys), n_patterns))
+        keys, item = np.unique(first * n_groups + last, return_inverse=True)
+        gather = sparse.csr_array((count.astype(float), (item, pattern)), shape=(len(keys), n_patterns))
         node, item = _cover(keys // n_groups, keys % n_groups, 2**depth)
         nodes, node = np.unique(node, return_inverse=True)
         cover = sparse.csr_array((np.ones(len(node)), (node, item)), shape=(len(nodes), len(keys)))
@@ -66,20 +86,18 @@ class RiskSums:
             gather = sparse.vstack([gather, tied], format="csr")
             cover = sparse.block_diag([cover, sparse.eye_array(n_groups)], format="csr")
             path = sparse.hstack([path, share], format="csr")
-        self._gather, self._cover, self._path = gather, cover, path
-        self._dense: Array | None = None
-        if n_terms * n_patterns <= _DENSE_ADVANTAGE * (gather.nnz + cover.nnz + path.nnz):
-            self._dense = (path @ (cover @ gather)).toarray()
+        return gather, cover, path
 
     @cached_property
     def _transposed(self) -> tuple[sparse.csc_array, ...]:
-        return self._path.T, self._cover.T, self._gather.T
+        return tuple(factor.T for factor in self.factors[::-1])
 
     def total(self, values: Array) -> Array:
         """Map (points, patterns) to (points, terms)."""
         if self._dense is not None:
             return values @ self._dense.T
-        return (self._path @ (self._cover @ (self._gather @ values.T))).T
+        gather, cover, path = self.factors
+        return (path @ (cover @ (gather @ values.T))).T
 
     def spread(self, weights: Array) -> Array:
         """Map (points, terms) to (points, patterns): the transpose of `total`."""
@@ -92,7 +110,8 @@ class RiskSums:
         """Return some rows of the matrix, dense."""
         if self._dense is not None:
             return self._dense[terms]
-        return ((self._path[terms] @ self._cover).toarray()) @ self._gather
+        gather, cover, path = self.factors
+        return ((path[terms] @ cover).toarray()) @ gather
 
     def moments(self, features: Array) -> Callable[[Array], Array]:
         """Return the map from risks (points, patterns) to totals of risk * features (points, terms, features)."""
@@ -100,7 +119,8 @@ class RiskSums:
         if self._dense is not None:
             table = (self._dense.T[:, :, None] * features[:, None, :]).reshape(len(features), -1)
             return lambda risk: (risk @ table).reshape(len(risk), n_terms, width)
-        entries = self._gather.tocoo()
+        gather, cover, path = self.factors
+        entries = gather.tocoo()
         row = (entries.row[:, None].astype(np.intp) * width + np.arange(width)).ravel()
         values = (entries.data[:, None] * features[entries.col]).ravel()
         shape = (entries.shape[0] * width, entries.shape[1])
@@ -108,6 +128,6 @@ class RiskSums:
 
         def totals(risk: Array) -> Array:
             ranges = (weighted @ risk.T).reshape(entries.shape[0], width * len(risk))
-            return (self._path @ (self._cover @ ranges)).reshape(n_terms, width, len(risk)).transpose(2, 0, 1)
+            return (path @ (cover @ ranges)).reshape(n_terms, width, len(risk)).transpose(2, 0, 1)
 
         return totals

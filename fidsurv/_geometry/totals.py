@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fidsurv._geometry.logsums import shifted_totals
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Index, Mask
 
@@ -20,6 +21,7 @@ UNDERFLOW = 1e-100  # A smaller total, about e^-230, is summed again under its o
 _BAND = 200  # A total under UNDERFLOW holds no row within e^-200 of the peak, so the next pass can leave those out.
 _CELLS = 200_000  # A block of this many numbers stays in cache.
 _MOST_SQUARES, _MOST_KEPT = 25 * _CELLS, 10 * _CELLS  # Tables kept between calls stay within 40 and 16 MB.
+_MOST_BANDS = 3  # A shift for every partial sum costs about as much as this many bands.
 
 
 class Totals(NamedTuple):
@@ -61,6 +63,16 @@ class BandedTotals(_Design):
     def cost(self) -> int:
         return 2 * len(self.x) + min(len(self.risk.term_group), 1000) * self.features.shape[1]
 
+    def _needs_many_bands(self, eta: Array, peak: Array) -> bool:
+        """Count the bands of the failing rows, as no risk set lies lower than its own."""
+        band = np.sort((peak - eta[:, self.risk.term_own]) // _BAND, axis=1)
+        return bool(np.isfinite(eta).all() and (np.diff(band, axis=1) > 0).sum(axis=1).max() >= _MOST_BANDS)
+
+    def _shifted(self, eta: Array, derivatives: bool) -> Totals:
+        features = self.features if derivatives else self.features[:, :1]
+        shift, sums, spread = shifted_totals(self.risk.sums.factors, eta, features)
+        return Totals(shift, sums, lambda weights: self.second_moment(spread(weights)))
+
     def __call__(self, z: Array, escape: Array | None, derivatives: bool) -> Totals:
         eta = z @ self.x.T + self.offset
         sums = self.risk.sums
@@ -87,6 +99,8 @@ class BandedTotals(_Design):
             bands.append((risk, True if done and not bands else settled))
             if done or len(bands) > len(self.x):
                 break
+            if escape is None and len(bands) == 1 and self._needs_many_bands(eta, peak):
+                return self._shifted(eta, derivatives)
             eta = np.where(visible >= peak - _BAND, -np.inf, eta)
 
         def second(weights: Array) -> Array:
