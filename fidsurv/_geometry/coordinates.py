@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from fidsurv._geometry.cones import TOLERANCE, Cone
-from fidsurv._geometry.events import CoxEvents
+from fidsurv._geometry.cox import cox_events
 from fidsurv._geometry.region import scaled_walls
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Mask
@@ -102,7 +102,7 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     rough = linalg.solve_triangular(triangle, np.eye(kept.sum())) / size[kept, None]
     # Offsets stay out, so that an offset of c * x shifts the draws of x by exactly c.
     plain = replace(risk.columns(kept), offset=np.zeros(len(risk.x))).centred()
-    events = CoxEvents(plain, np.zeros(len(rough)), rough)
+    events = cox_events(plain, np.zeros(len(rough)), rough)
     information = events.expand(np.zeros((1, len(rough)))).curvature(np.ones((1, events.size)))[0]
     return kept, constant, rough @ linalg.solve_triangular(linalg.cholesky(information), np.eye(len(rough)))
 

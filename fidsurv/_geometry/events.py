@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fidsurv._geometry.recursions import Recursion, risk_recursion
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._geometry.totals import UNDERFLOW, BandedTotals, DirectTotals
 from fidsurv._types import Array, Index
@@ -44,6 +45,22 @@ class Events(Protocol):
         """Return a family that holds the events `which` and is no dearer to evaluate, and their places in it."""
 
 
+class LogSumEvents(Events, Protocol):
+    """The Cox model's f_k: a log-sum less ``own_x @ z + own_offset``, at coefficients ``origin + transform @ z``.
+
+    `group` gives the group of each f_k, in order.
+    """
+
+    origin: Array
+    transform: Array
+    own_x: Array
+    own_offset: Array
+    group: Index
+
+    def recursion(self, events: Index, escape: Array | None) -> Recursion:
+        """Return the log-sums of some events, as one escape reduces them."""
+
+
 def pick(values: np.ndarray, which: Index | None) -> np.ndarray:
     """Select each point's own entries along the second axis."""
     return values if which is None else values[np.arange(len(values))[:, None], which]
@@ -55,12 +72,12 @@ def outer_sum(vectors: Array, weights: Array) -> Array:
 
 
 class CoxEvents:
-    """The f_k at coefficients ``origin + transform @ z``. Escapes are given as coefficients, not as z."""
+    """An f_k for each failing row, by Breslow's or Efron's rule. Escapes are given as coefficients, not as z."""
 
     def __init__(self, risk: RiskSets, origin: Array, transform: Array, direct: bool = False) -> None:
         self.risk, self.origin, self.transform = risk, origin, transform
         self.size, self.dim = len(risk.own), transform.shape[1]
-        self.own_x = risk.own_x @ transform
+        self.group, self.own_x = risk.group, risk.own_x @ transform
         self.own_offset = risk.offset[risk.own] + risk.own_x @ origin
         self._direct = direct or risk.basis is not None
         self._totals = (DirectTotals if self._direct else BandedTotals)(risk, origin, transform)
@@ -132,6 +149,9 @@ class CoxEvents:
 
         value = np.log(total) + peak - (own_x @ z[:, :, None])[:, :, 0] - self.own_offset[which]
         return Expansion(value, mean - own_x, curvature)
+
+    def recursion(self, events: Index, escape: Array | None) -> Recursion:
+        return risk_recursion(self.risk, events, escape)
 
     def narrowed(self, which: Index) -> tuple[CoxEvents, Index]:
         """Drop the event times that `which` does not use, if that repays the rebuilding."""

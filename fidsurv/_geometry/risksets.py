@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from fidsurv._geometry.sums import RiskSums
+from fidsurv._geometry.ties import BRESLOW, TIE_RULES, TieRule
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 _PAIRS_PER_CHUNK = 100_000  # Keeps a chunk of differences to some megabytes.
@@ -56,7 +57,7 @@ class RiskSets:
     count: Index
     fails: Mask
     n_groups: int
-    efron: bool
+    ties: TieRule
     basis: Array | None
 
     @classmethod
@@ -77,9 +78,15 @@ class RiskSets:
             count=np.bincount(spell, frequency[rows]).astype(np.intp),
             fails=data.status[rows[spells]],
             n_groups=len(times),
-            efron=bool(data.ties == "efron" and frequency[data.status].sum() > len(times)),
+            # Without ties the rules agree, and Breslow's is the cheapest.
+            ties=TIE_RULES[data.ties] if frequency[data.status].sum() > len(times) else BRESLOW,
             basis=None if data.basis is None else data.basis[np.searchsorted(data.event_times, times)],
         )
+
+    @property
+    def efron(self) -> bool:
+        """Whether there is a log-sum term for each event, as under Efron's rule, or one for each group."""
+        return self.ties.leave_gradually
 
     def columns(self, keep: Mask) -> RiskSets:
         """Keep some of the covariates."""

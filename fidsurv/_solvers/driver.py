@@ -12,12 +12,14 @@ import numpy as np
 
 from fidsurv._exceptions import SolverError
 from fidsurv._solvers import newton
+from fidsurv._solvers.barrier import barrier
 from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._solvers.scs_driver import ScsRunner
 from fidsurv._types import Array, Index
 
 T = TypeVar("T")
 R = TypeVar("R")
+Method = Callable[[Problems], Solution]
 
 _CHUNK = 1_000_000  # Numbers in a chunk's arrays: few enough to stay in cache, many enough to hide Python's overhead.
 _SCS_BATCH, _NEWTON_BATCH = 16, 1024  # SCS takes milliseconds a problem, so small batches keep progress moving.
@@ -72,31 +74,11 @@ class Solver:
     def count(self, solver: str, solved: int) -> None:
         """Record that a solver certified some problems."""
         with self._lock:
-            self.counts[solver] += int(solved)
+            self.counts += Counter({solver: int(solved)})
 
     def solve(self, problems: Problems) -> Solution:
         """Return a certified answer to every problem, or raise SolverError."""
-        answer = Solution.unsolved(problems.start, problems.size)
-        most = int(np.clip(len(answer.z) // 4, 1, _SCS_BATCH)) if self.scs_first else _NEWTON_BATCH
-        parts = chunks(len(answer.z), problems.cost, most)
-        for part, found in zip(parts, self.map(lambda p: self._solve(problems.take(p), p), parts), strict=True):
-            answer.put(part, found)
-        return answer
-
-    def _solve(self, problems: Problems, slots: Index) -> Solution:
-        dim = problems.start.shape[1]
-        # At most dim constraints bind, and they are nearly always among a few times as many of the nearest.
-        stages: list[tuple[str, Callable[[Problems, Index], Solution], int]] = [
-            ("newton", lambda part, _: newton.primal_dual(part, crowded=part.size < problems.size), 6 * dim + 10),
-            ("newton", lambda part, _: newton.barrier(part), problems.size),
-        ]
-        stages.insert(0 if self.scs_first else 2, ("scs", self._scs.solve, 4 * dim + 8))
-        answer = Solution.unsolved(problems.start, problems.size)
-        for name, method, width in stages:
-            if (todo := np.flatnonzero(~answer.solved)).size:
-                found = _on_working_sets(method, problems.take(todo), slots[todo], width)
-                answer.put(todo, found)
-                self.count(name, found.solved.sum())
+        answer = self.attempt(problems, every_method=True)
         if not answer.solved.all():
             raise SolverError(
                 "Neither SCS nor Newton's method could certify one of the sampler's optimisation problems, and "
@@ -106,18 +88,42 @@ class Solver:
             )
         return answer
 
+    def attempt(self, problems: Problems, every_method: bool = False) -> Solution:
+        """Give the problems to the first method, or to each in turn. The caller must see to those left unsolved."""
+        dim = problems.start.shape[1]
+        # At most dim constraints bind, and they are nearly always among a few times as many of the nearest.
+        methods: list[tuple[str, Method, int]] = [
+            ("newton", lambda part: newton.primal_dual(part, crowded=part.size < problems.size), 6 * dim + 10),
+            ("newton", barrier, problems.size),
+        ]
+        methods.insert(0 if self.scs_first else 2, ("scs", self._scs.solve, 4 * dim + 8))
+
+        def in_turn(index: Index) -> Solution:
+            part = problems.take(index)
+            answer = Solution.unsolved(part.start, part.size)
+            for name, method, width in methods if every_method else methods[:1]:
+                if (todo := np.flatnonzero(~answer.solved)).size:
+                    answer.put(todo, found := _on_working_sets(method, part.take(todo), width))
+                    self.count(name, found.solved.sum())
+            return answer
+
+        whole = Solution.unsolved(problems.start, problems.size)
+        most = int(np.clip(len(whole.z) // 4, 1, _SCS_BATCH)) if self.scs_first else _NEWTON_BATCH
+        parts = chunks(len(whole.z), problems.cost, most)
+        for index, found in zip(parts, self.map(in_turn, parts), strict=True):
+            whole.put(index, found)
+        return whole
+
 
 def _distances(residuals: Array, steepness: Array) -> Array:
     return np.nan_to_num(-residuals, nan=np.inf) / (steepness + np.finfo(float).tiny)
 
 
-def _on_working_sets(
-    method: Callable[[Problems, Index], Solution], problems: Problems, slots: Index, width: int
-) -> Solution:
+def _on_working_sets(method: Method, problems: Problems, width: int) -> Solution:
     """Solve under the nearest constraints, verify on all, and widen the set for the problems that fail."""
     if _LEAST_SAVING * width >= problems.size:
-        return method(problems, slots)
-    answer, index = Solution.unsolved(problems.start, problems.size), np.arange(len(slots))
+        return method(problems)
+    answer, index = Solution.unsolved(problems.start, problems.size), np.arange(len(problems.start))
     # Gradients differ little between chains, so a few stand for all; the verification covers the rest.
     sample = problems.take(index[: 2 if problems.pinned is None else 8])
     steepness = np.linalg.norm(sample.expand(sample.start).gradient, axis=2).max(axis=0)
@@ -125,7 +131,7 @@ def _on_working_sets(
     while len(index) and _LEAST_SAVING * width < problems.size:
         part, rows = problems.take(index), np.arange(len(index))[:, None]
         which = np.sort(np.argpartition(distance, width, axis=1)[:, :width], axis=1)
-        found = method(part.narrowed(which), slots[index])
+        found = method(part.narrowed(which))
         residuals = part.residuals(found.z)
         residuals[rows, which] = -np.inf
         solved = found.solved & (residuals <= 0).all(axis=1)
@@ -136,5 +142,5 @@ def _on_working_sets(
         distance[rows, worst] = -np.inf
         index, distance, width = index[~solved], distance[~solved], 2 * width
     if len(index):
-        answer.put(index, method(problems.take(index), slots[index]))
+        answer.put(index, method(problems.take(index)))
     return answer

@@ -1,4 +1,4 @@
-"""The fast path: interior-point Newton methods on a whole batch, in the few unknowns z alone."""
+"""The fast path: an interior-point Newton method on a whole batch, in the few unknowns z alone."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fidsurv._geometry.batches import combine, norms, solve_each, times
 from fidsurv._geometry.events import Expansion, outer_sum
 from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._types import Array, Mask
@@ -24,26 +25,26 @@ _GAP_PER_ERROR, _CENTRING = 0.3, (1e-4, 0.5)  # A step keeps a share of the gap 
 _TO_BOUNDARY = 0.9, 0.9999  # The share of the way to a zero slack that a step may go, rising as the gap closes.
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return (matrix @ vector[:, :, None])[:, :, 0]
+class Verdict(NamedTuple):
+    """For each problem: how far the forces are from balance, the active set, and whether the KKT conditions hold."""
+
+    error: Array
+    active: Mask
+    solved: Mask
 
 
-def _combine(weights: Array, rows: Array) -> Array:
-    return (weights[:, None, :] @ rows)[:, 0, :]
+def judge(w: Array, z: Array, at: Expansion, dual: Array) -> Verdict:
+    """Check the KKT conditions, which alone certify an answer, whichever solver found it."""
+    value, length, steepness = at.value, norms(w), norms(at.gradient)
+    force, error = dual * steepness / length[:, None], norms(w - combine(dual, at.gradient)) / length
+    rounding = _ROUNDING * norms(z)[:, None] * steepness.max(axis=1, keepdims=True)
+    met = (value <= FEASIBILITY + rounding) & (np.minimum(force, 1) * (-value - rounding) <= COMPLEMENTARITY)
+    balanced = error <= STATIONARITY + np.minimum(_ROUNDING * dual.max(axis=1), _MOST_EXCUSED)
+    return Verdict(error, (force > -value) | (value > -FEASIBILITY), met.all(axis=1) & balanced)
 
 
-def _norms(gradient: Array) -> Array:
-    return np.sqrt(np.einsum("...i,...i->...", gradient, gradient))
-
-
-def _solve(matrix: Array, vector: Array) -> Array:
-    try:
-        return np.asarray(np.linalg.solve(matrix, vector[:, :, None])[:, :, 0], dtype=float)
-    except np.linalg.LinAlgError:
-        return _times(np.linalg.pinv(np.nan_to_num(matrix, posinf=0, neginf=0)), vector)
-
-
-def _newton_matrix(problems: Problems, curvature: Array, gradient: Array, stiffness: Array, scale: Array) -> Array:
+def newton_matrix(problems: Problems, curvature: Array, gradient: Array, stiffness: Array, scale: Array) -> Array:
+    """Return the curvature with the constraints' stiffness added, and made firm where nothing changes."""
     matrix = curvature + outer_sum(gradient, stiffness) + _ROUNDING * scale[:, None, None] * np.eye(gradient.shape[2])
     return matrix if problems.pinned is None else matrix + problems.pinned * scale[:, None, None]
 
@@ -78,29 +79,23 @@ def primal_dual(
     answer, index = Solution.unsolved(z, problems.size), np.arange(len(z))
     for iteration in range(iterations + 1):
         w = problems.objective
-        value, gradient, curvature = problems.expand(z)
-        length, steepness, distance = _norms(w)[:, None], _norms(gradient), _norms(z)
+        value, gradient, curvature = at = problems.expand(z)
         if iteration == 0:
-            now = _first_iterate(z, value, steepness / length, None if warm is None else warm[1])
+            now = _first_iterate(z, value, norms(gradient) / norms(w)[:, None], None if warm is None else warm[1])
             before, allowed = now, np.maximum(value.max(axis=1), _OVERSHOOT)
             if warm is None and crowded and problems.pinned is None:
-                now = _on_tangent_planes(problems, now, Expansion(value, gradient, curvature))
+                now = _on_tangent_planes(problems, now, at)
                 z = now.z
                 continue
         overshot = ~(value.max(axis=1) <= allowed)
-        force = now.dual * steepness / length
-        error = _norms(w - _combine(now.dual, gradient)) / length[:, 0]
-        rounding = _ROUNDING * distance[:, None] * steepness.max(axis=1, keepdims=True)
-        met = (value <= FEASIBILITY + rounding) & (np.minimum(force, 1) * (-value - rounding) <= COMPLEMENTARITY)
-        solved = met.all(axis=1) & (error <= STATIONARITY + np.minimum(_ROUNDING * now.dual.max(axis=1), _MOST_EXCUSED))
-        leaving = solved | ~(error + distance < 1 / _ROUNDING) | (iteration == iterations)
+        error, active, solved = judge(w, z, at, now.dual)
+        leaving = solved | ~(error + norms(z) < 1 / _ROUNDING) | (iteration == iterations)
         if leaving.any():
-            active = (force > -value) | (value > -FEASIBILITY)
             answer.put(index[leaving], Solution(z[leaving], now.dual[leaving], active[leaving], solved[leaving]))
             if leaving.all():
                 break
-        scale = (now.dual * steepness**2).sum(axis=1)
-        matrix = _newton_matrix(problems, curvature(now.dual), gradient, now.dual / now.slack, scale)
+        scale = (now.dual * norms(gradient) ** 2).sum(axis=1)
+        matrix = newton_matrix(problems, curvature(now.dual), gradient, now.dual / now.slack, scale)
         if leaving.any():
             stay = np.flatnonzero(~leaving)
             problems, index, now = problems.take(stay), index[stay], _Iterate(*(part[stay] for part in now))
@@ -110,7 +105,7 @@ def primal_dual(
         if overshot.any():
             # A step that breaks the constraints badly is cut back, and later ones may go no further.
             back = _Iterate(*(old + _CUT_BACK * (new - old) for old, new in zip(before, now, strict=True)))
-            back = back._replace(reach=_norms(back.z - before.z)[:, None])
+            back = back._replace(reach=norms(back.z - before.z)[:, None])
             now, after = _where(overshot, before, now), _where(overshot, back, after)
         before, now = now, after
         z = now.z
@@ -122,25 +117,25 @@ def _first_iterate(z: Array, value: Array, steepness: Array, dual: Array | None)
         # The start lies on the boundary, so move the nearest constraints out to the distance of those just beyond.
         rank = min(2 * z.shape[1], value.shape[1] - 1)
         slack = np.maximum(np.abs(value), np.clip(np.partition(np.abs(value), rank)[:, rank : rank + 1], *_COLD_SLACK))
-        dual = 1 / np.maximum(_norms(steepness / slack), 1e-12)[:, None] / slack
+        dual = 1 / np.maximum(norms(steepness / slack), _ROUNDING)[:, None] / slack
     else:
         floor = np.clip(value.max(axis=1, keepdims=True), *_WARM_SLACK)
         slack = np.maximum(np.abs(value), floor)
         least = _WARM_GAP * floor * dual.max(axis=1, keepdims=True) / np.maximum(slack, _WARM_GAP)
         dual = np.maximum(dual, least + np.finfo(float).tiny)
-    return _Iterate(z, slack, dual, _FIRST_REACH + _REACH_SHARE * _norms(z)[:, None])
+    return _Iterate(z, slack, dual, _FIRST_REACH + _REACH_SHARE * norms(z)[:, None])
 
 
 def _on_tangent_planes(problems: Problems, now: _Iterate, at_start: Expansion) -> _Iterate:
     """Take the first steps on the expansion at the start. Among many constraints Q is small, and that is close."""
     first, start, w, (value, gradient, curvature) = now, now.z, problems.objective, at_start
-    bend, scale = curvature(now.dual), (now.dual * _norms(gradient) ** 2).sum(axis=1)
+    bend, scale = curvature(now.dual), (now.dual * norms(gradient) ** 2).sum(axis=1)
     for _ in range(_MODEL_STEPS):
-        pull = w - _times(bend, now.z - start)
-        error = _norms(pull - _combine(now.dual, gradient)) / _norms(w)
-        matrix = _newton_matrix(problems, bend, gradient, now.dual / now.slack, scale)
-        now = _mehrotra_step(now, pull, value + _times(gradient, now.z - start), gradient, matrix, error)
-    return _where(_norms(now.z - start) ** 2 <= 4 * start.shape[1], now, first)
+        pull = w - times(bend, now.z - start)
+        error = norms(pull - combine(now.dual, gradient)) / norms(w)
+        matrix = newton_matrix(problems, bend, gradient, now.dual / now.slack, scale)
+        now = _mehrotra_step(now, pull, value + times(gradient, now.z - start), gradient, matrix, error)
+    return _where(norms(now.z - start) ** 2 <= 4 * start.shape[1], now, first)
 
 
 def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matrix: Array, error: Array) -> _Iterate:
@@ -149,7 +144,7 @@ def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matri
 
     def direction(target: Array | float) -> tuple[Array, Array, Array]:
         pull = target / slack + stiffness * mismatch
-        change = _times(gradient, dz := _solve(matrix, w - _combine(pull, gradient)))
+        change = times(gradient, dz := solve_each(matrix, w - combine(pull, gradient)))
         return dz, -mismatch - change, pull + stiffness * change - dual
 
     _, ds, dl = direction(0.0)
@@ -163,44 +158,5 @@ def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matri
     dz, ds, dl = direction(target - step * ds * dl)
     step = _longest_step(np.minimum(ds / slack, dl / dual) / np.clip(1 - shrink, *_TO_BOUNDARY))
     # From a flat stretch of a log-sum, a full Newton step overshoots by hundreds of units.
-    step = np.minimum(step, reach / (length := _norms(dz)[:, None]))
+    step = np.minimum(step, reach / (length := norms(dz)[:, None]))
     return _Iterate(z + step * dz, slack + step * ds, dual + step * dl, np.maximum(reach, 2 * step * length))
-
-
-def barrier(problems: Problems) -> Solution:
-    """Follow the central path with a line search. It is slower than `primal_dual`, but cannot overshoot."""
-    z, w = problems.start.copy(), problems.objective
-    # The start need not be strictly feasible, so begin in a wider set and narrow it along the path.
-    margin = 2 * np.maximum(problems.residuals(z), 0) + 1e-5
-    weight, reach, dual = _norms(w), np.full(len(z), 10.0), np.zeros((len(z), problems.size))
-    index = np.arange(len(z))
-    for _ in range(600):
-        part, point, mu = problems.take(index), z[index], weight[index, None]
-        value, gradient, curvature = part.expand(point)
-        slack = margin[index] - value
-        dual[index] = mu / slack
-        scale = (mu / slack * _norms(gradient) ** 2).sum(axis=1) + 1e-12 * mu[:, 0]
-        matrix = _newton_matrix(part, curvature(mu / slack), gradient, mu / slack**2, scale)
-        slope = w[index] - _combine(mu / slack, gradient)
-        step = _solve(matrix, slope)
-        # Rounding can leave the curvature of a nearly linear constraint slightly negative.
-        step *= np.sign((slope * step).sum(axis=1))[:, None]
-        centred = (slope * step).sum(axis=1) < 1e-3 * mu[:, 0]
-        step *= np.minimum(1, reach[index] / _norms(step))[:, None]
-        for _ in range(50):
-            after = margin[index] - part.residuals(point + step)
-            gain = (w[index] * step).sum(axis=1) + mu[:, 0] * np.log(after / slack).sum(axis=1)
-            good = (gain >= 0.05 * (slope * step).sum(axis=1)) & (after > 0.1 * slack).all(axis=1)
-            if (good | centred).all():
-                break
-            step[~good] /= 2
-        z[index[good]] += step[good]
-        reach[index] = np.fmax(reach[index], 4 * _norms(step))
-        arrived = centred | ~good
-        weight[index[arrived]] /= 10
-        room = np.where(good[:, None], after, slack)[arrived]
-        margin[index[arrived]] = np.maximum(margin[index[arrived]] - 0.9 * room, 0)
-        index = index[~arrived | (mu[:, 0] * _norms(gradient).max(axis=1) > 1e-7 * _norms(w[index]))]
-        if not len(index):
-            break
-    return primal_dual(problems, (z, dual))

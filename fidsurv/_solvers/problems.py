@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
-from fidsurv._geometry.events import CoxEvents, Expansion, pick
+from fidsurv._geometry.events import Expansion, LogSumEvents, pick
 from fidsurv._geometry.region import Region
 from fidsurv._solvers.conic import ConeProgram, cox_program, linear_program
 from fidsurv._types import Array, Index, Mask
@@ -126,10 +126,10 @@ class CoxProblems:
 
     def program(self, i: int) -> ConeProgram:
         region = self.take(np.array([i])).region
-        assert isinstance(region.events, CoxEvents)
+        events = cast(LogSumEvents, region.events)
         which = np.arange(self.size) if self.which is None else self.which[i]
         pinned = _rows(self.pinned, i)
-        return cox_program(region, region.events, which, self.thresholds[i], self.objective[i], self.start[i], pinned)
+        return cox_program(region, events, which, self.thresholds[i], self.objective[i], self.start[i], pinned)
 
 
 @dataclass(frozen=True, eq=False)

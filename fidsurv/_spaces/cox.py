@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.coordinates import Coordinates
-from fidsurv._geometry.events import CoxEvents
+from fidsurv._geometry.cox import cox_events
 from fidsurv._geometry.likelihood import centre_and_spread
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._solvers.driver import Solver
+from fidsurv._solvers.newton import FEASIBILITY
 from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
 from fidsurv._spaces.base import LimitPoints, State
-from fidsurv._types import Array
+from fidsurv._types import Array, Index
 
 _MOST_BANDS = 4  # Past this many heights of failing rows, a pass per height costs more than direct sums.
 _LEAST_WALL_SCALE = 1e-3  # Walls are scaled to the rows, but must count even where the constraints leave the rows at 0.
+_NEARLY_FEASIBLE = 0.01  # Close enough for the fast path to start from, unless Q(E) is far thinner than this.
+_LEAST_DEPTH = FEASIBILITY / 2  # A thinner Q(E) is widened to this, which is within the tolerance of every solve.
+_MOST_DOUBLINGS = 60  # These carry a start further than any two distinct numbers can need.
 
 
 def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
@@ -49,9 +54,9 @@ class CoxSpace:
             self._axes, escape = linalg.null_space(self.cone.span.T), (transform @ self.cone.interior)[None]
             height = np.sort(risk.relative_x[risk.own] @ escape[0])
             direct = int(np.count_nonzero(np.diff(height) > TOLERANCE * np.ptp(risk.x @ escape[0]))) >= _MOST_BANDS
-            self._unreduced = CoxEvents(risk, coordinates.origin, transform, direct)
+            self._unreduced = cox_events(risk, coordinates.origin, transform, direct)
         stands = coordinates.walls @ self.cone.interior > -TOLERANCE
-        events = CoxEvents(risk, coordinates.origin, transform @ self._axes, direct)
+        events = cox_events(risk, coordinates.origin, transform @ self._axes, direct)
         self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.bounds[stands], escape)
         inside = coordinates.inside @ self._axes
         self.centre, self.spread = centre_and_spread(self.region, inside, barrier=1.0)
@@ -102,15 +107,38 @@ class CoxSpace:
         region = Region(self._unreduced, walls, self.coordinates.bounds, escape if escape.any() else None)
         thresholds = np.hstack([state.thresholds, np.where(direction @ walls.T < -TOLERANCE, np.inf, 0.0)])
         problems = CoxProblems(region, thresholds, objective, state.z, face)
+        answer = solver.attempt(self._carried(solver, problems, np.full(len(objective), _NEARLY_FEASIBLE)))
+        if (thin := np.flatnonzero(~answer.solved)).size:
+            answer.put(thin, solver.solve(self._from_inside(solver, problems.take(thin))))
+        return answer.z
 
-        # The chain's point is feasible only in the limit, so carry it into the cone until it nearly is.
-        def carry(index: np.ndarray) -> None:
-            for doubling in range(60):
-                part = problems.take(index)
-                index = index[part.residuals(part.start).max(axis=1) > 0.01]
+    def _carried(self, solver: Solver, problems: CoxProblems, allowed: Array) -> CoxProblems:
+        """Carry each start into the cone, where it is feasible in the limit, until no residual is above `allowed`."""
+        start = problems.start.copy()
+
+        def carry(index: Index) -> None:
+            for doubling in range(_MOST_DOUBLINGS):
+                index = index[problems.take(index).residuals(start[index]).max(axis=1) > allowed[index]]
                 if not len(index):
                     break
-                problems.start[index] += 2.0**doubling * self.cone.interior
+                start[index] += 2.0**doubling * self.cone.interior
 
-        solver.map_chunks(carry, len(objective), problems.cost)
-        return solver.solve(problems).z
+        solver.map_chunks(carry, len(start), problems.cost)
+        return replace(problems, start=start)
+
+    def _from_inside(self, solver: Solver, problems: CoxProblems) -> CoxProblems:
+        """Start problems on faces strictly inside their feasible sets, which a sliver needs.
+
+        On a face some rows return to their risk sets, and all their risk must fit in the depth of the fully reduced
+        Q(E). The chain's point, on its boundary, leaves them none; its deepest point leaves them the most.
+        """
+        z = problems.start @ self._axes
+        reduced = self._problems(State(problems.thresholds[:, : self.region.events.size], z), z)
+        if self.region.dim:
+            # This only finds a start, so it is not counted among the solves.
+            with Solver(scs_first=False) as helper:
+                z = helper.solve(LowestProblems(reduced, np.ones(reduced.thresholds.shape, dtype=bool))).z[:, :-1]
+        depth = -reduced.residuals(z).max(axis=1)
+        room = np.maximum(depth, _LEAST_DEPTH)
+        inside = replace(problems, thresholds=problems.thresholds + (room - depth)[:, None], start=z @ self._axes.T)
+        return self._carried(solver, inside, -room / 2)

@@ -1,11 +1,13 @@
 import io
 import signal
 import sys
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 
 import pytest
 import scs
 from samples import fit, tiny
+
+from fidsurv._solvers import scs_driver
 
 
 class Keyboard(io.StringIO):
@@ -26,6 +28,7 @@ class Keyboard(io.StringIO):
 def test_scs_swallows_no_ctrl_c(cue, monkeypatch):
     with monkeypatch.context() as patch:
         quiet = scs.SCS
+        patch.setattr(scs_driver, "silenced", nullcontext)
         patch.setattr(scs, "SCS", lambda *args, **settings: quiet(*args, **settings | {"verbose": True}))
         with redirect_stdout(Keyboard(cue)), pytest.raises(KeyboardInterrupt):
             fit("time ~ a + z", tiny(), solver="scs", n_draws=16)

@@ -8,7 +8,7 @@ from fidsurv import PHRegFiducial, SolverError
 from fidsurv._geometry.events import CoxEvents
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._solvers import newton
+from fidsurv._solvers import driver, newton
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
 from fidsurv._solvers.scs_driver import ScsRunner
@@ -59,7 +59,7 @@ def test_scs_alone_finds_newtons_answer(arguments):
     assert_allclose(conic.multipliers, fast.multipliers, atol=1e-4)
     assert_array_equal(conic.active, fast.active)
     # Unpolished, so that a wrong cone program cannot hide behind Newton's steps.
-    assert_allclose(Solver(True)._scs.run(batch.program(0), attempt=1)[0], fast.z[0], atol=2e-3)
+    assert_allclose(Solver(True)._scs.run(batch.program(0))[0], fast.z[0], atol=2e-3)
 
 
 def test_the_cone_program_grows_with_the_rows_and_not_their_square():
@@ -73,7 +73,7 @@ def give_up(batch, *_, **__):
 def test_scs_takes_over_what_newton_cannot_certify(monkeypatch):
     batch, polish = problems(cohort(20)), newton.primal_dual
     expected = solved(batch, False).z
-    monkeypatch.setattr(newton, "barrier", give_up)
+    monkeypatch.setattr(driver, "barrier", give_up)
     monkeypatch.setattr(newton, "primal_dual", lambda part, *warm, **_: polish(part, *warm) if warm else give_up(part))
     with Solver(scs_first=False) as solver:
         assert_allclose(solver.solve(batch).z, expected, atol=1e-6)
@@ -82,7 +82,8 @@ def test_scs_takes_over_what_newton_cannot_certify(monkeypatch):
 
 def test_an_unsolved_problem_is_an_error_and_not_a_dropped_draw(monkeypatch, data):
     monkeypatch.setattr(newton, "primal_dual", give_up)
-    monkeypatch.setattr(ScsRunner, "solve", lambda _, batch, __: give_up(batch))
+    monkeypatch.setattr(ScsRunner, "solve", lambda _, batch: give_up(batch))
+    monkeypatch.setattr(driver, "barrier", give_up)
     with pytest.raises(SolverError, match="would bias"):
         fit("time ~ z", data)
 
