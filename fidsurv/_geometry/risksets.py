@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,22 @@ from fidsurv._geometry.ties import BRESLOW, TIE_RULES, TieRule
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 _PAIRS_PER_CHUNK = 100_000  # Keeps a chunk of differences to some megabytes.
+MOST_EXACT_TERMS = 500_000  # At this size one evaluation takes 20 ms, and a sampled fit many minutes.
+
+
+def check_exact_size(terms: int) -> None:
+    """Refuse sums over subsets that need at least so many terms, before they are built."""
+    if terms > MOST_EXACT_TERMS:
+        raise ValueError(
+            f"ties='exact' is limited to {MOST_EXACT_TERMS:,} terms, about twice the distinct rows at risk times the "
+            f"events in the largest tied set, and these data need {terms:,} or more. Use Efron's rule, ties='efron'."
+        )
+
+
+def ragged(low: Index, high: Index) -> tuple[Index, Index]:
+    """Return each (i, value) with ``low[i] <= value < high[i]``, in order."""
+    item = np.repeat(np.arange(len(low)), high - low)
+    return item, np.arange(len(item)) + (high - np.cumsum(high - low))[item]
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[Index, Index]:
@@ -38,6 +55,19 @@ def locate_rows(data: SurvivalData) -> tuple[Index, Array, Index, Index]:
     first = np.searchsorted(keys, base + entered)
     last = np.searchsorted(keys, base + np.searchsorted(times, data.time, side="right")) - 1
     return keys // len(times), times[keys % len(times)], first, last
+
+
+class Members(NamedTuple):
+    """Risk sets as chains of nested sets, read backwards in time.
+
+    At `group`, some `rows` of `pattern` join their `chain`, and `failing` of them fail there.
+    """
+
+    group: Index
+    pattern: Index
+    chain: Index
+    rows: Index
+    failing: Index
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +187,10 @@ class RiskSets:
     @cached_property
     def sums(self) -> RiskSums:
         """The linear map from a value per pattern to its total in each term."""
+        if self.ties.fail_together:
+            raise ValueError(
+                f"This needs a total risk at each event, which ties={self.ties.name!r} has not. Use 'efron'."
+            )
         tied = self.fails & self.efron
         rank = np.arange(len(self.term_group)) - np.searchsorted(self.term_group, self.term_group)
         share = 1 - rank / np.bincount(self.term_group)[self.term_group]
@@ -164,8 +198,46 @@ class RiskSets:
         tied_rows = sparse.csr_array((self.count[tied], (self.last[tied], self.pattern[tied])), shape=shape)
         return RiskSums(self.pattern, self.first, self.last - tied, self.count, self.term_group, share, tied_rows)
 
+    @cached_property
+    def members(self) -> Members:
+        """The patterns that each group adds to the next one's risk set, or all of them where that is no subset."""
+        begins = np.isin(np.arange(self.n_groups), self.first)
+        if self.basis is not None:
+            begins[1:] |= (self.basis[1:] != self.basis[:-1]).any(axis=1)
+        chain, end = np.cumsum(begins) - 1, np.flatnonzero(np.append(begins[1:], True))
+        check_exact_size((chain[self.last] - chain[self.first] + 1).sum())
+        spell, within = ragged(chain[self.first], chain[self.last] + 1)
+        group, count = np.minimum(self.last[spell], end[within]), self.count[spell]
+        first, rank = distinct_rows([group, self.pattern[spell]])
+        failing = count * (self.fails[spell] & (self.last[spell] == group))
+        rows, failing = (np.bincount(rank, part).astype(np.intp) for part in (count, failing))
+        # The largest count comes last, where only one number of rows can complete a subset.
+        order = np.lexsort([rows, -group[first], within[first]])
+        first = first[order]
+        return Members(group[first], self.pattern[spell[first]], within[first], rows[order], failing[order])
+
     def differences(self) -> Iterator[Array]:
-        """Yield, in chunks, enough of the rows x_j - x_i (j at risk when i fails) to imply all the others.
+        """Yield, in chunks, rows x_j - x_i that all have d'(x_j - x_i) <= 0 exactly when no f_k rises along d."""
+        return self._against_survivors() if self.ties.fail_together else self._against_all()
+
+    def _against_survivors(self) -> Iterator[Array]:
+        """Pair each failing row with those that outlive it. Those who fail next in its chain stand for the rest."""
+        group, pattern, chain, rows, failing = self.members
+        failed = np.flatnonzero(failing)
+        failed = failed[np.argsort(group[failed], kind="stable")]
+        chain_of = chain[failed][np.searchsorted(group[failed], np.arange(self.n_groups))]
+        standing_in = failed[np.append(False, chain_of[1:] == chain_of[:-1])[group[failed]]]
+        rival = np.append(pattern[rows > failing], pattern[standing_in])
+        at = np.append(group[rows > failing], group[standing_in] - 1)
+        low, high = np.searchsorted(group[failed], at), np.searchsorted(group[failed], at, side="right")
+        check_exact_size((high - low).sum())
+        pair, place = ragged(low, high)
+        difference = self.x[rival[pair]] - self.x[pattern[failed[place]]]
+        # The row of zeros stands for sets in which everyone fails.
+        yield np.pad(difference if self.basis is None else difference * self.basis[at[pair]], ((0, 1), (0, 0)))
+
+    def _against_all(self) -> Iterator[Array]:
+        """Yield enough of the pairs of a failing row and a row at risk with it to imply all the others.
 
         Where a row that fails at group k + 1 was at risk at group k, the pair of failing rows links the groups,
         and whoever is at risk in both needs no pair at k. Without late entry this leaves O(n) rows.
