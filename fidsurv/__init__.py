@@ -9,8 +9,9 @@ from fidsurv._exceptions import (
     SamplingWarning,
     SlowFitWarning,
     SolverError,
+    TiesWarning,
 )
-from fidsurv._functions import additive_fiducial, phreg_fiducial
+from fidsurv._functions import additive_fiducial, clogit_fiducial, phreg_fiducial
 from fidsurv._model import FiducialResults, PHRegFiducial, load
 from fidsurv._results.contrasts import Contrast
 from fidsurv._simulate import simulate
@@ -29,8 +30,10 @@ __all__ = [
     "SlowFitWarning",
     "SolverError",
     "SubgroupResults",
+    "TiesWarning",
     "__version__",
     "additive_fiducial",
+    "clogit_fiducial",
     "datasets",
     "fit_subgroups",
     "load",

@@ -29,7 +29,7 @@ def main() -> None:
     _compare("A dose trial with no event on the high dose", "time ~ dose + site", datasets.load_dose_trial())
     malawi = _compare("The paper's Malawi subgroup", "time ~ treated", datasets.load_malawi())
     estimate, lower, _, p = malawi.efficacy("treated", alternative="greater")
-    print(f"Efficacy {estimate:.0%}, one-sided 95% limit {lower:.0%}, one-sided p {p:.3f}")
+    print(f"Efficacy {estimate:.1%}, one-sided 95% limit {lower:.1%}, one-sided p {p:.4f}")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,10 @@ class DataWarning(FidsurvWarning):
     """The data can be fitted, but may not mean what was intended."""
 
 
+class TiesWarning(DataWarning):
+    """So many events are tied that the rule for ties biases the effects."""
+
+
 class FewEventsWarning(FidsurvWarning):
     """There are so few events per coefficient that the interval in use covers too little."""
 
@@ -29,7 +33,11 @@ class SamplingWarning(FidsurvWarning):
 
 
 class SlowFitWarning(FidsurvWarning):
-    """The Gibbs sampler expects to run for more than a minute."""
+    """A fit or a prediction is expected to take long."""
+
+
+class UnavailableError(ValueError):
+    """What is needed was removed from the results, or was code and so was not saved."""
 
 
 class SolverError(RuntimeError):

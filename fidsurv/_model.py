@@ -14,11 +14,12 @@ from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keywords, refuse_keywords
 from fidsurv._inputs.reading import read_arrays, read_formula
+from fidsurv._inputs.rebuilding import Template
 from fidsurv._inputs.table import Table
 from fidsurv._results import contrasts, estimates, hypotheses, plots, prediction, residuals, time_effects
+from fidsurv._results.cautions import cautions
 from fidsurv._results.fitted import Fitted, RowCache
 from fidsurv._results.likelihood import PartialLikelihoodModel
-from fidsurv._results.notes import cautions
 from fidsurv._storage import archive
 
 
@@ -31,7 +32,7 @@ class PHRegFiducial(PartialLikelihoodModel):
         The time of each event or censoring.
     exog : array_like
         The covariates, with no constant column.
-    status, entry, strata, offset, ties, missing, start, bounds, constraints, link, time_varying
+    status, entry, strata, offset, ties, missing, start, freq_weights, bounds, constraints, link, time_varying
         As for `phreg_fiducial`, with arrays or Series for the columns.
     """
 
@@ -47,6 +48,7 @@ class PHRegFiducial(PartialLikelihoodModel):
         missing: str = "drop",
         *,
         start: Any = None,
+        freq_weights: Any = None,
         bounds: Any = None,
         constraints: Any = None,
         link: Any = "exp",
@@ -54,9 +56,12 @@ class PHRegFiducial(PartialLikelihoodModel):
         **unknown: Any,
     ) -> None:
         arguments = dict(locals())
-        refuse_keywords(unknown.keys() - {"hasconst"}, MODEL_DEFAULTS)
+        refuse_keywords(unknown.keys() - {"hasconst", "formula", "model_spec"}, MODEL_DEFAULTS)
         arguments = {name: arguments.get(name) for name in MODEL_DEFAULTS}
-        super().__init__(assemble(read_arrays(endog, exog, arguments), arguments, caller_scope()))
+        if isinstance(template := unknown.get("model_spec"), Template):
+            super().__init__(template.from_arrays(endog, exog, arguments))
+        else:
+            super().__init__(assemble(read_arrays(endog, exog, arguments), arguments, caller_scope()))
 
     @classmethod
     def from_formula(
@@ -72,6 +77,7 @@ class PHRegFiducial(PartialLikelihoodModel):
         missing: str = "drop",
         *,
         start: Any = None,
+        freq_weights: Any = None,
         bounds: Any = None,
         constraints: Any = None,
         link: Any = "exp",
@@ -81,9 +87,12 @@ class PHRegFiducial(PartialLikelihoodModel):
     ) -> Self:
         """Build the model from a formula; the arguments are those of `phreg_fiducial`."""
         arguments = dict(locals())
+        template, scope = unknown.pop("model_spec", None), caller_scope(eval_env)
         refuse_keywords(unknown, MODEL_DEFAULTS)
-        scope = caller_scope(eval_env)
-        model = cls._from_analysis(assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope))
+        if isinstance(template, Template) and formula == template.analysis.spec.formula:
+            model = cls._from_analysis(template.from_frame(data, {name: arguments[name] for name in MODEL_DEFAULTS}))
+        else:
+            model = cls._from_analysis(assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope))
         model.data.frame = data
         return model
 
@@ -95,7 +104,7 @@ class PHRegFiducial(PartialLikelihoodModel):
         seed: Any = 0,
         method: str = "auto",
         solver: str = "auto",
-        interval: str = "paper",
+        interval: str = "auto",
         estimate: str = "auto",
         standardize: bool = True,
         n_chains: int | None = None,
@@ -110,17 +119,23 @@ class PHRegFiducial(PartialLikelihoodModel):
         ----------
         groups : None
             PHReg's clusters are refused: no fiducial theory exists for them.
-        n_draws : int
-            A minimum. Sampling goes on, up to 25 times as far, until every coefficient has an effective size
-            of ``n_draws / 4``.
+        n_draws : int, optional
+            By default, as many as put each limit within about 1% of its interval's width, and more while a p-value
+            is close to 0.05. A number is a minimum: sampling goes on, up to 25 times as far, until every coefficient
+            has an effective size of ``n_draws / 4``.
         seed : int, Generator or None
             None takes fresh entropy. The same call gives the same numbers, whatever `n_jobs` is.
-        method : {"auto", "kkt", "gibbs"}
-            One solve per draw, or the paper's Algorithm 1. "auto" is "kkt" wherever it applies.
-        solver : {"auto", "scs"}
-            "scs" sends every cone problem to SCS; "auto" tries Newton's method first.
-        interval : {"paper", "mid", "conservative"}
-            The rule behind the limits and p-values of coefficients and contrasts.
+        method : {"auto", "exact", "kkt", "gibbs"}
+            Quadrature, for one free coefficient; one solve per round of moves; or the paper's Algorithm 1.
+            "auto" takes the first that applies.
+        solver : {"auto", "numpy", "scs"}
+            "auto" tries Newton's method first, in the compiled kernel; "numpy" does so without the kernel;
+            "scs" sends every cone problem to SCS.
+        interval : {"auto", "paper", "mid", "conservative", "calibrated"}
+            The rule behind limits and p-values. "auto" is "paper" with one free coefficient or enough events for
+            each, and else "mid".
+        estimate : {"auto", "median", "predictive"}
+            "auto" is the paper's median with one free coefficient, and else "predictive" wherever that is defined.
         standardize : bool
             False takes the paper's random direction, with which results depend on the covariates' units.
         n_chains, n_burn : int, optional
@@ -183,6 +198,7 @@ class FiducialResults(Fitted):
     pvalues = property(estimates.pvalues)
     llf = property(estimates.llf)
     interval = property(estimates.interval)
+    estimate = property(estimates.estimate)
     draws = property(estimates.draws)
     diagnostics = property(estimates.diagnostics)
     sampling = property(estimates.sampling)
@@ -190,6 +206,7 @@ class FiducialResults(Fitted):
     mle = property(estimates.mle)
     conf_int = estimates.conf_int
     cov_params = estimates.cov_params
+    monte_carlo_error = estimates.monte_carlo_error
     summary = estimates.summary
     summary_frame = estimates.summary_frame
     to_arviz = estimates.to_arviz
@@ -252,8 +269,9 @@ class FiducialResults(Fitted):
         """Remove every patient-level row from these results.
 
         The draws stay, and with them the summary, intervals, tests, contrasts and predicted hazard ratios.
-        Residuals, the baseline hazard, survival predictions, new draws, and mid or conservative limits of new
-        contrasts no longer work. Other results that share the model keep its rows.
+        Residuals, the baseline hazard, survival predictions and new draws no longer work, and a new contrast has
+        only the limits of `interval="paper"`.
+        Other results that share the model keep its rows.
         """
         self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
 

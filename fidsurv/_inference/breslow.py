@@ -14,9 +14,17 @@ from fidsurv._types import Array, Index, SurvivalData
 _CELLS = 1_000_000
 
 
+def frequencies(data: SurvivalData) -> Index:
+    """Return how many times each row counts."""
+    return np.ones(len(data.time), dtype=np.intp) if data.frequency is None else data.frequency
+
+
 @dataclass(frozen=True, eq=False)
 class Breslow:
-    """By group (an event time within a stratum): its stratum, time, log hazard and mean covariates; then by row."""
+    """By group (an event time within a stratum): its stratum, time, log hazard and mean covariates; then by row.
+
+    The residuals of a row with a frequency are those of one of its copies.
+    """
 
     stratum: Index
     time: Array
@@ -37,8 +45,8 @@ class Breslow:
 def breslow(data: SurvivalData, model: RiskModel, params: Array) -> Breslow:
     """Sum over the risk sets in blocks, each with its own shift, so that no estimate is too extreme."""
     stratum, time, first, last = locate_rows(data)
-    efron = data.ties == "efron"
-    deaths = np.bincount(last[data.status], minlength=len(time))
+    efron, counts = data.ties == "efron", frequencies(data)
+    deaths = np.bincount(last[data.status], counts[data.status], len(time)).astype(np.intp)
     # Efron's rule has a term for each of d tied events, in which the tied rows keep a share 1 - r / d of their risk.
     group = np.repeat(np.arange(len(time)), deaths if efron else 1)
     share = 1 - (np.arange(len(group)) - np.searchsorted(group, group)) / deaths[group]
@@ -60,8 +68,8 @@ def breslow(data: SurvivalData, model: RiskModel, params: Array) -> Breslow:
         eta = model.log_risk(np.where(weight > 0, (multiplier * params) @ x[rows].T, 0)) + data.offset[rows]
         eta[weight == 0] = -np.inf
         risk = weight * np.exp(eta - (peak := eta.max(axis=1, keepdims=True)))
-        total = risk.sum(axis=1, keepdims=True)
-        mean = risk @ x[rows] / total * multiplier
+        total = risk @ counts[rows, None]
+        mean = risk * counts[rows] @ x[rows] / total * multiplier
         log_total = (np.log(total) + peak)[:, 0] + (multiplier * params) @ centre
         np.logaddexp.at(log_hazard, group[terms], np.log(events[terms]) - log_total)
         np.add.at(averages, group[terms], mean * (events / deaths[group])[terms, None])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,6 +53,26 @@ class Affine(NamedTuple):
         """Move the quantity's own."""
         found = self.quantity.limit(share, side if self.factor > 0 else -side)
         return Figure(self.shift + self.factor * found.value, abs(self.factor) * found.error)
+
+
+class Mapped(NamedTuple):
+    """The distribution of an increasing function of a quantity, which is given with its inverse."""
+
+    quantity: ConfidenceDistribution
+    forward: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+
+    def tail(self, value: float, side: int) -> Figure:
+        """Return the quantity's own."""
+        with np.errstate(divide="ignore"):
+            return self.quantity.tail(float(self.inverse(np.float64(value))), side)
+
+    def limit(self, share: float, side: int) -> Figure:
+        """Map the quantity's own."""
+        value, error, _ = self.quantity.limit(share, side)
+        with np.errstate(invalid="ignore"):
+            low, middle, high = self.forward(value + np.array([-error, 0, error]))
+            return Figure(float(middle), float(high - low) / 2 if high != low else 0.0)
 
 
 def check_level(alternative: str, alpha: float = 0.5) -> None:

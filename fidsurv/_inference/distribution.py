@@ -64,6 +64,10 @@ class Empirical:
     def _ordered(self) -> tuple[Array, Array]:
         return np.sort(self.low, axis=None), np.sort(-self.high, axis=None)
 
+    def drawn(self) -> Empirical:
+        """Return the values from which bands and joint tests are read, as any distribution that has some does."""
+        return self
+
     def tail(self, value: float, side: int) -> Figure:
         """Count the values at or beyond one."""
         beyond = self.low <= value if side == LOWER else self.high >= value
@@ -94,7 +98,7 @@ class Tails:
     @classmethod
     def of(cls, found: Sequence[ConfidenceDistribution]) -> Tails:
         """Gather the draws behind some distributions, with NaN for any that has none. Pooled ends stay paired."""
-        drawn = {i: one for i, one in enumerate(found) if isinstance(one, Empirical)}
+        drawn = {i: one.drawn() for i, one in enumerate(found) if hasattr(one, "drawn")}
         states = min((len(one.low) for one in drawn.values()), default=1)
         low, high = np.full(
             (2, max((one.low.shape[1] for one in drawn.values()), default=1), states, len(found)), np.nan

@@ -13,6 +13,8 @@ from fidsurv._types import Array, Mask
 _ESCAPE_TOLERANCE, _WALL_TOLERANCE = 1e-8, 1e-6
 # What cancellation can leave of a sum that should be 0, as a share of its terms.
 _ROUNDING = 1e-10
+# The same for columns that are aliased only to single precision.
+_ALIAS_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +27,14 @@ class Parameters:
         False for an aliased coefficient, which is held at 0.
     constant
         The columns that vary within no risk set.
+    null_space, reference
+        As `aliases.null_space` and `aliases.reference_row` give them.
     """
 
     estimable: Mask
     constant: Mask
+    null_space: Array
+    reference: Array
     origin: Array
     transform: Array
     constraints: LinearConstraints
@@ -44,9 +50,14 @@ class Parameters:
             **{item.name: getattr(self, item.name) for item in fields(Parameters)}, finite=finite, escape=escape
         )
 
-    def is_estimable(self, contrasts: Array) -> Mask:
-        """Mark the contrasts that the data can tell."""
-        return np.asarray(~contrasts[:, ~self.estimable].any(axis=1))
+    @staticmethod
+    def cancels(rows: Array, null: Array, against: Array | float = 0.0) -> Mask:
+        """Mark, (rows, directions), where ``rows - against`` has no part along a direction."""
+        return np.abs((rows - against) @ null) <= _ALIAS_TOLERANCE * (np.abs(rows) + np.abs(against)) @ np.abs(null)
+
+    def is_estimable(self, contrasts: Array, against: Array | float = 0.0) -> Mask:
+        """Mark the contrasts, or the rows compared `against` another, that the data can tell."""
+        return np.asarray(self.cancels(contrasts, self.null_space, against).all(axis=1))
 
     def scales(self, contrasts: Array) -> Array:
         """Return each contrast's length in the sampler's coordinates; 0 for one that equalities fix."""
@@ -92,8 +103,8 @@ class Draws(Parameters):
         return self.snapped(np.where(slope == 0, self.finite @ contrasts.T, np.copysign(np.inf, slope)), contrasts)
 
     def of(self, contrasts: Array) -> Array:
-        """Return (draws, contrasts), with NaN for a contrast that involves an aliased coefficient."""
-        return np.where(contrasts[:, ~self.estimable].any(axis=1), np.nan, self.values(contrasts))
+        """Return (draws, contrasts), with NaN for a contrast that is not estimable."""
+        return np.where(self.is_estimable(contrasts), self.values(contrasts), np.nan)
 
     def boundary_shares(self) -> dict[str, float]:
         """Return, for each linear constraint, the share of draws that meet it with equality."""

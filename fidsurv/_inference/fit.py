@@ -89,6 +89,21 @@ class FiducialLaw(Protocol):
 class Estimator(Protocol):
     """A way from the law to a point estimate."""
 
+    @property
+    def name(self) -> str:
+        """The value of `estimate=` that asks for it."""
+
+    @property
+    def description(self) -> str:
+        """A sentence for the summary."""
+
+    @property
+    def misfit(self) -> float:
+        """How far its log likelihood falls short, if it fits the data badly; else 0."""
+
+    def errors(self, law: FiducialLaw) -> Array:
+        """Return the Monte Carlo error of each coefficient's estimate."""
+
     def of(self, law: FiducialLaw, contrast: Array) -> Figure:
         """Return the estimate of a contrast."""
 

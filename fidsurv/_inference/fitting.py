@@ -6,23 +6,68 @@ from dataclasses import replace
 
 import numpy as np
 
-from fidsurv._inference.estimators import MedianEstimator
-from fidsurv._inference.fit import Fit, FitOptions
-from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._exceptions import SlowFitWarning, warn
+from fidsurv._geometry.risksets import RiskSets, distinct_rows
+from fidsurv._inference.draws import Draws
+from fidsurv._inference.estimators import MedianEstimator, make_estimator, wants_predictive
+from fidsurv._inference.exact.law import integrated, wants_exact
+from fidsurv._inference.fit import FiducialLaw, Fit, FitOptions, SamplingReport
+from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._inference.sampled import SampledLaw
 from fidsurv._models.base import RiskModel
+from fidsurv._samplers.progress import Progress
 from fidsurv._types import SurvivalData
+
+# Effects in time cost a pass over the rows at each event time. A fit makes thousands, so this many take minutes.
+_LONG_PASS = 3_000_000
+# Independent draws, which put a limit within half a percent of its interval's width.
+_BASELINE_DRAWS = 20_000
+
+
+def _set_up(data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions) -> FiducialProblem:
+    """Return the problem. Where even that is slow, first say that the fit will be long, and show a bar."""
+    n_times = 0 if data.basis is None else len(data.basis)
+    cells = n_times * len(data.time)
+    long = cells > _LONG_PASS and n_times * len(distinct_rows(list(data.x.T))[0]) > _LONG_PASS / 10
+    if long:
+        warn(
+            f"This fit will be long, {'hours' if cells > 30 * _LONG_PASS else 'minutes'} or more: effects that "
+            f"change with time need all {len(data.time):,} rows at each of {n_times:,} event times. To shorten it, "
+            "round the times or the covariates, or split the rows into a few periods and use start=.",
+            SlowFitWarning,
+        )
+    with Progress(long and bool(options.progress), "Setting up", "step") as progress:
+        progress.step(1)
+        return FiducialProblem(data, model, names, options.standardize)
+
+
+def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOptions) -> Fit:
+    """Return the fit of ``time ~ 1``. Its draws have no columns, and only count those of the baseline hazard."""
+    none, empty, count = np.zeros(0, dtype=bool), np.zeros((0, 0)), options.n_draws or _BASELINE_DRAWS
+    draws = Draws(none, none, empty, np.zeros(0), np.zeros(0), empty, model.constraints, *np.zeros((2, count, 0)))
+    law = SampledLaw(draws, np.zeros((0, 4)), SamplingReport("exact", False, 1, 0, {}, True))
+    llf = -float(model.events(RiskSets.from_data(data), np.zeros(0), empty).values(np.zeros((1, 0))).sum())
+    interval, separation = "paper" if options.interval == "auto" else options.interval, np.zeros((2, 0), dtype=bool)
+    return Fit(options, law, interval, MedianEstimator(), separation, separation, None, llf, ())
 
 
 def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions) -> Fit:
     """Find a model's fiducial law, and gather what its results report."""
+    if not names:
+        return _without_coefficients(data, model, options)
     with numerical_work(data, names):
-        problem = FiducialProblem(data, model, names, options.standardize)
-        law = SampledLaw.of(problem, options)
+        problem = _set_up(data, model, names, options)
+        predictive = wants_predictive(problem, options)
+        law: FiducialLaw
+        if wants_exact(problem, options):
+            law, separation, free_separation, maximum = integrated(problem, options)
+        else:
+            law = SampledLaw.of(problem, options)
+            separation, free_separation, maximum = problem.separation, problem.free_separation, problem.maximum()
         shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in model.nonlinear)
-        separation = problem.separation, problem.free_separation
-        fit = Fit(options, law, options.interval, MedianEstimator(), *separation, problem.maximum(), np.nan, shares)
+        interval, estimator = chosen_interval(options, problem), make_estimator(problem, law, predictive)
+        fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
         params = np.where(fit.parameters.estimable, [estimate.value for estimate in fit.estimates], 0)
         fit = fit if np.isnan(params).any() else replace(fit, llf=problem.log_likelihood(params))
         # The coefficients' limits must outlive remove_data(), so the rule does its work on them now.

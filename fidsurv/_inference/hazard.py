@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fidsurv._geometry.risksets import distinct_rows
+from fidsurv._geometry.risksets import distinct_rows, locate_rows
 from fidsurv._geometry.sums import RiskSums
+from fidsurv._inference.aliases import has_hazard
+from fidsurv._inference.breslow import frequencies
 from fidsurv._inference.draws import Draws
+from fidsurv._inference.tied_hazard import leaving_one_by_one
 from fidsurv._models.base import RiskModel
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
@@ -31,6 +34,11 @@ def _clock(start: Array, stop: Array) -> tuple[Array, Array]:
     return knots, np.concatenate([[0], np.cumsum(np.diff(knots) * (at_risk > 0))])
 
 
+def _spells(first: Index, last: Index, pattern: Index, counts: Index, partial: sparse.csr_array) -> RiskSums:
+    """Return pieces by patterns: rows that span whole pieces from `first` to `last`, plus a `partial` table."""
+    return RiskSums(pattern, first, last, counts, np.arange(partial.shape[0]), np.ones(partial.shape[0]), partial)
+
+
 class _DenseSums(NamedTuple):
     """A few rows of a RiskSums, with its two maps."""
 
@@ -47,14 +55,21 @@ class Hazards:
     """The baseline hazard draws of one stratum.
 
     Piece k ends at event time k, and one more runs on from the last event. Hazard accrues only while someone is
-    at risk. A piece in which no time is spent at risk, as with an event at time 0, is a jump.
+    at risk. A piece in which no time is spent at risk, as with an event at time 0, is a jump. Tied events come from
+    visits, before which nobody can be seen to fail: their piece counts only those at risk at its end.
     """
 
     def __init__(self, data: SurvivalData, model: RiskModel, sample: Draws, stratum: int, entropy: int) -> None:
         rows = np.flatnonzero(data.stratum == stratum)
+        if sample.null_space.size:
+            # A row that is in no risk set may have a risk that the data cannot tell. It then adds no exposure.
+            _, _, first_set, last_set = locate_rows(data)
+            rows = rows[(first_set <= last_set)[rows] | has_hazard(sample, data, stratum, data.x[rows])]
+        counts = frequencies(data)[rows]
         start, stop, status = np.maximum(data.start[rows], 0), data.time[rows], data.status[rows]
         self.model, self.sample = model, sample
-        self.times, deaths = np.unique(stop[status], return_counts=True)
+        self.times, piece = np.unique(stop[status], return_inverse=True)
+        deaths = np.bincount(piece, counts[status]).astype(np.intp)
         self.first_entry, self.last_follow_up = float(start.min()), float(stop.max())
         self._knots, self._elapsed = _clock(start, stop)
         idle = np.flatnonzero(np.diff(self._elapsed) == 0)
@@ -70,8 +85,16 @@ class Hazards:
         self._tolerance = _SAME_ORDER * (np.abs(sample.escape) @ reach)[:, None]
 
         patterns, pattern = distinct_rows([*data.x[rows].T, data.offset[rows]])
-        exposure = self._exposure(start, stop, pattern, data.start_inclusive)
-        self.order, log_exposure = self._totals(exposure, data.x[rows[patterns]], data.offset[rows[patterns]])
+        x, offset = data.x[rows[patterns]], data.offset[rows[patterns]]
+        exposure = self._exposure(start, stop, pattern, counts, data.start_inclusive, np.append(deaths > 1, False))
+        self.order, log_exposure = self._totals(exposure, x, offset)
+        tied_share = np.zeros((1, len(deaths) + 1))
+        if deaths.max() > 1:
+            failing = _spells(piece, piece, pattern[status], counts[status], sparse.csr_array(exposure.shape))
+            order, log = self._totals(failing, x, offset)
+            with np.errstate(over="ignore", invalid="ignore"):
+                share = np.where(np.abs(order - self.order) <= self._tolerance, np.exp(log - log_exposure), 0)
+            tied_share = np.minimum(np.nan_to_num(share), 1)
         # The last piece saw no event: its exposure is that of the piece before, or twice its own if that is more.
         log_exposure[:, -1] += np.log(2)
         gap = self.order[:, -1] - self.order[:, -2]
@@ -80,10 +103,9 @@ class Hazards:
             own = np.isfinite(log_exposure[:, -1])
         for values in (self.order, log_exposure):
             values[:, -1] = np.where(own, values[:, -1], values[:, -2])
-        # Sums of exponentials from raw uniforms, so that a saved fit gives the same curves under any NumPy.
-        rng, shape = np.random.default_rng([entropy, stratum, 2]), np.append(deaths, 1)
-        gamma = [-np.log1p(-rng.random((count, len(log_exposure)))).sum(axis=0) for count in shape]
-        self.log_rate = np.log(gamma).T - log_exposure
+        rng, tied_share = np.random.default_rng([entropy, stratum, 2]), np.broadcast_to(tied_share, log_exposure.shape)
+        spent = [leaving_one_by_one(rng, *piece) for piece in zip(np.append(deaths, 1), tied_share.T, strict=True)]
+        self.log_rate = np.log([total for total, _ in spent]).T - log_exposure
 
     def clock(self, times: Array) -> Array:
         """Return the time at risk up to each time. Past the last follow-up it runs on."""
@@ -94,24 +116,24 @@ class Hazards:
         knot = np.minimum(np.searchsorted(self._elapsed, elapsed), len(self._knots) - 1)
         return self._knots[knot] - (self._elapsed[knot] - elapsed)
 
-    def _exposure(self, start: Array, stop: Array, pattern: Index, inclusive: bool) -> RiskSums:
+    def _exposure(
+        self, start: Array, stop: Array, pattern: Index, counts: Index, inclusive: bool, tied: Mask
+    ) -> RiskSums:
         """Return pieces by patterns: the share of each piece that a pattern's rows spend at risk."""
         begin, end, width = self.clock(start), self.clock(stop), np.diff(self.edges)
-        n_pieces = len(width)
         first = np.searchsorted(self.times, start, side="left" if inclusive else "right")
         last = np.searchsorted(self.times, stop)
 
         def share(piece: Index) -> Array:
             overlap = np.minimum(end, self.edges[piece + 1]) - np.maximum(begin, self.edges[piece])
-            at_jump = self.jumps[piece] & (stop >= np.append(self.times, np.inf)[piece])
-            return np.maximum(overlap, 0) / np.where(width > 0, width, 1)[piece] + at_jump
+            at_end = stop >= np.append(self.times, np.inf)[piece]
+            spent = np.maximum(overlap, 0) / np.where(width > 0, width, 1)[piece]
+            return np.where((self.jumps | tied)[piece], at_end, spent) * counts
 
         values = np.concatenate([share(first), share(last) * (last > first)])
         places = np.concatenate([first, last]), np.tile(pattern, 2)
-        partial = sparse.csr_array((values, places), shape=(n_pieces, pattern.max() + 1))
-        return RiskSums(
-            pattern, first + 1, last - 1, np.ones(len(start)), np.arange(n_pieces), np.ones(n_pieces), partial
-        )
+        partial = sparse.csr_array((values, places), shape=(len(width), pattern.max() + 1))
+        return _spells(first + 1, last - 1, pattern, counts, partial)
 
     def risks(self, columns: Array, draws: slice = slice(None)) -> tuple[Array, Array]:
         """Return (order, log) of the risk, (draws, rows), for rows already centred and multiplied by the basis."""
@@ -122,7 +144,7 @@ class Hazards:
         """Return (order, log) of each piece's risk-weighted exposure, (draws, pieces)."""
         count, n_pieces = len(self.sample.finite), exposure.shape[0]
         order, log = np.zeros((count, n_pieces)), np.full((count, n_pieces), -np.inf)
-        distinct, rank = distinct_rows(list(self.basis.T))
+        distinct, rank = distinct_rows([np.zeros(len(self.basis)), *self.basis.T])
         for i, basis in enumerate(self.basis[distinct]):
             pieces, present = np.flatnonzero(rank == i), np.arange(len(x))
             sums: RiskSums | _DenseSums = exposure

@@ -6,13 +6,20 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from fidsurv._inference.confidence import ConfidenceDistribution
-from fidsurv._inference.fit import Fit
+from fidsurv._inference.fit import Fit, FitOptions
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
 
+# From here on, the draws themselves kept their level on each side in docs/validation.md.
+EVENTS_PER_COEFFICIENT = 10
+
 
 class IntervalRule(Protocol):
-    """A rule, with a `description` for the summary. It is only ever given estimable contrasts."""
+    """A rule. It is only ever given estimable contrasts."""
+
+    @property
+    def title(self) -> str:
+        """Its name in the summary."""
 
     @property
     def description(self) -> str:
@@ -31,7 +38,7 @@ class IntervalRule(Protocol):
 class DrawsRule:
     """The paper's rule."""
 
-    description = "quantiles of the draws, as in the paper"
+    title, description = "fiducial", "quantiles of the fiducial distribution"
 
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Never."""
@@ -50,6 +57,7 @@ class DrawsRule:
 class EndsRule:
     """A rule that reads the least and greatest value of a contrast over each feasible set."""
 
+    title: str
     description: str
     pooled: bool
 
@@ -72,6 +80,26 @@ class EndsRule:
 
 INTERVAL_RULES: dict[str, IntervalRule] = {
     "paper": DrawsRule(),
-    "mid": EndsRule("both ends of each feasible set, pooled", pooled=True),
-    "conservative": EndsRule("the outer end of each feasible set", pooled=False),
+    "mid": EndsRule(
+        "fiducial, mid",
+        "fiducial, from both ends of each feasible range, as a mid-p interval is (interval='mid')",
+        pooled=True,
+    ),
+    "conservative": EndsRule(
+        "fiducial, conservative",
+        "fiducial, from the outer end of each feasible range, as an exact interval is (interval='conservative')",
+        pooled=False,
+    ),
 }
+
+
+def has_few_events(events: int, free: int) -> bool:
+    """Tell whether quantiles of the draws are too short for so many free coefficients."""
+    return free > 1 and events < EVENTS_PER_COEFFICIENT * free
+
+
+def chosen_interval(options: FitOptions, problem: FiducialProblem) -> str:
+    """Apply `interval="auto"`."""
+    if options.interval != "auto":
+        return options.interval
+    return "mid" if has_few_events(int(problem.risk.count @ problem.risk.fails), problem.parameters.dim) else "paper"

@@ -11,7 +11,9 @@ import numpy as np
 
 from fidsurv._exceptions import SolverError
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints, choose_coordinates, identify
+from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
+from fidsurv._inference.aliases import null_space, reference_row
 from fidsurv._inference.draws import Draws, Parameters
 from fidsurv._models.base import RiskModel
 from fidsurv._samplers.driver import single_threaded_blas
@@ -68,7 +70,10 @@ class FiducialProblem:
         lowered = LinearConstraints(rules.rows @ self.lift, rules.bounds - rules.rows @ self.shift, rules.labels)
         self.coordinates = choose_coordinates(self._whitening, lowered, standardize)
         origin, transform = self.shift + self.lift @ self.coordinates.origin, self.lift @ self.coordinates.transform
-        self.parameters = Parameters(estimable, constant, origin, transform, rules)
+        null = null_space(risk, model, estimable, constant)
+        self.parameters = Parameters(
+            estimable, constant, null, reference_row(data, null, estimable), origin, transform, rules
+        )
 
     def _identified_constraints(self, estimable: Mask) -> LinearConstraints:
         constraints = self.model.constraints
@@ -119,10 +124,14 @@ class FiducialProblem:
             return self.separation
         return self.model.separation(self.risk, self._free, self.lift @ self._free.transform, None)
 
-    def log_likelihood(self, params: Array) -> float:
-        """Return the log partial likelihood at the reported coefficients."""
-        events = self.model.events(self.risk, np.zeros(self.kept.sum()), np.eye(self.kept.sum()))
-        return -float(events.values(params[None, self.kept]).sum())
+    @cached_property
+    def _events(self) -> Events:
+        return self.model.events(self.risk, np.zeros(self.kept.sum()), np.eye(self.kept.sum()))
+
+    def log_likelihood(self, params: Array, escape: Array | None = None) -> float:
+        """Return the log partial likelihood at the reported coefficients, or its limit along an escape."""
+        runs = escape[None, self.kept] if escape is not None and escape.any() else None
+        return -float(self._events.values(params[None, self.kept], runs).sum())
 
     def maximum(self) -> Maximum | None:
         """Return the MLE without the constraints, or None if it is infinite."""

@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from fidsurv._exceptions import UnavailableError
+from fidsurv._geometry.risksets import locate_rows
+from fidsurv._inference.breslow import frequencies
 from fidsurv._inputs.constraints import Vocabulary
 from fidsurv._inputs.design import Design
 from fidsurv._inputs.effects import TimeEffects
 from fidsurv._inputs.expression import Expression
 from fidsurv._models.base import RiskModel
-from fidsurv._types import Array, Index, SurvivalData
+from fidsurv._types import Array, Index, Mask, SurvivalData
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,15 @@ class Specification:
         """For each coefficient, its place in `weighted_columns`."""
         return np.arange(len(self.columns)) if self.effects is None else np.array(self.effects.source)
 
+    @property
+    def products(self) -> Mask:
+        """Mark the coefficients of interactions, and of columns times a function of time."""
+        terms = self.design.terms if self.design else ()
+        crossed = [len(term.factors) > 1 for term in terms for block in term.blocks for _ in range(block.width)]
+        crossed = [False] * self.additive + (crossed or [False] * len(self.columns))
+        pairs = zip(self.names, self.source, strict=True)
+        return np.array([crossed[i] or name != self.weighted_columns[i] for name, i in pairs], dtype=bool)
+
     def column_vocabulary(self) -> Vocabulary:
         """Return the names of `weighted_columns`, and the columns of each term."""
         terms = {name: [i] for i, name in enumerate(self.weighted_columns)}
@@ -104,7 +116,15 @@ class PatientRows:
 
 @dataclass(frozen=True)
 class Counts:
-    """What the summary says about the rows."""
+    """What the summary says about the rows, counted with their frequencies.
+
+    Attributes
+    ----------
+    tied_share
+        The share of its risk set that fails together with an event, averaged over the events.
+    matched
+        Whether there are strata, each with one event time at most, as matched sets have.
+    """
 
     rows: int
     events: int
@@ -113,15 +133,30 @@ class Counts:
     strata: int
     eventless_strata: int
     rank: int
+    tied_share: float
+    matched: bool
 
     @classmethod
     def of(cls, data: SurvivalData, dropped: int) -> Counts:
         """Count some data."""
-        strata, size = len(np.unique(data.stratum)), np.abs(data.x).max(axis=0)
-        eventless = strata - len(np.unique(data.stratum[data.status]))
-        rank = int(np.linalg.matrix_rank(data.x / np.where(size > 0, size, 1)))
+        strata, size, counts = (
+            np.count_nonzero(np.bincount(data.stratum)),
+            np.abs(data.x).max(axis=0),
+            frequencies(data),
+        )
+        with_events, events = len(np.unique(data.stratum[data.status])), int(counts @ data.status)
+        rank = int(np.linalg.matrix_rank(data.x / np.where(size > 0, size, 1))) if data.x.size else 0
+        tied_share, matched = 0.0, False
+        if events > len(data.event_times):
+            _, times, first, last = locate_rows(data)
+            deaths = np.bincount(last[data.status], counts[data.status])
+            at_risk = np.cumsum(
+                np.bincount(first, counts, len(times) + 1) - np.bincount(last + 1, counts, len(times) + 1)
+            )
+            tied_share, matched = float(deaths @ ((deaths - 1) / at_risk[:-1]) / events), len(times) == with_events > 1
+        late = int(counts @ (data.start > 0))
         return cls(
-            len(data.time), int(data.status.sum()), dropped, int((data.start > 0).sum()), strata, eventless, rank
+            int(counts.sum()), events, dropped, late, int(strata), int(strata - with_events), rank, tied_share, matched
         )
 
 
@@ -138,10 +173,10 @@ class Analysis:
     def rows(self) -> PatientRows:
         """The rows, or an error that says they were removed."""
         if self.kept_rows is None:
-            raise ValueError(
+            raise UnavailableError(
                 "This needs the patient-level rows, which remove_data() has removed. Without them there are no "
-                "residuals, baseline hazard, survival predictions, new draws, or mid or conservative limits of new "
-                "contrasts. Fit the model again from the data."
+                "residuals, baseline hazard, survival predictions or new draws, and a new contrast has only the limits "
+                "of interval='paper'. Fit the model again from the data."
             )
         return self.kept_rows
 
@@ -149,7 +184,7 @@ class Analysis:
         """Keep some rows, coded as all were."""
         whole = self.rows.data
         parts = {name: getattr(whole, name)[rows] for name in ("time", "status", "x", "offset", "start", "stratum")}
-        data = replace(whole, **parts)
+        data = replace(whole, **parts, frequency=None if whole.frequency is None else whole.frequency[rows])
         if whole.basis is not None:
             data = replace(data, basis=whole.basis[np.searchsorted(whole.event_times, data.event_times)])
         kept = PatientRows(data, self.rows.covariates[rows], self.rows.index[rows], self.rows.strata)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fidsurv._geometry.cones import nonnegative_fit
+from fidsurv._inference.breslow import frequencies
 from fidsurv._inputs.analysis import Analysis, Counts, Specification
 from fidsurv._inputs.constraints import read_rules
 from fidsurv._inputs.design import Design
@@ -75,7 +76,9 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
         spec = replace(_check_additive(spec, rows.covariates), effects=TimeEffects(bases), additive=True)
     elif arguments["time_varying"]:
         spec = replace(spec, effects=_time_effects(spec, arguments["time_varying"], times, scope))
-    check_size(Counter(spec.weighted_columns[i] for i in spec.source), len(data.time), int(data.status.sum()))
+    counts = frequencies(data)
+    sizes = Counter(spec.weighted_columns[i] for i in spec.source)
+    check_size(sizes, int(counts.sum()), int(counts @ data.status), len(counts))
     if len(set(spec.names)) < len(spec.names):
         raise ValueError(f"Two coefficients would share a name, among {listed(spec.names)}. Rename a column.")
     extras: list[Any] = [link] if callable(link) else []
@@ -84,4 +87,4 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
         extras += [_completion(spec, basis)] if spec.additive else []
         data = replace(data, x=spec.expanded(rows.covariates), basis=None if (basis == 1).all() else basis)
     model = kind(*read_rules(arguments["bounds"], arguments["constraints"], spec.vocabulary()), *extras)
-    return Analysis(spec, model, Counts.of(data, len(frame.dropped)), replace(rows, data=data))
+    return Analysis(spec, model, Counts.of(data, frame.n_dropped), replace(rows, data=data))

@@ -20,6 +20,13 @@ from fidsurv._types import Array
 Inequality = tuple[Array, float, str]
 
 
+def _unbracketed(text: str) -> str:
+    """Drop brackets that enclose the whole of some text, as in statsmodels' "(a = b), (c = 0)"."""
+    text = text.strip()
+    depths = np.cumsum([(mark == "(") - (mark == ")") for mark in text])
+    return _unbracketed(text[1:-1]) if len(text) > 2 and depths[:-1].all() and not depths[-1] else text
+
+
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
     """The names of the coefficients, and the coefficients of each term."""
@@ -63,7 +70,7 @@ class Vocabulary:
                 ) from error
             return found.coefs[0, :-1] @ merge, -float(found.constants[0, 0])
 
-        for clause in hidden.replace("≤", "<=").replace("≥", ">=").split(","):
+        for clause in map(_unbracketed, _unbracketed(hidden.replace("≤", "<=").replace("≥", ">=")).split(",")):
             parts = re.split(r"(<=|>=|==|=|<|>)", clause)
             yield shown(clause), list(map(side, parts[::2])), parts[1::2]
 

@@ -40,10 +40,10 @@ def refuse_keywords(unknown: Iterable[str], known: Iterable[str]) -> None:
     """Raise a TypeError for the first of some keywords, with the nearest right one."""
     known = list(known)
     for name in unknown:
-        if "weight" in name:
+        if "weight" in name and name != "freq_weights":
             raise TypeError(
-                f"{_NO_THEORY} case weights ({name}=). For frequencies, repeat the rows; for sampling weights, "
-                "use a weighted Cox model with robust errors, such as that of lifelines or R's survival."
+                f"{_NO_THEORY} case weights ({name}=). For whole counts of equal rows, pass freq_weights=; "
+                "for sampling weights, use a weighted Cox model with robust errors, as in lifelines or R."
             )
         if name in ("groups", "cluster", "cov_type"):
             raise NotImplementedError(NO_CLUSTERS)
@@ -108,7 +108,7 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
         entropy=entropy_from(given["seed"]),
         method=choice("method", method, ("auto", "exact", "kkt", "gibbs")),
         solver=choice("solver", given["solver"], ("auto", "numpy", "scs")),
-        interval=choice("interval", given["interval"], INTERVAL_RULES),
+        interval=choice("interval", given["interval"], ("auto", *INTERVAL_RULES)),
         estimate=choice("estimate", given["estimate"], ("auto", "median", "predictive")),
         standardize=bool(given["standardize"]),
         n_chains=count("n_chains", 1, MOST_CHAINS),

@@ -14,7 +14,7 @@ from fidsurv._inputs.design import as_column
 from fidsurv._inputs.expression import unboxed
 from fidsurv._inputs.reading import matrix_columns, new_columns, strata_of
 from fidsurv._inputs.table import Table, as_series, listed
-from fidsurv._types import Array, Index, Mask
+from fidsurv._types import Array, Index
 
 
 def is_frame(data: Any) -> bool:
@@ -121,23 +121,6 @@ class Profiles:
         if given is None and len(self.analysis.rows.strata) == 1 and not self.supplies("strata"):
             return np.zeros(len(self.x), dtype=np.intp)
         return stratum_codes(self.analysis, self.role("strata", given))
-
-    def check_estimable(self, estimable: Mask) -> None:
-        """Refuse rows whose prediction would rest on an aliased coefficient."""
-        if estimable.all() or self.analysis.kept_rows is None:
-            return
-        x = self.analysis.rows.data.x
-        centre, scale = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
-        old, new = (x - centre) / scale, (self.x - centre) / scale
-        relation = np.linalg.lstsq(old[:, estimable], old[:, ~estimable], rcond=None)[0]
-        old, new = (rows[:, ~estimable] - rows[:, estimable] @ relation for rows in (old, new))
-        if (outside := (new < old.min(axis=0) - 1e-6) | (new > old.max(axis=0) + 1e-6)).any():
-            row, column = np.argwhere(outside)[0]
-            raise ValueError(
-                f"The new row at index {listed(self.table.index[[row]])} needs the coefficient of "
-                f"{np.array(self.analysis.spec.names)[~estimable][column]}, which the data could not identify. "
-                "Predict for combinations of covariates like those in the data."
-            )
 
 
 def stratum_codes(analysis: Analysis, columns: list[pd.Series]) -> Index:

@@ -27,6 +27,16 @@ class Scale(NamedTuple):
     axis: str
     meaning: str
     ratio: Callable[[Array], Array] | None = None
+    ratio_name: str = "HR"
+    events: str = "events"
+    strata: tuple[str, str] = ("stratum", "strata")
+
+
+class RatioMap(NamedTuple):
+    """The increasing map from a contrast's value to a ratio of two risks, and its inverse."""
+
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +66,18 @@ class RiskModel(ABC):
     @abstractmethod
     def log_risk(self, eta: Array) -> Array:
         """Return the log relative risk at some linear predictors."""
+
+    def log_ratio(self, eta: Array) -> Array:
+        """Return the log ratio of the risks at some linear predictors to that at 0."""
+        return self.log_risk(eta)
+
+    def ratio_map(self, contrast: Array) -> RatioMap | None:
+        """Return the way from a contrast's value to its hazard ratio, if the value alone decides that."""
+        return None
+
+    def ratios(self, finite: Array, slopes: Callable[[Array], Array], contrast: Array) -> Array | None:
+        """Return draws of a contrast's hazard ratio, where it has one but no `ratio_map`; NaN where it is 0 / 0."""
+        return None
 
     @abstractmethod
     def events(self, risk: RiskSets, origin: Array, transform: Array) -> Events:
@@ -99,6 +121,9 @@ class RiskModel(ABC):
     @classmethod  # noqa: B027
     def refuse(cls, ties: str, given: Collection[str]) -> None:
         """Raise a ValueError for a tie rule, or for a role such as the offset, that the model cannot take."""
+
+    def require_follow_up(self) -> None:  # noqa: B027
+        """Refuse what needs a baseline hazard, if the model has none."""
 
     def require_log_linear(self, what: str) -> None:
         """Refuse what only the Cox model defines."""

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from fidsurv._geometry.coordinates import Coordinates
-from fidsurv._geometry.events import CoxEvents, Events
+from fidsurv._geometry.cox import cox_events
+from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._models.base import RiskModel, Scale
+from fidsurv._models.base import RatioMap, RiskModel, Scale
 from fidsurv._spaces.base import Space
 from fidsurv._spaces.cox import CoxSpace, recession_cone
 from fidsurv._types import Array, Mask
@@ -29,9 +30,13 @@ class CoxModel(RiskModel):
         """Return the linear predictor itself."""
         return eta
 
+    def ratio_map(self, contrast: Array) -> RatioMap:
+        """Exponentiate, whatever the contrast."""
+        return RatioMap(exp, np.log)
+
     def events(self, risk: RiskSets, origin: Array, transform: Array) -> Events:
         """Return the log-sums."""
-        return CoxEvents(risk.centred(), origin, transform)
+        return cox_events(risk.centred(), origin, transform)
 
     def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
         """Return the space with exact limits under separation."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.events import Events
 from fidsurv._geometry.linear import LinearEvents
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._models.base import RiskModel, Scale
+from fidsurv._models.base import RatioMap, RiskModel, Scale
 from fidsurv._spaces.base import Space
 from fidsurv._spaces.linear import LinearSpace
 from fidsurv._types import Array, Mask
@@ -23,7 +23,12 @@ _NEGATIVE = -1e-5
 
 
 def _ratio(excess: Array) -> Array:
-    return 1 + excess
+    return np.maximum(1 + excess, 0)
+
+
+def _reciprocal(value: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return 1 / _ratio(-value)
 
 
 class LinearRiskModel(RiskModel):
@@ -33,7 +38,7 @@ class LinearRiskModel(RiskModel):
         "Fiducial linear risk",
         "ERR",
         "Excess relative risk",
-        "The relative risk is 1 + x'b. ERR is b, HR is 1 + b, and the confidence intervals are for HR.",
+        "The relative risk is 1 + x'b, and ERR is b. HR is 1 + b, against a row of zeros; the intervals are for HR.",
         _ratio,
     )
     scs_first = True
@@ -42,6 +47,20 @@ class LinearRiskModel(RiskModel):
         """Count a risk that is not positive as none."""
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(1 + eta, 0))
+
+    def ratio_map(self, contrast: Array) -> RatioMap | None:
+        """Compare the row of a contrast's positive weights with that of its negative ones, if either is 0."""
+        if (contrast >= 0).all():
+            return RatioMap(_ratio, lambda ratio: ratio - 1)
+        return RatioMap(_reciprocal, lambda ratio: 1 - 1 / ratio) if (contrast <= 0).all() else None
+
+    def ratios(self, finite: Array, slopes: Callable[[Array], Array], contrast: Array) -> Array | None:
+        """Divide the risk of the row of positive weights by that of the negative ones; by their slopes at infinity."""
+        rows = np.maximum([contrast, -contrast], 0).T
+        slope = slopes(rows.T)
+        risks = np.maximum(np.where(slope.any(axis=1, keepdims=True), slope, 1 + finite @ rows), 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(risks.max(axis=1) > -_NEGATIVE * ~slope.any(axis=1), risks[:, 0] / risks[:, 1], np.nan)
 
     def events(self, risk: RiskSets, origin: Array, transform: Array) -> Events:
         """Return the ratios of linear functions."""

@@ -37,7 +37,15 @@ class LinkModel(RiskModel):
         return True
 
     def log_risk(self, eta: Array) -> Array:
-        """Raise where the link is not positive and finite."""
+        """Measure against link(0), so that the baseline is at covariates of 0, if the link is usable there."""
+        at_zero = apply_link(self.link, np.zeros(1))[0]
+        return self._log_link(eta) - (np.log(at_zero) if 0 < at_zero < np.inf else 0)
+
+    def log_ratio(self, eta: Array) -> Array:
+        """Raise if the link is not usable at 0."""
+        return self._log_link(eta) - self._log_link(np.zeros(1))[0]
+
+    def _log_link(self, eta: Array) -> Array:
         risk = apply_link(self.link, eta)
         if (bad := ~((risk > 0) & np.isfinite(risk))).any():
             raise invalid_link(eta[bad][0], risk[bad][0])

@@ -1,14 +1,16 @@
-"""One linear combination of the coefficients."""
+"""Linear combinations of the coefficients, with the hazard ratios and efficacies that they give."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fidsurv._inference.confidence import Affine, ConfidenceDistribution, limits, p_value
+from fidsurv._exceptions import SamplingWarning, warn
+from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Figure, Mapped, Unknown, limits, p_value
+from fidsurv._inference.distribution import Empirical, finite_median
 from fidsurv._models.base import Scale
 from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
@@ -16,7 +18,7 @@ from fidsurv._types import Array
 
 def limit_values(found: Sequence[ConfidenceDistribution], alpha: float, alternative: str = "two-sided") -> Array:
     """Return the limits of some quantities, (quantities, 2)."""
-    return np.array([[limit.value for limit in limits(one, alpha, alternative)] for one in found])
+    return np.reshape([[limit.value for limit in limits(one, alpha, alternative)] for one in found], (-1, 2))
 
 
 def tidy_table(
@@ -30,6 +32,22 @@ def tidy_table(
     return pd.DataFrame(table | {"p": [p_value(one).value for one in found]}, index=list(names))
 
 
+def error_table(
+    estimates: Sequence[Figure], found: Sequence[ConfidenceDistribution], alpha: float, names: Sequence[str]
+) -> pd.DataFrame:
+    """Return the Monte Carlo standard errors of a tidy table."""
+    rows = [[estimate, *limits(one, alpha), p_value(one)] for estimate, one in zip(estimates, found, strict=True)]
+    errors = [[figure.error for figure in row] for row in rows]
+    return pd.DataFrame(errors, list(names), ["coef", "lower", "upper", "p"], dtype=float)
+
+
+class Ratio(NamedTuple):
+    """The estimate and the distribution of a ratio of two risks."""
+
+    estimate: float = np.nan
+    distribution: ConfidenceDistribution = Unknown()
+
+
 class Contrast:
     """A linear combination of the coefficients, as `FiducialResults.contrast` returns it.
 
@@ -38,7 +56,7 @@ class Contrast:
     draws : Series
         Its draws, infinite where unbounded.
     estimate, se : float
-        The median of the finite draws, and the standard deviation of all.
+        Its estimate, by the rule of the fit, and the standard deviation of its draws.
     """
 
     def __init__(
@@ -47,11 +65,12 @@ class Contrast:
         draws: Array,
         tails: ConfidenceDistribution,
         scale: Scale,
-        estimate: float = np.nan,
-        se: float = np.nan,
+        estimate: Figure,
+        se: float,
+        ratio: Ratio,
     ) -> None:
-        self.draws, self.estimate, self.se = pd.Series(draws, name=name), float(estimate), float(se)
-        self._tails, self._scale = tails, scale
+        self.draws, self.estimate, self.se = pd.Series(draws, name=name), float(estimate.value), float(se)
+        self._estimate, self._tails, self._scale, self._ratio = estimate, tails, scale, ratio
 
     def conf_int(self, alpha: float = 0.05, alternative: str = "two-sided") -> Array:
         """Return the lower and upper limit; "less" gives (-inf, upper) and "greater" (lower, inf)."""
@@ -64,12 +83,44 @@ class Contrast:
         return p_value(self._tails, null, alternative).value
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return one row, with the columns of `FiducialResults.summary_frame`."""
+        """Return one row, with the columns of `FiducialResults.summary_frame`.
+
+        Under the linear link, `hr` is the risk of the row that the positive weights describe, over that of the row
+        that the negative ones do.
+        """
         coef, se = np.array([[self.estimate], [self.se]])
-        return tidy_table(coef, se, [self._tails], alpha, self._scale, [str(self.draws.name)])
+        table = tidy_table(coef, se, [self._tails], alpha, self._scale, [str(self.draws.name)])
+        if "hr" in table:
+            ratio, distribution = self._ratio
+            table[["hr", "hr_lower", "hr_upper"]] = [[ratio, *limit_values([distribution], alpha)[0]]]
+        return table
+
+    def monte_carlo_error(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one row, with the columns of `FiducialResults.monte_carlo_error`."""
+        return error_table([self._estimate], [self._tails], alpha, [str(self.draws.name)])
 
     def __repr__(self) -> str:
         return self.summary_frame().to_string()
+
+
+def _ratio(
+    results: Fitted, row: Array, shift: float, estimate: float, found: ConfidenceDistribution, rule: str
+) -> Ratio:
+    model, law = results._analysis.model, results._fit.law
+    if model.scale.ratio is None or (shift and not model.log_linear):
+        return Ratio()
+    if (way := model.ratio_map(row)) is not None:
+        return Ratio(float(way.forward(np.array(estimate))), Mapped(found, *way))
+    if (ratios := model.ratios(law.draws.finite, law.draws.slopes, row)) is None:
+        return Ratio()
+    if rule.lower() != "paper":
+        warn(
+            "Under this link the hazard ratio of two rows is no linear contrast, so its limits come from the draws, "
+            "as with interval='paper'. The coefficient's limits and p-value follow the rule asked for.",
+            SamplingWarning,
+        )
+    low, high = (np.where(np.isnan(ratios), unknown, ratios)[:, None] for unknown in (0, np.inf))
+    return Ratio(finite_median(ratios), Empirical(low, high, law.report.n_chains))
 
 
 def contrast(results: Fitted, combination: Any, interval: str | None = None) -> Contrast:
@@ -79,29 +130,38 @@ def contrast(results: Fitted, combination: Any, interval: str | None = None) -> 
     ----------
     combination : str, array_like, dict or Series
         Text such as ``"dose[T.high] - dose[T.low]"``, or a weight for each coefficient.
-    interval : {"paper", "mid", "conservative"}, optional
+    interval : {"paper", "mid", "conservative", "calibrated"}, optional
         Another rule than that of the fit.
+
+    Raises
+    ------
+    ValueError
+        If the data cannot tell the combination, because of an aliased coefficient.
     """
+    fit, vocabulary = results._fit, results._analysis.spec.vocabulary()
     rows, constants = results._hypotheses(pd.Series(combination) if isinstance(combination, dict) else combination)
     if len(rows) != 1:
         raise ValueError(
             f"A contrast is one linear combination, not {len(rows)}. For several, use t_test or wald_test."
         )
-    if (lost := (rows[0] != 0) & ~results._fit.parameters.estimable).any():
+    row, shift = rows[0], -constants[0]
+    name = combination if isinstance(combination, str) else vocabulary.spelt(row)
+    if not (cancels := fit.parameters.cancels(rows, fit.parameters.null_space)[0]).all():
+        lost = np.array(results._names)[~fit.parameters.estimable][~cancels]
         raise ValueError(
-            f"These data cannot identify {', '.join(np.array(results._names)[lost])}, which the contrast uses."
+            f"These data cannot identify {name}: it depends on {', '.join(lost)}, which they cannot tell from the rest "
+            "of the model. Choose another contrast, or remove that column or merge its level."
         )
-    (found,), ((estimate,), (se,)), shift = (
-        results._distributions(rows, interval),
-        results._estimates(rows),
-        -constants[0],
+    (found,), estimate = results._distributions(rows, interval), fit.estimator.of(fit.law, row)
+    found, estimate = Affine(found, shift=shift) if shift else found, estimate._replace(value=estimate.value + shift)
+    ratio = _ratio(results, row, shift, estimate.value, found, interval or fit.interval)
+    return Contrast(
+        name, fit.law.draws.of(rows)[:, 0] + shift, found, results._scale, estimate, fit.law.spread(row), ratio
     )
-    name = combination if isinstance(combination, str) else results._analysis.spec.vocabulary().spelt(rows[0])
-    draws = results._fit.law.draws.of(rows)[:, 0] + shift
-    return Contrast(name, draws, Affine(found, shift=shift) if shift else found, results._scale, estimate + shift, se)
 
 
 def efficacy_contrast(results: Fitted, term: Any, interval: str | None = None) -> Contrast:
+    """Return a contrast that has one hazard ratio, or say why it has none."""
     spec = results._analysis.spec
     if results._scale.ratio is None:
         raise ValueError(
@@ -119,7 +179,12 @@ def efficacy_contrast(results: Fitted, term: Any, interval: str | None = None) -
 
 
 def efficacy(
-    results: Fitted, term: Any, alpha: float = 0.05, alternative: str = "two-sided", interval: str | None = None
+    results: Fitted,
+    term: Any,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    interval: str | None = None,
+    null: float = 0,
 ) -> pd.Series:
     """Return the `estimate`, `lower`, `upper` and `p` of 1 - HR, as proportions.
 
@@ -130,16 +195,17 @@ def efficacy(
     alpha : float
         One less the confidence level.
     alternative : {"two-sided", "greater", "less"}
-        "greater" tests for efficacy above 0, and gives a lower limit.
-    interval : {"paper", "mid", "conservative"}, optional
+        "greater" tests for efficacy above `null`, and gives a lower limit.
+    interval : {"paper", "mid", "conservative", "calibrated"}, optional
         Another rule than that of the fit.
+    null : float
+        The efficacy that `p` tests: 0.3 for a margin of 30%.
     """
-    found, ratio = efficacy_contrast(results, term, interval), results._scale.ratio
-    assert ratio is not None
+    if not -np.inf < null < 1:
+        raise ValueError(f"null is an efficacy, as a proportion below 1: 0.3 for a margin of 30%, not {null!r}.")
+    found = efficacy_contrast(results, term, interval)
+    ratio, distribution = found._ratio
     alternative = {"less": "greater", "greater": "less"}.get(alternative, alternative)
-    low, high = found.conf_int(alpha, alternative)
-    values = [
-        *(1 - np.maximum(ratio(np.array([found.estimate, high, low])), 0)),
-        found.pvalue(0, alternative),
-    ]
+    low, high = limit_values([distribution], alpha, alternative)[0]
+    values = [*(1 - np.maximum([ratio, high, low], 0)), p_value(distribution, 1 - null, alternative).value]
     return pd.Series(values, index=["estimate", "lower", "upper", "p"], name=found.draws.name)

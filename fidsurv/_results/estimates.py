@@ -11,17 +11,23 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from fidsurv._exceptions import optional_import
 from fidsurv._inference.confidence import p_value
-from fidsurv._results.contrasts import limit_values, tidy_table
+from fidsurv._results.contrasts import error_table, limit_values, tidy_table
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.maximum import MaximumLikelihood
-from fidsurv._results.notes import directions
-from fidsurv._results.summary import FiducialSummary, build_summary
-from fidsurv._types import Array
+from fidsurv._results.notes import directions, notes, precision
+from fidsurv._results.summary import FiducialSummary, build_summary, fit_facts
+from fidsurv._samplers.diagnostics import N_FAMILIES
+from fidsurv._types import Array, Mask
 
 
 def interval(results: Fitted) -> str:
-    """Return the rule behind the limits and p-values: "paper", "mid" or "conservative"."""
+    """Return the rule behind the limits and p-values: never "auto", but the rule that it chose."""
     return results._fit.interval
+
+
+def estimate(results: Fitted) -> str:
+    """Return the rule behind the estimates: "median" or "predictive"."""
+    return results._fit.estimator.name
 
 
 def draws(results: Fitted) -> pd.DataFrame:
@@ -33,8 +39,8 @@ def draws(results: Fitted) -> pd.DataFrame:
 
 
 def params(results: Fitted) -> Any:
-    """Return the median of each coefficient's finite draws."""
-    return results._wrapped([estimate.value for estimate in results._fit.estimates], results._names)
+    """Return the estimates, by the rule `estimate`."""
+    return results._wrapped(np.array([one.value for one in results._fit.estimates]), results._names)
 
 
 def bse(results: Fitted) -> Any:
@@ -49,7 +55,7 @@ def tvalues(results: Fitted) -> Any:
 
 
 def pvalues(results: Fitted) -> Any:
-    """Twice the smaller tail at 0, as (k + 1) / (N + 1), and at most 1."""
+    """Return two-sided p-values against 0. One that the summary shows with "<" is only an upper bound."""
     return results._wrapped([p_value(found).value for found in results._distributions()], results._names)
 
 
@@ -71,12 +77,18 @@ def conf_int(results: Fitted, alpha: float = 0.05, alternative: str = "two-sided
     return results._wrapped(limit_values(results._distributions(), alpha, alternative), results._names)
 
 
-def _covariance(results: Fitted, a: Array, b: Array) -> Array:
-    unbounded = np.logical_or.outer(np.isinf(a).any(axis=0), np.isinf(b).any(axis=0))
-    a, b = (np.where(np.isinf(draws), 0, draws) for draws in (a, b))
-    a, b = a - a[0], b - b[0]
-    covariance = (a - a.mean(axis=0)).T @ (b - b.mean(axis=0)) / (len(a) - 1)
-    return np.where(unbounded & ~np.isnan(covariance), np.inf, covariance)
+def _covariance(results: Fitted, left: Array, right: Array, known: Mask | None = None) -> Array:
+    """Return the draws' correlations times the standard deviations, which an exact law knows better than its draws."""
+    law, rows = results._fit.law, np.vstack([left, right])
+    values, spreads = law.draws.values(rows), np.array([law.spread(row) for row in rows])
+    values = np.where(np.isinf(spreads), 0, values)
+    values = values - values[0]
+    values -= values.mean(axis=0)
+    values /= np.where(values.any(axis=0), np.linalg.norm(values, axis=0), 1)
+    a, b = np.split(values * np.where(np.isinf(spreads), 0, spreads), [len(left)], axis=1)
+    covariance = np.where(np.logical_or.outer(*np.split(np.isinf(spreads), [len(left)])), np.inf, a.T @ b)
+    told = np.split(law.parameters.is_estimable(rows), [len(left)]) if known is None else (known, known)
+    return np.where(np.logical_and.outer(*told), covariance, np.nan)
 
 
 def cov_params(
@@ -94,11 +106,11 @@ def cov_params(
             np.asarray(r_matrix, dtype=float),
             np.asarray(r_matrix if other is None else other, dtype=float),
         )
-        covariance = factor * _covariance(
-            results, *(results._fit.law.draws.of(np.atleast_2d(side)) for side in (left, right))
-        )
+        covariance = factor * _covariance(results, np.atleast_2d(left), np.atleast_2d(right))
         return covariance.reshape(left.shape[:-1] + right.shape[:-1])[()]
-    covariance = factor * _covariance(results, *[draws(results).to_numpy()] * 2)
+    covariance = factor * _covariance(
+        results, results._fit.identity, results._fit.identity, results._fit.parameters.estimable
+    )
     if column is not None or other is not None:
         return LikelihoodModelResults.cov_params(results, column=column, cov_p=covariance, other=other)
     return results._wrapped(covariance, results._names, results._names)
@@ -109,6 +121,7 @@ def diagnostics(results: Fitted) -> pd.DataFrame:
     fit = results._fit
     table = pd.DataFrame(fit.law.diagnostics.copy(), results._names, ["ess_bulk", "ess_tail", "r_hat", "mcse"])
     shares = [fit.law.infinite_share(row) for row in fit.identity]
+    table["mcse"] = np.where(fit.parameters.estimable, fit.estimator.errors(fit.law), np.nan)
     return table.assign(share_infinite=np.where(fit.parameters.estimable, shares, np.nan))
 
 
@@ -136,9 +149,25 @@ def mle(results: Fitted) -> MaximumLikelihood | None:
 def summary_frame(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     """Return a row per coefficient: `coef, se, lower, upper, hr, hr_lower, hr_upper, p`.
 
-    The three `hr` columns are left out for the additive model and for a callable link.
+    The three `hr` columns are left out for the additive model and for a callable link. Under the linear link
+    they are NaN for an interaction or a trend in time, whose coefficient alone is no ratio of two risks.
     """
-    return tidy_table(*results._estimates(), results._distributions(), alpha, results._scale, results._names)
+    table = tidy_table(*results._estimates(), results._distributions(), alpha, results._scale, results._names)
+    if "hr" in table and not results._analysis.model.log_linear:
+        table.loc[results._analysis.spec.products, ["hr", "hr_lower", "hr_upper"]] = np.nan
+    return table
+
+
+def monte_carlo_error(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:
+    """Return how far another seed would move each figure of `summary_frame`, as a standard error.
+
+    Returns
+    -------
+    DataFrame
+        `coef`, `lower`, `upper` and `p`, by coefficient. An error is 0 for a figure that is exact, or that is surely
+        infinite, and infinite for a limit that another seed could leave open or close.
+    """
+    return error_table(results._fit.estimates, results._distributions(), alpha, results._names)
 
 
 def summary(
@@ -164,25 +193,38 @@ def summary(
         if len(xname) != len(table):
             raise ValueError(f"xname must name all {len(table)} coefficients, not {len(xname)}.")
         table.index = pd.Index(xname)
-    floor = max((p.value for p in map(p_value, results._distributions()) if p.is_bound), default=0.0)
-    return build_summary(results._analysis, results._fit, table, floor, alpha, yname, title)
-
-
-def _by_chain(results: Fitted) -> Array:
-    """Return the draws as (chains, iterations, coefficients)."""
-    return (
-        draws(results).to_numpy().reshape(-1, results._fit.law.report.n_chains, len(results._names)).transpose(1, 0, 2)
-    )
+    analysis, fit = results._analysis, results._fit
+    on_table = list(precision(table, monte_carlo_error(results, alpha), alpha))
+    facts, p_values = fit_facts(analysis, fit, yname), list(map(p_value, results._distributions()))
+    title = title or "Results: PHRegFiducial"
+    return build_summary(facts, table, p_values, results._scale, alpha, title, notes(analysis, fit, on_table))
 
 
 def to_arviz(results: Fitted) -> Any:
-    """Return the draws for ArviZ, by chain, in its `posterior` group. Infinite draws stay infinite."""
+    """Return the draws for ArviZ, by chain, in its `posterior` group. Infinite draws stay infinite.
+
+    Many short chains are joined into four, by the start that they share, since ArviZ's R-hat needs long ones.
+    A coefficient named "chain" or "draw" gains a suffix, and from ArviZ 1 on, "/" in a name becomes a division slash.
+    """
     arviz, xarray = optional_import("arviz", "arviz"), optional_import("xarray", "arviz")
-    chains = _by_chain(results)
+    n_chains = results._fit.law.report.n_chains
+    chains = (
+        draws(results)
+        .to_numpy()
+        .reshape(len(results._fit.law.draws.finite) // n_chains, n_chains, len(results._names))
+        .transpose(1, 0, 2)
+    )
+    if results._fit.options.n_chains is None and len(chains) > N_FAMILIES and not len(chains) % N_FAMILIES:
+        chains = np.stack([np.vstack(chains[family::N_FAMILIES]) for family in range(N_FAMILIES)])
+    names = [f"{name} (coefficient)" if name in ("chain", "draw") else name for name in results._names]
+    old = arviz.__version__.startswith("0.")
     posterior = xarray.Dataset(
-        {name: (("chain", "draw"), chains[:, :, i]) for i, name in enumerate(results._names)},
+        {
+            name if old else name.replace("/", "\u2215"): (("chain", "draw"), chains[:, :, i])
+            for i, name in enumerate(names)
+        },
         coords={"chain": np.arange(chains.shape[0]), "draw": np.arange(chains.shape[1])},
     )
-    if arviz.__version__.startswith("0."):
+    if old:
         return arviz.InferenceData(posterior=posterior)
     return xarray.DataTree.from_dict({"posterior": posterior})

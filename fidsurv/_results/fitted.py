@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from fidsurv._exceptions import FewEventsWarning, UnavailableError, warn
 from fidsurv._inference.breslow import Breslow
 from fidsurv._inference.confidence import ConfidenceDistribution, Unknown
 from fidsurv._inference.fit import Fit
@@ -44,6 +45,11 @@ class Fitted(LikelihoodModelResults):
         return vars(self) | {"_row_cache": RowCache()}
 
     @property
+    def _results(self) -> Fitted:
+        """These results with bare arrays, which is what statsmodels' tools unwrap."""
+        return type(self)(self.model, self._fit, labelled=False) if self._labelled else self
+
+    @property
     def _analysis(self) -> Analysis:
         return self.model._analysis
 
@@ -63,15 +69,12 @@ class Fitted(LikelihoodModelResults):
             return pd.Series(values, index, copy=True)
         return pd.DataFrame(values, index, columns, copy=True)
 
-    def _rule_for(self, contrasts: Array, interval: str | None = None) -> IntervalRule:
-        """Return a rule that is ready for some estimable contrasts. What it had to find is kept, in a new `Fit`."""
-        rule = INTERVAL_RULES[self._fit.interval if interval is None else choice("interval", interval, INTERVAL_RULES)]
-        if rule.lacks(self._fit, contrasts):
-            data, names = self._analysis.rows.data, self._analysis.spec.names
-            with numerical_work(data, names):
-                problem = FiducialProblem(data, self._analysis.model, names, self._fit.options.standardize)
-                self._fit = rule.prepared(self._fit, problem, contrasts)
-        return rule
+    def _prepare(self, rule: IntervalRule, contrasts: Array) -> None:
+        """Let a rule work on the rows. What it finds is kept, in a new `Fit`."""
+        data, names = self._analysis.rows.data, self._analysis.spec.names
+        with numerical_work(data, names):
+            problem = FiducialProblem(data, self._analysis.model, names, self._fit.options.standardize)
+            self._fit = rule.prepared(self._fit, problem, contrasts)
 
     def _distributions(
         self, contrasts: Array | None = None, interval: str | None = None
@@ -79,8 +82,28 @@ class Fitted(LikelihoodModelResults):
         """Return the limits and p-values of some contrasts: by default, of the coefficients."""
         known = self._fit.parameters.estimable if contrasts is None else self._fit.parameters.is_estimable(contrasts)
         rows = self._fit.identity if contrasts is None else contrasts
-        rule = self._rule_for(rows[known], interval)
-        return [rule.distribution(self._fit, row) if ok else Unknown() for row, ok in zip(rows, known, strict=True)]
+        asked = "auto" if interval is None else choice("interval", interval, ("auto", *INTERVAL_RULES))
+        rule = INTERVAL_RULES[self._fit.interval if asked == "auto" else asked]
+        try:
+            if rule.lacks(self._fit, rows[known]):
+                self._prepare(rule, rows[known])
+        except UnavailableError as error:
+            # A rule that the user chose is never replaced; one that "auto" chose must not break their program.
+            if not asked == self._fit.options.interval == "auto":
+                raise
+            warn(
+                f"The {self._fit.interval!r} limits of a new contrast cannot be had, so these come from the draws, as "
+                f"with interval='paper', and with few events are too short. {error}",
+                FewEventsWarning,
+            )
+        rules = (
+            INTERVAL_RULES["paper"] if ok and rule.lacks(self._fit, row[None]) else rule
+            for row, ok in zip(rows, known, strict=True)
+        )
+        return [
+            one.distribution(self._fit, row) if ok else Unknown()
+            for one, row, ok in zip(rules, rows, known, strict=True)
+        ]
 
     def _estimates(self, contrasts: Array | None = None) -> tuple[Array, Array]:
         """Return the estimates and standard deviations of some contrasts: by default, of the coefficients."""
@@ -91,7 +114,7 @@ class Fitted(LikelihoodModelResults):
             rows, known = contrasts, fit.parameters.is_estimable(contrasts)
             found = tuple(fit.estimator.of(fit.law, row) for row in rows)
         pairs = [(estimate.value, fit.law.spread(row)) for estimate, row in zip(found, rows, strict=True)]
-        values, spreads = np.where(known, np.transpose(pairs), np.nan)
+        values, spreads = np.where(known, np.reshape(pairs, (-1, 2)).T, np.nan)
         return values, spreads
 
     def _point(self) -> Array:

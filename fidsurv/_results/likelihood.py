@@ -16,6 +16,7 @@ from fidsurv._inference.breslow import Breslow, breslow
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
+from fidsurv._inputs.rebuilding import Template
 from fidsurv._inputs.table import Table
 from fidsurv._models.cox import exp
 from fidsurv._types import Array, Index
@@ -46,12 +47,13 @@ class PartialLikelihoodModel(LikelihoodModel):
         self.ties, self.missing = spec.ties, spec.missing
         self.nobs, self.df_model = analysis.counts.rows, float(analysis.counts.rank)
         self.df_resid = self.nobs - self.df_model
-        self.status = self.entry = self.start = self.strata = self.offset = None
+        self.status = self.entry = self.start = self.strata = self.offset = self.freq_weights = None
         if rows is not None:
             labels = pd.Series(rows.strata).to_numpy()[rows.data.stratum]
             values = {"entry": rows.data.start, "start": rows.data.start, "strata": labels, "offset": rows.data.offset}
             for role in values.keys() & spec.given:
                 setattr(self, role, values[role].copy())
+            self.freq_weights = None if rows.data.frequency is None else rows.data.frequency.copy()
             self.status = rows.data.status.astype(float)
         if spec.design is not None:
             self.formula = self.data.formula = spec.formula
@@ -74,6 +76,17 @@ class PartialLikelihoodModel(LikelihoodModel):
         import cloudpickle
 
         return self._unpickled, (cloudpickle.dumps(self._analysis),)
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        """Return what statsmodels' tools need to build this model again, from arrays or from a frame."""
+        roles = ("status", "entry", "start", "strata", "offset", "freq_weights")
+        vectors = {role: getattr(self, role) for role in roles if getattr(self, role) is not None}
+        formula = {} if self._analysis.spec.design is None else {"formula": self.formula}
+        return (
+            vectors
+            | formula
+            | {"ties": self.ties, "missing": self.missing, "model_spec": Template(self._analysis, vectors)}
+        )
 
     def _vector(self, params: Any) -> Array:
         """Check coefficients. NaN, which marks an aliased one, counts as 0."""
@@ -102,9 +115,14 @@ class PartialLikelihoodModel(LikelihoodModel):
         """Return the Hessian of the log partial likelihood."""
         return self._likelihood(params)[2]
 
+    def _require_score_residuals(self, what: str) -> None:
+        self._analysis.model.require_log_linear(what)
+        if self.ties == "exact" and self._analysis.counts.tied_share:
+            raise ValueError(f"{what} are not defined for ties='exact'. Fit with ties='efron' to look at them.")
+
     def score_residuals(self, params: Any) -> Array:
         """Return each row's share of the score, (rows, coefficients)."""
-        self._analysis.model.require_log_linear("Score residuals")
+        self._require_score_residuals("Score residuals")
         return self._breslow(params).score
 
     def weighted_covariate_averages(self, params: Any) -> list[Array]:
@@ -113,10 +131,12 @@ class PartialLikelihoodModel(LikelihoodModel):
         return [found.averages[found.stratum == stratum] for stratum in np.unique(found.stratum)]
 
     def baseline_cumulative_hazard(self, params: Any) -> list[list[Array]]:
-        """Return [event times, cumulative hazard, survival] for each stratum with events, at covariates of 0.
+        """Return [event times, cumulative hazard, survival] for each stratum with events.
 
-        The estimate is right-continuous: it includes the events at each time.
+        The baseline is at covariates of 0; for the additive model, at covariates of 1. The estimate is
+        right-continuous: it includes the events at each time.
         """
+        self._analysis.model.require_follow_up()
         found, tables = self._breslow(params), []
         for stratum in np.unique(found.stratum):
             cumulative = exp(found.log_cumulative(stratum, times := found.time[found.stratum == stratum]))
@@ -125,11 +145,14 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def baseline_cumulative_hazard_function(self, params: Any) -> dict[Hashable, interpolate.interp1d]:
         """Return the baseline cumulative hazard as a step function of time, by stratum label."""
+        return self._step_functions(self.baseline_cumulative_hazard(params))
+
+    def _step_functions(self, tables: list[list[Any]]) -> dict[Hashable, interpolate.interp1d]:
         rows = self._analysis.rows
         labels = [rows.strata[code] for code in np.unique(rows.data.stratum[rows.data.status])]
         return {
             label: interpolate.interp1d(np.r_[-np.inf, times, np.inf], np.r_[0, hazard, hazard[-1]], kind="previous")
-            for label, (times, hazard, _) in zip(labels, self.baseline_cumulative_hazard(params), strict=True)
+            for label, (times, hazard, _) in zip(labels, map(np.array, tables), strict=True)
         }
 
     def _profiles(self, exog: Any, transform: bool = True) -> Profiles:
@@ -157,7 +180,11 @@ class PartialLikelihoodModel(LikelihoodModel):
             times = read_times(profiles.table.aligned(endog, "endog"), self._analysis.spec)
         return times[:, None] if len(times) == len(profiles.x) else times[None]
 
+    def _strata(self, profiles: Profiles, fitted: bool, strata: Any) -> Index:
+        return self._analysis.rows.data.stratum if fitted and strata is None else profiles.strata(strata)
+
     def _cumulative_hazards(self, params: Array, x: Array, offset: Array, strata: Index, times: Array) -> Array:
+        self._analysis.model.require_follow_up()
         found, data, model = self._breslow(params), self._analysis.rows.data, self._analysis.model
         times = np.broadcast_to(times, (len(x), times.shape[1]))
         log_hazard = np.empty(times.shape)
@@ -176,7 +203,7 @@ class PartialLikelihoodModel(LikelihoodModel):
     def _predict(
         self, params: Array, profiles: Profiles, fitted: bool, endog: Any, strata: Any, offset: Any, pred_type: str
     ) -> tuple[Array, Array | None]:
-        """Return the predictions, and for log hazard ratios that are linear in the coefficients, their contrasts."""
+        """Return the predictions, and for hazard ratios the rows that the coefficients multiply."""
         pred_type, analysis, x = (
             choice("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv")),
             self._analysis,
@@ -192,11 +219,9 @@ class PartialLikelihoodModel(LikelihoodModel):
                 if times.shape[1] > 1:
                     raise ValueError("Hazard ratios that change with time need one time, or one for each row.")
                 x = x * analysis.spec.effects.at(times[:, 0])
-            log_ratio = analysis.model.log_risk(x @ params) + offsets
-            if pred_type == "hr":
-                return exp(log_ratio), None
-            return log_ratio, x if analysis.model.log_linear else None
-        codes = analysis.rows.data.stratum if fitted and strata is None else profiles.strata(strata)
+            log_ratio = analysis.model.log_ratio(x @ params) + offsets
+            return exp(log_ratio) if pred_type == "hr" else log_ratio, x
+        codes = self._strata(profiles, fitted, strata)
         hazard = self._cumulative_hazards(params, x, offsets, codes, self._times(profiles, fitted, endog))
         hazard = hazard.ravel() if 1 in hazard.shape else hazard
         return np.exp(-hazard) if pred_type == "surv" else hazard, None
@@ -219,7 +244,7 @@ class PartialLikelihoodModel(LikelihoodModel):
         values, x = self._predict(self._vector(params), profiles, exog is None, endog, strata, offset, pred_type)
         if pred_only:
             return values
-        if x is None or cov_params is None:
+        if x is None or cov_params is None or pred_type.lower() != "lhr" or not self._analysis.model.log_linear:
             return Prediction(values)
         covariance = np.asarray(cov_params, dtype=float)
         variance = (x @ np.nan_to_num(covariance, posinf=0, neginf=0) * x).sum(axis=1)

@@ -1,19 +1,20 @@
-"""What the reader of a fit must be told, in plain words."""
+"""What the reader of a summary must be told, in plain words."""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator, Sequence
 
-from fidsurv._exceptions import AliasedWarning, DataWarning, FewEventsWarning, FidsurvWarning, SamplingWarning
+import numpy as np
+import pandas as pd
+
 from fidsurv._inference.fit import Fit
-from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inference.intervals import INTERVAL_RULES, has_few_events
 from fidsurv._inputs.analysis import Analysis
+from fidsurv._results.cautions import cautions
+from fidsurv._results.digits import p_text, widths
 from fidsurv._types import Mask
 
-# From the coverage grid in docs/validation.md.
-FEW_EVENTS_PER_COEFFICIENT = 5
-_SHORTFALL = "85-95% with two or three events per coefficient"
-# The range of finite draws that gets a note, in standard errors at b = 0.
+# The range of finite draws that gets a note, in standard errors at b = 0. Real near-separation stays well below it.
 _FAR = 1e4
 
 
@@ -23,130 +24,130 @@ def directions(names: tuple[str, ...], separation: Mask) -> dict[str, str]:
     return {name: ways[way] for name, way in zip(names, map(tuple, separation.T.tolist()), strict=True) if any(way)}
 
 
-def _aliasing(analysis: Analysis, fit: Fit) -> list[str]:
-    names, lost, constant = np.array(analysis.spec.names), ~fit.parameters.estimable, fit.parameters.constant
-    parts = list(analysis.spec.design.remarks) if analysis.spec.design else []
-    if (lost & constant).any():
-        parts.append(f"Constant within every risk set: {', '.join(names[lost & constant])}.")
-    if (lost & ~constant).any():
-        parts.append(f"Aliased with (a linear combination of) earlier columns: {', '.join(names[lost & ~constant])}.")
-    if lost.any():
-        parts.append("Those coefficients cannot be estimated and are NaN; the rest are fitted without them.")
-    return parts
+def precision(table: pd.DataFrame, errors: pd.DataFrame, alpha: float) -> Iterator[str]:
+    """Say how large the Monte Carlo errors of a tidy table are, and name the figures that they leave undecided."""
+    if not (errors > 0).any(axis=None):
+        yield from ["The figures are exact: no random number enters them."] * bool(errors.notna().any(axis=None))
+        return
+    shares = errors[["lower", "upper"]].to_numpy() / widths(table)[:, None]
+    largest = shares[np.isfinite(shares)].max(initial=0)
+    near = (table["p"] - alpha).abs().to_numpy()
+    nearest = int(np.nanargmin(np.abs(np.log(table["p"].to_numpy() / alpha + 1e-300))))
+    yield (
+        f"Monte Carlo error: at most {largest:.1%} of an interval's width for a limit; "
+        f"{errors['p'].iloc[nearest]:.1g} for p = {p_text(table['p'].iloc[nearest])}."
+    )
+    if len(close := table.index[near < 3 * errors["p"].to_numpy()]):
+        yield (
+            f"The p-value of {', '.join(map(str, close))} is within three Monte Carlo errors of {alpha:g}: "
+            "another seed could put it on the other side. Report it as borderline, or raise n_draws."
+        )
+    if len(loose := table.index[np.isinf(shares).any(axis=1)]):
+        yield f"A limit of {', '.join(map(str, loose))} is all but infinite: another seed could open or close it."
 
 
-def cautions(analysis: Analysis, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
-    """Return what deserves a warning as well as a note."""
-    found: list[tuple[str, type[FidsurvWarning]]] = []
-    if parts := _aliasing(analysis, fit):
-        found.append((" ".join(parts), AliasedWarning))
-    names, events, free = analysis.spec.names, analysis.counts.events, fit.parameters.dim
-    if fit.interval == "paper" and free > 1 and events < FEW_EVENTS_PER_COEFFICIENT * free:
-        message = (
-            f"Few events per coefficient ({events} for {free}): in simulations, the paper's 95% interval covered only "
-            f"{_SHORTFALL}. Use interval='mid', or interval='conservative' to err on the safe side."
-        )
-        found.append((message, FewEventsWarning))
-    estimates = zip(names, fit.estimates, fit.parameters.estimable, strict=True)
-    if blank := [name for name, estimate, known in estimates if known and np.isnan(estimate.value)]:
-        message = (
-            f"Too few draws are finite to give an estimate of {', '.join(blank)}, so it is NaN. "
-            "The intervals and p-values use all draws, and stand."
-        )
-        found.append((message, SamplingWarning))
-    if analysis.spec.ones_outside and (share := fit.law.draws.slopes(fit.identity).any(axis=1).mean()) >= 0.005:
-        message = (
-            "The normalisation biases this fit. Weights that sum to 1 assume a positive hazard where every column is "
-            f"1, which is unlike any of these rows, and {share:.1%} of the draws are stopped by that assumption. "
-            "Recode so that a row of ones is a typical subject: rescale a number, or give a factor's levels as "
-            "cumulative indicators, as in I(dose != 'placebo') + I(dose == 'high')."
-        )
-        found.append((message, DataWarning))
-    if not fit.law.report.reached:
-        message = (
-            "Sampling stopped at its cap with an effective size of "
-            f"{np.nanmin(fit.law.diagnostics[:, :2]):.0f}, which is less than was sought, and R-hat "
-            f"{np.nanmax(fit.law.diagnostics[:, 2]):.3f}. The numbers are rougher than usual: see .diagnostics, "
-            "and raise n_draws or n_burn."
-        )
-        found.append((message, SamplingWarning))
-    return found
-
-
-def _separation(analysis: Analysis, fit: Fit) -> list[str]:
-    names, notes = analysis.spec.names, []
-    ways = {"-inf": "falls", "+inf": "rises", "either": "moves either way, along with others"}
-    shares = dict(zip(names, map(fit.law.infinite_share, fit.identity), strict=True))
+def _separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    names, scale = analysis.spec.names, analysis.model.scale
     separated = directions(names, fit.separation)
-    for name, way in separated.items():
-        limit = {"-inf": "no lower limit", "+inf": "no upper limit", "either": "no limit"}[way]
-        notes.append(
-            f"Separation: the data put {limit} on {name}. The fit keeps improving as it {ways[way]}, so its "
-            f"MLE is infinite, as are {shares[name]:.0%} of its draws."
+    falling, rising, either = (
+        [name for name in separated if separated[name] == way] for way in ("-inf", "+inf", "either")
+    )
+    if separated:
+        parts = [
+            (falling, "no lower limit on {}"),
+            (rising, "no upper limit on {}"),
+            (either, "neither limit on {} by itself"),
+        ]
+        said = ", and ".join(text.format(", ".join(some)) for some, text in parts if some)
+        yield (
+            f"Separation: the data put {said}, as when a group has no {scale.events}. The maximum likelihood estimate "
+            "is infinite, so report the interval, which may be open."
+            + " Where there is neither, an end is still finite if few enough draws run off that way."
+            * bool(either)
+        )
+    estimates = dict(zip(names, (estimate.value for estimate in fit.estimates), strict=True))
+    if odd := [name for name in falling if estimates[name] > 0] + [name for name in rising if estimates[name] < 0]:
+        yield (
+            f"The estimate of {', '.join(odd)} points away from the open end of its interval. A group with no "
+            f"{scale.events} does that when it is so small that hardly one was expected: seeing none is then likely "
+            "even at a raised risk. Read the finite limit, not the estimate."
         )
     if hidden := [name for name in directions(names, fit.free_separation) if name not in separated]:
-        notes.append(
+        yield (
             f"Separation: without the bounds or constraints, the MLE of {', '.join(hidden)} is infinite. "
             "Its estimate and limits depend on them."
         )
-    if unbounded := [f"{name} ({share:.1%})" for name, share in shares.items() if share and name not in separated]:
-        notes.append(f"Some draws are unbounded, and count as infinite: {', '.join(unbounded)}.")
-    if any(shares.values()):
-        notes.append("An estimate is the median of the finite draws; intervals and p-values use all draws.")
-    return notes
+    shares = zip(names, map(fit.law.infinite_share, fit.identity), strict=True)
+    if unbounded := [f"{name} ({share:.1%})" for name, share in shares if share and name not in separated]:
+        yield f"Some draws are unbounded, and count as infinite: {', '.join(unbounded)}."
 
 
-def _near_separation(analysis: Analysis, fit: Fit) -> list[str]:
+def _near_separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
     # Only in a plain fit are the data alone behind the range, and the sampler's units standard errors.
+    model = analysis.model
+    if model.log_linear and fit.options.standardize and not (model.local or fit.parameters.constraints.bounds.any()):
+        draws = fit.law.draws
+        columns = zip(analysis.spec.names, draws.values(fit.identity).T, draws.scales(fit.identity), strict=True)
+        if far := [
+            name
+            for name, values, scale in columns
+            if len(finite := values[np.isfinite(values)]) and np.ptp(finite) > _FAR * scale
+        ]:
+            yield (
+                f"The finite draws of {', '.join(far)} reach very far, because the fit turns on differences that are "
+                "tiny beside the covariates' range. If those are rounding errors, round the column; also look for an "
+                "outlier."
+            )
+
+
+def _method(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    model, counts = analysis.model, analysis.counts
+    yield f"{model.scale.meaning} Limits and p-values: {INTERVAL_RULES[fit.interval].description}."
+    yield fit.estimator.description
     if (
-        not analysis.model.log_linear
-        or analysis.model.local
-        or fit.parameters.constraints.bounds.any()
-        or not fit.options.standardize
+        fit.interval == "mid"
+        and model.log_linear
+        and not model.local
+        and has_few_events(counts.events, fit.parameters.dim)
     ):
-        return []
-    columns = zip(
-        analysis.spec.names, fit.law.draws.values(fit.identity).T, fit.law.draws.scales(fit.identity), strict=True
-    )
-    far = [
-        name
-        for name, draws, scale in columns
-        if len(finite := draws[np.isfinite(draws)]) and np.ptp(finite) > _FAR * scale
-    ]
-    message = (
-        f"The finite draws of {', '.join(far)} reach very far, because the fit turns on differences that are tiny "
-        "beside the covariates' range. If those are rounding errors, round the column; also look for an outlier."
-    )
-    return [message] if far else []
-
-
-def _plural(count: int, one: str, many: str) -> list[str]:
-    return [f"{count} {one if count == 1 else many}"] if count else []
-
-
-def notes(analysis: Analysis, fit: Fit) -> list[str]:
-    """Return the notes under the summary's table."""
-    spec, counts, model = analysis.spec, analysis.counts, analysis.model
-    found = [
-        model.scale.meaning,
-        f"Limits and p-values: interval='{fit.interval}' ({INTERVAL_RULES[fit.interval].description}).",
-    ]
-    found += _separation(analysis, fit) + _near_separation(analysis, fit)
-    for label, share in fit.law.draws.boundary_shares().items():
-        found.append(f"Constraint {label}: {share:.1%} of the draws lie on its boundary.")
-    for rule, share in zip(model.nonlinear, fit.nonlinear_shares, strict=True):
-        found.append(f"The {rule.label}: {share:.1%} of the draws lie on its boundary.")
-    if model.local:
-        found.append(
-            "The solves were local (SLSQP): where the feasible set is not convex, draws can miss a part of it."
+        yield (
+            f"With so few {model.scale.events} per coefficient, interval='calibrated' keeps closer to its level "
+            "on each side, and is usually shorter."
         )
+    if analysis.spec.ties == "exact" and counts.tied_share and fit.interval != "calibrated":
+        yield "Each tied set counts as one observation. With few such sets, the intervals are conservative."
+
+
+def _constraints(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    for label, share in fit.law.draws.boundary_shares().items():
+        yield f"Constraint {label}: {share:.1%} of the draws lie on its boundary."
+    for constraint, share in zip(analysis.model.nonlinear, fit.nonlinear_shares, strict=True):
+        yield f"The {constraint.label}: {share:.1%} of the draws lie on its boundary."
+    if analysis.model.local:
+        yield "The solves were local (SLSQP): where the feasible set is not convex, draws can miss a part of it."
     if not fit.options.standardize:
-        found.append("With standardize=False, the results depend on the covariates' units and reference levels.")
-    if "status" not in spec.given:
-        found.append("No status was given, so every row counts as an event.")
-    found += _plural(counts.dropped, "row dropped for missing values.", "rows dropped for missing values.")
-    found += _plural(
-        counts.eventless_strata, "stratum dropped for having no events.", "strata dropped for having no events."
-    )
-    found += _plural(counts.late, "observation has a positive entry time.", "observations have positive entry times.")
-    return [*found, *spec.doubts, *(message for message, _ in cautions(analysis, fit))]
+        yield "With standardize=False, the results depend on the covariates' units and reference levels."
+
+
+def _rows(analysis: Analysis) -> Iterator[str]:
+    counts, scale = analysis.counts, analysis.model.scale
+    if "status" not in analysis.spec.given:
+        yield "No status was given, so every row counts as an event."
+    if "freq_weights" in analysis.spec.given:
+        yield "Rows are counted with their frequencies."
+    for count, one, many, what in [
+        (counts.dropped, "row", "rows", "dropped for missing values."),
+        (counts.eventless_strata, *scale.strata, f"dropped for having no {scale.events}."),
+        (counts.late, "observation has a positive entry time.", "observations have positive entry times.", ""),
+    ]:
+        if count:
+            yield f"{count} {one if count == 1 else many} {what}".strip()
+
+
+def notes(analysis: Analysis, fit: Fit, on_table: Sequence[str]) -> list[str]:
+    """Return the notes under the summary's table, among which those `on_table` come early."""
+    found = ["The model has no coefficients. See predict_survival and plot_survival."]
+    if analysis.spec.names:
+        found = [*_method(analysis, fit), *on_table, *_separation(analysis, fit), *_near_separation(analysis, fit)]
+    found += [*_constraints(analysis, fit), *_rows(analysis), *analysis.spec.doubts]
+    return found + [message for message, _ in cautions(analysis, fit)]

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import DataWarning, warn
+from fidsurv._exceptions import DataWarning, SlowFitWarning, warn
+from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.curves import Curve, Path
 from fidsurv._inference.distribution import Tails
 from fidsurv._inference.hazard import MOST_HAZARD_CELLS, Hazards
@@ -18,9 +19,12 @@ from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.table import listed
 from fidsurv._results.fitted import Fitted
+from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array
 
 _FOR_EVER = np.array([np.inf])
+# Rough costs of a row, and of each of its draws times event times. They decide only whether to warn.
+_ROW_SECONDS, _CELL_SECONDS = 1e-3, 3e-8
 _READERS: dict[str, Callable[[Curve, Array], Array]] = {
     "survival": lambda curve, times: np.exp(-curve.cumulative(times)),
     "cumulative_hazard": lambda curve, times: curve.cumulative(times),
@@ -63,6 +67,7 @@ def within_follow_up(draws: Array, times: Array, end: float, extrapolate: bool) 
 
 
 def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
+    results._analysis.model.require_follow_up()
     kept = results._row_cache.hazards
     if stratum not in kept:
         data, sample = results._analysis.rows.data, results._fit.law.draws
@@ -76,6 +81,14 @@ def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
 
 
 def _curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Curve:
+    parameters, data = results._fit.parameters, results._analysis.rows.data
+    for x, start, stop in zip(path.x, [path.start or -np.inf, *path.stop[:-1]], path.stop, strict=True):
+        if not has_hazard(parameters, data, stratum, x[None], start, stop)[0]:
+            lost = np.array(results._names)[~parameters.estimable]
+            raise ValueError(
+                f"The row {label!r} needs the coefficient of {', '.join(lost)}, which the data could not identify. "
+                "Predict for covariates like those of the rows at risk in its stratum."
+            )
     hazards = stratum_hazards(results, stratum)
     if share := max(map(hazards.negative_share, path.x)):
         warn(
@@ -86,17 +99,20 @@ def _curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Curve:
     return Curve.along(hazards, path)
 
 
-def _profiles(results: Fitted, newdata: Any) -> Profiles:
-    profiles = Profiles.read(results._analysis, newdata)
-    profiles.check_estimable(results._fit.parameters.estimable)
-    return profiles
-
-
 def row_curves(results: Fitted, newdata: Any, strata: Any, offset: Any) -> Iterator[tuple[Hashable, Curve]]:
-    profiles = _profiles(results, newdata)
+    profiles = Profiles.read(results._analysis, newdata)
     rows = zip(profiles.table.index, profiles.x, profiles.offsets(offset), profiles.strata(strata), strict=True)
-    for label, x, shift, stratum in rows:
-        yield label, _curve(results, int(stratum), Path(x[None], np.array([shift]), 0.0, _FOR_EVER), label)
+    cells = min(len(results._fit.law.draws.finite) * len(results._analysis.rows.data.event_times), MOST_HAZARD_CELLS)
+    if (seconds := len(profiles.x) * (_ROW_SECONDS + cells * _CELL_SECONDS)) > 60:
+        warn(
+            f"Predictions with limits for {len(profiles.x):,} rows will be long, roughly {seconds / 60:.0f} minutes. "
+            "Predict for a few typical rows, or use predict(), which is quick and gives no limits.",
+            SlowFitWarning,
+        )
+    with Progress(results._fit.options.progress and (seconds > 60 or "auto"), "Predictions", "row") as progress:
+        for done, (label, x, shift, stratum) in enumerate(rows, 1):
+            progress.step(len(profiles.x) - done)
+            yield label, _curve(results, int(stratum), Path(x[None], np.array([shift]), 0.0, _FOR_EVER), label)
 
 
 def time_grid(results: Fitted, times: Any, curve: Curve) -> Array:
@@ -284,7 +300,7 @@ def predict_survival_path(
         A column that tells several paths apart; it fills `row`. The other arguments, and the result,
         are those of `predict_survival`.
     """
-    profiles, spec = _profiles(results, path), results._analysis.spec
+    profiles, spec = Profiles.read(results._analysis, path), results._analysis.spec
 
     def ends(role: str, given: Any, usual: str) -> Array:
         given = usual if given is None and not profiles.supplies(role) else given
@@ -318,6 +334,8 @@ def baseline_draws(
 ) -> pd.DataFrame:
     """Return draws of the baseline hazard by the paper's Algorithm 2: a row per draw and a column per time.
 
+    The baseline is at covariates of 0; for the additive model, at covariates of 1.
+
     Parameters
     ----------
     times : float or array_like, optional
@@ -329,7 +347,7 @@ def baseline_draws(
     extrapolate : bool
         As in `predict_survival`.
     """
-    path = Path(np.zeros((1, len(results._names))), np.zeros(1), 0.0, _FOR_EVER)
+    path = Path(results._fit.parameters.reference[None], np.zeros(1), 0.0, _FOR_EVER)
     curve = _curve(results, results.model._stratum_code(stratum), path, "baseline")
     grid = time_grid(results, times, curve)
     draws = within_follow_up(curve.cumulative(grid) if cumulative else curve.hazard(grid), grid, curve.end, extrapolate)

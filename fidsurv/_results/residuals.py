@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fidsurv._exceptions import AliasedWarning, warn
 from fidsurv._geometry.coordinates import triangular_factor
+from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.breslow import Breslow
 from fidsurv._inference.proportional import TRANSFORMS, trend_tests
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import is_frame
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.likelihood import Prediction
-from fidsurv._types import Array
+from fidsurv._types import Array, Index, Mask
 
 
 def _at_estimates(results: Fitted) -> Breslow:
@@ -28,6 +30,31 @@ def _by_row(results: Fitted, values: Array) -> Any:
     return results._wrapped(values, results._analysis.rows.index, results._names)
 
 
+def _blanks(known: Mask, what: str) -> Array:
+    """Return 0 where the data can tell, and elsewhere NaN, with a warning."""
+    if not known.all():
+        warn(
+            f"{np.sum(~known)} of the {len(known)} {what} are NaN: they need a coefficient that the data could not "
+            "identify. The summary names it.",
+            AliasedWarning,
+        )
+    return np.where(known, 0, np.nan)
+
+
+def _have_hazards(results: Fitted, x: Array, strata: Index) -> Mask:
+    known, parameters = np.ones(len(x), dtype=bool), results._fit.parameters
+    for stratum in np.unique(strata) if parameters.null_space.size else ():
+        known[strata == stratum] = has_hazard(parameters, results._analysis.rows.data, stratum, x[strata == stratum])
+    return known
+
+
+def _baseline_blanks(results: Fitted) -> Array:
+    data = results._analysis.rows.data
+    strata = np.unique(data.stratum[data.status])
+    rows = np.tile(results._fit.parameters.reference, (len(strata), 1))
+    return _blanks(_have_hazards(results, rows, strata), "strata's baselines")
+
+
 def martingale_residuals(results: Fitted) -> Any:
     """Each row's event indicator less its expected number of events."""
     return _by_row(results, _at_estimates(results).martingale)
@@ -35,13 +62,13 @@ def martingale_residuals(results: Fitted) -> Any:
 
 def score_residuals(results: Fitted) -> Any:
     """Each row's share of the score, (rows, coefficients)."""
-    results._analysis.model.require_log_linear("Score residuals")
+    results.model._require_score_residuals("Score residuals")
     return _by_row(results, _at_estimates(results).score)
 
 
 def schoenfeld_residuals(results: Fitted) -> Any:
     """Return a failing row's covariates less their mean in its risk set; NaN for censored rows."""
-    results._analysis.model.require_log_linear("Schoenfeld residuals")
+    results.model._require_score_residuals("Schoenfeld residuals")
     return _by_row(results, _at_estimates(results).schoenfeld)
 
 
@@ -65,14 +92,20 @@ def weighted_covariate_averages(results: Fitted) -> list[Any]:
 
 
 def baseline_cumulative_hazard(results: Fitted) -> list[list[Any]]:
-    """[event times, cumulative hazard, survival] for each stratum with events, at covariates of 0."""
-    tables = results.model.baseline_cumulative_hazard(results._point())
-    return [[results._wrapped(column, None) for column in table] for table in tables]
+    """[event times, cumulative hazard, survival] for each stratum with events.
+
+    The baseline is at covariates of 0; for the additive model, at covariates of 1.
+    """
+    tables = zip(results.model.baseline_cumulative_hazard(results._point()), _baseline_blanks(results), strict=True)
+    return [
+        [results._wrapped(column, None) for column in (times, hazard + blank, survival + blank)]
+        for (times, hazard, survival), blank in tables
+    ]
 
 
 def baseline_cumulative_hazard_function(results: Fitted) -> dict[Hashable, Any]:
     """Return the baseline cumulative hazard as a step function of time, by stratum label."""
-    return results.model.baseline_cumulative_hazard_function(results._point())
+    return results.model._step_functions(baseline_cumulative_hazard(results))
 
 
 def get_distribution(results: Fitted) -> Any:
@@ -85,6 +118,17 @@ def _standard_errors(results: Fitted, x: Array) -> Array:
     root = triangular_factor((sample.finite - sample.finite.mean(axis=0)) / np.sqrt(len(sample.finite) - 1))
     escape = np.linalg.norm(x @ triangular_factor(sample.escape).T, axis=1) / np.sqrt(len(sample.escape))
     return np.where(escape > 1e-8 * sample.scales(x), np.inf, np.linalg.norm(x @ root.T, axis=1))
+
+
+def _holds_rows(results: Fitted, first: Any, pred_type: str) -> bool:
+    """Tell whether `predict`'s first argument is new rows. PHReg takes it for times, and ignores those it needs not."""
+    spec = results._analysis.spec
+    if is_frame(first) or (isinstance(first, list) and first and isinstance(first[0], dict)):
+        return True
+    if np.ndim(first) == 0 or np.shape(first) in ((n := len(results._analysis.rows.index),), (n, 1)):
+        return False
+    timeless = str(pred_type).lower() in ("lhr", "hr") and not spec.varies_with_time
+    return timeless or (np.ndim(first) == 2 and min(np.shape(first)) > 1)
 
 
 def predict(
@@ -102,7 +146,7 @@ def predict(
     ----------
     endog : array_like, optional
         One time, one for each row, or a grid, which gives (rows, times). Pass a grid as ``[times]`` if it
-        happens to be as long as the rows. A frame here is taken as `exog`.
+        happens to be as long as the rows. A frame or a matrix of new rows here is taken as `exog`.
     exog : DataFrame or array_like, optional
         New rows; by default the fitted ones.
     strata, offset : array_like, optional
@@ -110,21 +154,29 @@ def predict(
     transform : bool
         Whether a frame goes through the formula.
     pred_type : {"lhr", "hr", "cumhaz", "surv"}
-        The log hazard ratio against covariates of 0, the hazard ratio, the cumulative hazard or survival.
+        The log hazard ratio against covariates of 0 (of 1 in the additive model), the hazard ratio, the cumulative
+        hazard or survival.
 
     Returns
     -------
     Prediction
-        With `predicted_values`, and for "lhr" `standard_errors`.
+        With `predicted_values`, and for "lhr" `standard_errors`. They are NaN where the data cannot tell.
     """
-    if exog is None and is_frame(endog):
+    if exog is None and _holds_rows(results, endog, pred_type):
         endog, exog = None, endog
-    profiles = results.model._profiles(exog, transform)
-    profiles.check_estimable(results._fit.parameters.estimable)
-    values, x = results.model._predict(results._point(), profiles, exog is None, endog, strata, offset, pred_type)
+    model, fitted = results.model, exog is None
+    profiles = model._profiles(exog, transform)
+    values, x = model._predict(results._point(), profiles, fitted, endog, strata, offset, pred_type)
+    if x is None:
+        known = _have_hazards(results, profiles.x, model._strata(profiles, fitted, strata))
+    else:
+        known = results._fit.parameters.is_estimable(x, results._fit.parameters.reference)
+    blank = _blanks(known, "rows' predictions")
+    values = (values.T + blank).T
     by_row, by_time = len(values) == len(profiles.x), None if endog is None else np.ravel(endog)
     index = profiles.table.index if by_row else by_time
-    errors = None if x is None else results._wrapped(_standard_errors(results, x), index)
+    linear = x is not None and pred_type.lower() == "lhr" and results._analysis.model.log_linear
+    errors = results._wrapped(_standard_errors(results, x) + blank, index) if x is not None and linear else None
     return Prediction(results._wrapped(values, index, by_time), errors)
 
 
@@ -144,7 +196,9 @@ def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.Data
     DataFrame
         `statistic`, `df` and `p` for each term and for "GLOBAL"; NaN where nothing can be tested.
     """
-    results._analysis.model.require_log_linear("Tests of proportional hazards")
+    results.model._require_score_residuals("Tests of proportional hazards")
+    if not results._names:
+        raise ValueError("The model has no covariate, so there are no hazards to compare.")
     if results._analysis.spec.varies_with_time:
         raise ValueError("This model's effects already change with time. Use test_constant.")
     terms = results._analysis.spec.vocabulary().terms | {"GLOBAL": list(range(len(results._names)))}

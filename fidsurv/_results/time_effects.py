@@ -127,7 +127,7 @@ def cumulative_regression(
         curve = Curve(hazards, [hazards.regression_rates(selected)], 0.0, np.array([np.inf]))
         grid = time_grid(results, times, curve)
         known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
-        known += 0 if results._fit.parameters.estimable[selected].all() else np.nan
+        known += 0 if results._fit.parameters.is_estimable(results._fit.identity[selected]).all() else np.nan
         low, high = (side + known for side in bounds_of_unknown(curve.cumulative(grid)))
         found = curve_table("estimate", low, high, alpha, band)
         tables.append(pd.DataFrame({"term": spec.weighted_columns[column], "time": grid} | found))

@@ -75,7 +75,11 @@ def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Analy
                 analysis, fit = schema.ANALYSIS.read(tree["analysis"], decode), schema.FIT.read(tree["fit"], decode)
                 if len(fit.parameters.estimable) != len(analysis.spec.names):
                     raise ValueError("its draws do not match its coefficients")
-                return analysis, fit, bool(tree["labelled"])
+                return (
+                    analysis,
+                    format1.completed(analysis, fit) if tree["format"] == 1 else fit,
+                    bool(tree["labelled"]),
+                )
     # Damage can surface as nearly any error, from zlib, zipfile, json, NumPy or a record's constructor.
     except Exception as error:
         raise ValueError(

@@ -2,8 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._inference.aliases import null_space, reference_row
+from fidsurv._inference.fit import Fit
+from fidsurv._inference.sampled import SampledLaw
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._storage.transforms import described
 
 Tree = dict[str, Any]
@@ -64,7 +72,7 @@ def _analysis(study: Tree) -> Tree:
     return {
         "specification": specification,
         "model": _model(study["form"]["fields"]),
-        "counts": study["counts"]["fields"],
+        "counts": study["counts"]["fields"] | {"tied_share": 0.0, "matched": False},
         "rows": study["kept_rows"] and _rows(study["kept_rows"]["fields"]),
     }
 
@@ -73,7 +81,13 @@ def _fit(fit: Tree) -> Tree:
     options, plan, sample = (fit[part]["fields"] for part in ("options", "plan", "sample"))
     law = {
         "kind": "sampled",
-        "draws": sample | {"constant": fit["constant"], "constraints": _constraints(sample["rules"])},
+        "draws": sample
+        | {
+            "constant": fit["constant"],
+            "null_space": None,
+            "reference": None,
+            "constraints": _constraints(sample["rules"]),
+        },
         "diagnostics": fit["diagnostics"],
         "report": plan | {name: fit[name] for name in ("warm_up", "solves", "reached")} | {"kernel": "numpy"},
         "ends": [ends["fields"] | {"n_chains": plan["n_chains"]} for ends in fit["ends"]],
@@ -83,7 +97,7 @@ def _fit(fit: Tree) -> Tree:
         "findings": [],
         "law": law,
         "interval": options["interval"],
-        "estimator": {"kind": "median"},
+        "estimator": {"kind": "median", "misfit": 0.0},
         "maximum": fit["maximum"] and fit["maximum"]["fields"],
     }
 
@@ -91,3 +105,14 @@ def _fit(fit: Tree) -> Tree:
 def upgraded(tree: Tree) -> Tree:
     """Return the tree of format 2. Fields that it no longer has are left in place, and never read."""
     return tree | {"analysis": _analysis(tree["study"]["fields"]), "fit": _fit(tree["fit"]["fields"])}
+
+
+def completed(analysis: Analysis, fit: Fit) -> Fit:
+    """Find the null space, which format 1 lacks. Without the rows, whatever uses an aliased column is unknown."""
+    assert isinstance(law := fit.law, SampledLaw)
+    estimable = law.draws.estimable
+    null, reference = np.eye(len(estimable))[:, ~estimable], np.zeros(len(estimable))
+    if null.size and analysis.kept_rows is not None:
+        null = null_space(RiskSets.from_data(analysis.rows.data), analysis.model, estimable, law.draws.constant)
+        reference = reference_row(analysis.rows.data, null, estimable)
+    return replace(fit, law=replace(law, draws=replace(law.draws, null_space=null, reference=reference)))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from fidsurv._geometry.coordinates import LinearConstraints
-from fidsurv._inference.draws import Draws
-from fidsurv._inference.estimators import MedianEstimator
+from fidsurv._inference.draws import Draws, Parameters
+from fidsurv._inference.estimators import MedianEstimator, PredictiveEstimator
+from fidsurv._inference.exact.law import ExactLaw
+from fidsurv._inference.exact.table import EndLaws
 from fidsurv._inference.fit import Finding, Fit, FitOptions, SamplingReport
 from fidsurv._inference.problem import Maximum
 from fidsurv._inference.sampled import Ends, SampledLaw
@@ -17,6 +19,7 @@ from fidsurv._inputs.kinds import ColumnKind
 from fidsurv._models.cox import CoxModel
 from fidsurv._models.linear import AdditiveModel, LinearRiskModel
 from fidsurv._models.link import LinkModel
+from fidsurv._models.matched import MatchedSetsModel
 from fidsurv._spaces.local import SmoothConstraint
 from fidsurv._storage.shapes import VALUE, Shape, by_name, each, one_of, optional, record, values
 from fidsurv._storage.transforms import described, restored
@@ -57,6 +60,7 @@ _NAMED_NONLINEAR = _NONLINEAR._replace(
 _CONSTRAINED = {"constraints": _LINEAR, "nonlinear": each(_NAMED_NONLINEAR)}
 _MODEL = one_of(
     cox=(CoxModel, _CONSTRAINED),
+    matched_sets=(MatchedSetsModel, _CONSTRAINED),
     linear=(LinearRiskModel, _CONSTRAINED),
     additive=(AdditiveModel, _CONSTRAINED | values("completion")),
     link=(LinkModel, _CONSTRAINED | values("link")),
@@ -71,16 +75,21 @@ ANALYSIS = record(
     Analysis,
     specification=(_SPECIFICATION, "spec"),
     model=_MODEL,
-    counts=record(Counts, **values("rows events dropped late strata eventless_strata rank")),
+    counts=record(Counts, **values("rows events dropped late strata eventless_strata rank tied_share matched")),
     rows=(optional(_ROWS), "kept_rows"),
 )
 
-_PARAMETERS = values("estimable constant origin transform") | {"constraints": _LINEAR}
+_PARAMETERS = values("estimable constant null_space reference origin transform") | {"constraints": _LINEAR}
 _SAMPLED = {
     "draws": record(Draws, **_PARAMETERS, **values("finite escape")),
     "diagnostics": VALUE,
     "report": record(SamplingReport, **values("method scs_first n_chains warm_up solves reached kernel")),
     "ends": each(record(Ends, **values("contrast low high n_chains"))),
+}
+_EXACT = {
+    "parameters": record(Parameters, **_PARAMETERS),
+    "ends": record(EndLaws, **values("bounds log_atoms edges log_scale density")),
+    **values("entropy n_draws n_chains"),
 }
 FIT = record(
     Fit,
@@ -88,8 +97,10 @@ FIT = record(
         FitOptions,
         **values("n_draws entropy method solver interval estimate standardize n_chains n_burn n_jobs progress"),
     ),
-    law=one_of(sampled=(SampledLaw, _SAMPLED)),
-    estimator=one_of(median=(MedianEstimator, {})),
+    law=one_of(sampled=(SampledLaw, _SAMPLED), exact=(ExactLaw, _EXACT)),
+    estimator=one_of(
+        median=(MedianEstimator, values("misfit")), predictive=(PredictiveEstimator, values("point covariance"))
+    ),
     maximum=optional(record(Maximum, **values("params covariance llf"))),
     **values("interval separation free_separation llf"),
     nonlinear_shares=each(VALUE),

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from fidsurv._exceptions import UnavailableError
 from fidsurv._inputs.columns import plain
 from fidsurv._inputs.expression import Expression
 from fidsurv._storage.safety import MODULES, PATSY_NAMES, unsafe_part
@@ -30,7 +31,7 @@ class Unsaved:
         return f"A saved file holds no code, so it lacks {self.name!r}. Use {call}."
 
     def __call__(self, *arguments: Any) -> Any:
-        raise ValueError(self.advice)
+        raise UnavailableError(self.advice)
 
 
 class Encoder:

@@ -23,14 +23,27 @@ def assert_gamma(draws, shape, exposure):
 
 
 def test_pieces_with_ties_late_entry_and_censoring():
-    # Risks are 1, 2, 1, 2, 2, 1. On (0, 2]: 2 + 4 + 1 + 0 + 2 + 2 = 11, with two events.
+    # Risks are 1, 2, 1, 2, 2, 1. At t = 2 they total 6, and rows with 3 of that fail: E / 6 + E / (6 - 3 / 2).
     # On (2, 5]: row 3 gives 2 * 2, row 4 gives 2 * 3, row 5 gives 3: 13. After 5: row 5 gives 1, and max(13, 2) = 13.
     data = dict(start=[0, 0, 0, 3, 1, 0], time=[2, 2, 1, 5, 5, 6], status=[1, 1, 0, 1, 0, 0], x=[0, 1, 0, 1, 1, 0])
     results = pinned(data, start="start")
     rates = results.baseline_draws([1, 2, 4, 6], cumulative=False)
-    for time, shape, exposure in [(1, 2, 11), (2, 2, 11), (4, 1, 13), (6, 1, 13)]:
-        assert_gamma(rates[time], shape, exposure)
+    for time in (4, 6):
+        assert_gamma(rates[time], 1, 13)
+    for value in (0.1, 0.3, 0.8):
+        below = 1 - (6 * np.exp(-4.5 * value) - 4.5 * np.exp(-6 * value)) / 1.5
+        assert_level(2 * rates[1], len(rates), value, below)
     assert_allclose(results.baseline_draws(5.5)[5.5], 2 * rates[2] + 3 * rates[4] + 0.5 * rates[6])
+
+
+@pytest.mark.parametrize("n,d", [(12, 9), (900, 700), (300, 300)])
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_tied_events_give_the_fiducial_kaplan_meier(n, d, ties):
+    # Those censored before the visit were not at risk at it.
+    data = pd.DataFrame({"time": [1] * n + [0.5] * 40, "status": [1] * d + [0] * (n - d + 40)})
+    survival = np.exp(-fit("time ~ 1", data, ties=ties, n_draws=20000).baseline_draws(1)[1])
+    for level in (0.025, 0.5, 0.975):
+        assert_level(survival, len(survival), stats.beta.ppf(level, n - d + 1, d), level)
 
 
 def test_the_last_piece_takes_twice_its_own_exposure_if_that_is_more():

@@ -13,6 +13,11 @@ from statsmodels.iolib.summary2 import Summary, summary_col
 from fidsurv import FewEventsWarning
 
 
+@pytest.fixture(scope="module")
+def results():
+    return fit("time ~ arm + z + site", cohort(), n_draws=2000, interval="paper", estimate="median", n_chains=8)
+
+
 def test_the_table_is_read_from_the_draws(results):
     draws, table = results.draws, results.summary_frame()
     assert list(table) == ["coef", "se", "lower", "upper", "hr", "hr_lower", "hr_upper", "p"]
@@ -79,15 +84,15 @@ def test_the_summary(results):
         "0.950]",
     ]
     assert_allclose(summary.tables[1]["0.950]"], np.exp(results.conf_int(0.1)[1]))
-    assert "<0.0005" in str(fit("time ~ z", cohort(200), n_draws=4000))
+    assert "<0.0005" in str(fit("time ~ z", cohort(200), n_draws=4000, method="kkt"))
     assert results._repr_html_() == results.summary().as_html() and repr(results) == results.summary().as_text()
 
 
 def test_few_events_get_one_warning_and_a_note():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = fit("time ~ a + z", tiny())
-        fit("time ~ a + z", tiny(), interval="mid")
+        results = fit("time ~ a + z", tiny(), interval="paper")
+        fit("time ~ a + z", tiny())
         fit("time ~ z", tiny())
     assert [warning.category for warning in caught] == [FewEventsWarning]
     assert str(caught[0].message) in results.summary().extra_txt and "interval='mid'" in str(caught[0].message)

@@ -1,0 +1,87 @@
+"""The point whose chances of who fails at each event are closest, in Kullback-Leibler terms, to their fiducial mean.
+
+It maximises log L(b) - s'b under the constraints, where s is the mean score over all draws, infinite ones included.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from fidsurv._geometry.events import Events, Expansion
+from fidsurv._geometry.likelihood import maximise
+from fidsurv._geometry.region import Region
+from fidsurv._inference.distribution import mean_covariance
+from fidsurv._inference.draws import Draws
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._solvers.driver import chunks
+from fidsurv._types import Array, Index
+
+# Draws times numbers held per draw: about a tenth of a second. Larger data have scores that are nearly linear.
+_BUDGET, _FEWEST_SCORED = 20_000_000, 400
+# The last barrier leaves the point nearer to a wall that binds than the draws on it are.
+_BARRIERS, _ON_WALL = (1e-2, 1e-5, 1e-8, 1e-11), 1e-6
+# The information at 0 is the identity. Where it has sunk to rounding, Newton's method has run off to infinity.
+_FLAT = 1e-12
+
+
+class _Tilted:
+    """Events whose sum gains a linear term."""
+
+    def __init__(self, events: Events, slope: Array) -> None:
+        self._events, self._share = events, slope / events.size
+        self.size, self.dim, self.cost = events.size, events.dim, events.cost
+
+    def values(self, z: Array, escape: Array | None = None) -> Array:
+        return self._events.values(z) + (z @ self._share)[:, None]
+
+    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+        value, gradient, curvature = self._events.expand(z, None, which)
+        return Expansion(value + (z @ self._share)[:, None], gradient + self._share, curvature)
+
+    def narrowed(self, which: Index) -> tuple[Events, Index]:
+        return self, which
+
+
+def scores(events: Events, z: Array, escape: Array) -> Array:
+    """Return the score at each draw, in the limit where it has an escape."""
+    found, runs = np.empty_like(z), np.asarray(escape.any(axis=1))
+    for group in (np.flatnonzero(~runs), np.flatnonzero(runs)):
+        for part in (group[chunk] for chunk in chunks(len(group), events.cost, 2048)):
+            found[part] = -events.expand(z[part], escape[part] if runs[part[0]] else None).gradient.sum(axis=1)
+    return found
+
+
+def _mean_score(events: Events, z: Array, escape: Array, n_chains: int) -> tuple[Array, Array]:
+    """Return the mean score and its Monte Carlo covariance.
+
+    Where scoring every draw is too dear, a regression on some of them predicts the rest, without bias.
+    """
+    step = len(z) // max(_BUDGET // events.cost, _FEWEST_SCORED, 40 * events.dim)
+    if step < 2:
+        found = scores(events, z, escape)
+        return found.mean(axis=0), mean_covariance(found, n_chains)
+    some = np.flatnonzero(np.arange(len(z)) // n_chains % step == 0)
+    found, features = scores(events, z[some], escape[some]), np.column_stack([np.ones(len(z)), z, escape])
+    fitted = features @ np.linalg.lstsq(features[some], found, rcond=1e-10)[0]
+    rest = mean_covariance(found - fitted[some], n_chains)
+    return fitted.mean(axis=0), mean_covariance(fitted, n_chains) + rest
+
+
+def predictive_point(problem: FiducialProblem, draws: Draws, n_chains: int) -> tuple[Array, Array] | None:
+    """Return the point and its Monte Carlo covariance, or None if it is infinite: all draws run off one way."""
+    coordinates, scale = problem.coordinates, np.linalg.norm(problem.coordinates.transform, axis=1) + 1e-300
+    events = problem.model.events(problem.risk, coordinates.origin, coordinates.transform)
+    inverse = np.linalg.pinv(coordinates.transform / scale[:, None])
+    z = (draws.finite[:, problem.kept] - coordinates.origin) / scale @ inverse.T
+    score, covariance = _mean_score(events, z, draws.escape[:, problem.kept], n_chains)
+    region, point = Region(_Tilted(events, score), coordinates.walls, coordinates.bounds), coordinates.inside
+    for barrier in _BARRIERS if len(region.walls) else (0.0,):
+        point = maximise(region, point, barrier)[0]
+    binding = region.walls[region.bounds - region.walls @ point < _ON_WALL]
+    free = linalg.null_space(binding) if len(binding) else np.eye(len(point))
+    information = free.T @ problem.model.information(events, point, np.ones(len(point))) @ free
+    if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min(initial=1) < _FLAT:
+        return None
+    response = draws.transform @ free @ np.linalg.solve(information, free.T)
+    return draws.origin + draws.transform @ point, response @ covariance @ response.T

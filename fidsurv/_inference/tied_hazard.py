@@ -1,0 +1,32 @@
+"""The random part of a baseline piece in which several rows fail together."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.random import Generator
+
+from fidsurv._types import Array
+
+# Events are taken in runs of a fiftieth of those still to leave. A run's middle then stands for it to 3e-5.
+_RUN = 50
+
+
+def leaving_one_by_one(rng: Generator, deaths: int, tied_share: Array) -> tuple[Array, Array]:
+    """Return, by draw, the sum over r < d of Exp(1) / (1 - share * r / d), and its first term.
+
+    `tied_share` is the tied rows' share of the risk total. With no covariates, the sum over the number at risk n
+    is -log Beta(n - d + 1, d), the fiducial Kaplan-Meier.
+    """
+
+    def exponential() -> Array:
+        # From raw uniforms, so that a saved fit gives the same curves under any NumPy.
+        return -np.log1p(-rng.random(len(tied_share)))
+
+    first = exponential()
+    total, left = first.copy(), deaths - 1
+    while left:
+        run = max(1, left // _RUN)
+        spent = exponential() if run == 1 else rng.standard_gamma(run, len(total))
+        total += spent / (1 - tied_share * (deaths - left + (run - 1) / 2) / deaths)
+        left -= run
+    return total, first

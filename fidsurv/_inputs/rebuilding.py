@@ -1,0 +1,81 @@
+"""Rebuild a model on other rows, as statsmodels' tools do from `_get_init_kwds()`.
+
+They pass on only what that gives them, so it carries a `Template`: the coding, link and constraints of the original.
+"""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._geometry.risksets import distinct_rows
+from fidsurv._inputs.analysis import Analysis, Counts
+from fidsurv._inputs.reading import new_columns, read_arrays
+from fidsurv._inputs.table import Table
+from fidsurv._types import Index
+
+
+def _positions(table: Table, index: pd.Index) -> Index:
+    if not table.index.is_unique or ((places := table.index.get_indexer(index)) < 0).any():
+        raise ValueError(
+            "The model's rows cannot be found by their index. Drop incomplete rows first, and reset the index."
+        )
+    return np.asarray(places)
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A model, and the `vectors` (status, strata and so on) that were handed out with it."""
+
+    analysis: Analysis
+    vectors: dict[str, Any]
+
+    def _resampled(self, endog: Any, exog: Any) -> Index | None:
+        """Return the rows that a bootstrap took, if it did. Among rows that look alike, each is as likely."""
+        data, time = self.analysis.rows.data, np.asarray(endog, dtype=float).ravel()
+        if np.shape(exog) != data.x.shape or len(time) != len(data.time) or np.array_equal(time, data.time):
+            return None
+        both = np.column_stack([np.append(data.time, time), np.vstack([data.x, np.asarray(exog, dtype=float)])])
+        old, new = np.split(distinct_rows(list(both.T))[1], 2)
+        order = np.argsort(old, kind="stable")
+        first, past = (np.searchsorted(old[order], new, side) for side in ("left", "right"))
+        return (
+            order[np.random.default_rng(zlib.crc32(new.tobytes())).integers(first, past)]
+            if (first < past).all()
+            else None
+        )
+
+    def from_arrays(self, endog: Any, exog: Any, arguments: dict[str, Any]) -> Analysis:
+        """Return the model on other times and covariates. If those are resampled rows, the vectors follow them."""
+        old, rows = self.analysis, self._resampled(endog, exog)
+        if rows is not None:
+            arguments = arguments | {role: own[rows] for role, own in self.vectors.items() if arguments[role] is own}
+        frame = read_arrays(endog, exog, arguments)
+        data, spec = frame.rows.data, replace(old.spec, given=frame.spec.given, ties=frame.spec.ties)
+        if data.x.shape[1] != len(spec.names):
+            if spec.effects or not old.model.log_linear or old.model.nonlinear or old.model.constraints.labels:
+                raise ValueError(
+                    f"This model's link, constraints or effects in time need its {len(spec.names)} columns, not "
+                    f"{data.x.shape[1]}. Build the other model from a formula."
+                )
+            model = replace(old.model, constraints=replace(old.model.constraints, rows=np.empty((0, data.x.shape[1]))))
+            return Analysis(frame.spec, model, Counts.of(data, frame.n_dropped), frame.rows)
+        if spec.effects is not None and old.rows.data.basis is not None:
+            data = replace(data, basis=spec.effects.at(data.event_times))
+        covariates = data.x[:, np.unique(spec.source, return_index=True)[1][spec.additive :]] + spec.additive
+        return Analysis(
+            spec, old.model, Counts.of(data, frame.n_dropped), replace(frame.rows, data=data, covariates=covariates)
+        )
+
+    def from_frame(self, data: Any, arguments: dict[str, Any]) -> Analysis:
+        """Return the model on the fitted rows of a changed frame, whose covariates are coded as they were."""
+        spec, rows, table = self.analysis.spec, self.analysis.rows, Table(data)
+        assert spec.design is not None
+        if not table.index.equals(rows.index):
+            table = Table(table.take(spec.design.inputs, _positions(table, rows.index)))
+        covariates = spec.design.matrix(new_columns(table, spec.design.inputs), table.index)
+        return self.from_arrays(rows.data.time, spec.expanded(covariates), arguments)

@@ -1,0 +1,121 @@
+"""What deserves a warning when a model is fitted, as well as a note in its summary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fidsurv._exceptions import (
+    AliasedWarning,
+    DataWarning,
+    FewEventsWarning,
+    FidsurvWarning,
+    SamplingWarning,
+    TiesWarning,
+)
+from fidsurv._inference.fit import Fit
+from fidsurv._inference.intervals import has_few_events
+from fidsurv._inputs.analysis import Analysis
+
+# Breslow's rule shrinks a coefficient by about half the tied share, so by 5% or more from here on.
+_HEAVY_TIES = 0.1
+# With fewer events, that bias is lost in the width of any interval.
+_EVENTS_TO_SHOW_BIAS = 8
+# A fifth of what a 95% interval leaves out on a side.
+_STOPPED_SHARE = 0.005
+
+
+def _aliasing(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    names, lost, constant = np.array(analysis.spec.names), ~fit.parameters.estimable, fit.parameters.constant
+    yield from analysis.spec.design.remarks if analysis.spec.design else ()
+    if (lost & constant).any():
+        yield f"Constant within every risk set: {', '.join(names[lost & constant])}."
+    if (lost & ~constant).any():
+        yield f"Aliased with (a linear combination of) earlier columns: {', '.join(names[lost & ~constant])}."
+    if lost.any():
+        yield "Those coefficients cannot be estimated and are NaN; the rest are fitted without them."
+    if (mixed := ~lost & ~fit.parameters.is_estimable(fit.identity)).any():
+        some = ", ".join(names[mixed])
+        yield f"The figures for {some} hold only with those at 0: the data cannot tell them apart."
+
+
+def _few_events(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    events, free, word = analysis.counts.events, fit.parameters.dim, analysis.model.scale.events
+    if free > events:
+        yield (
+            f"There are more coefficients than {word} ({free} for {events}). No interval or test has been validated "
+            "there, and noise can look significant. Fit fewer covariates."
+        )
+    elif fit.interval == "paper" and has_few_events(events, free):
+        yield (
+            f"Few {word} per coefficient ({events} for {free}): quantiles of the draws then overstate an effect too "
+            "often. Use interval='mid' or interval='calibrated', or interval='conservative' to err on the safe side."
+        )
+
+
+def _heavy_ties(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    counts, ties = analysis.counts, analysis.spec.ties
+    if counts.tied_share < _HEAVY_TIES or counts.events < _EVENTS_TO_SHOW_BIAS or not fit.parameters.dim:
+        return
+    if ties == "breslow" or (ties == "efron" and counts.matched):
+        advice = "For matched sets, use ties='exact' or clogit_fiducial." if counts.matched else "Use ties='efron'."
+        yield (
+            f"Ties are heavy: on average, {counts.tied_share:.0%} of those at risk fail together with each event. "
+            f"{ties.capitalize()}'s rule then biases effects towards none. "
+            + (advice if analysis.model.log_linear else "The Cox model has other rules, such as ties='efron'.")
+        )
+
+
+def _poor_estimate(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    estimates = zip(analysis.spec.names, fit.estimates, fit.parameters.estimable, strict=True)
+    if fit.options.estimate == "predictive" != fit.estimator.name and fit.parameters.dim:
+        yield "The predictive estimate is infinite for these draws, so the estimates are medians."
+    if blank := [name for name, estimate, known in estimates if known and np.isnan(estimate.value)]:
+        yield (
+            f"Too few draws are finite to give an estimate of {', '.join(blank)}, so it is NaN. "
+            "The intervals and p-values use all draws, and stand."
+        )
+    if fit.estimator.misfit:
+        yield (
+            f"Taken together, the medians fit the data badly: their log likelihood is {fit.estimator.misfit:.3g} below "
+            "that of the best draws. Residuals and predict() use that point; the limits and p-values do not. Centre "
+            "correlated columns" + (", or use estimate='predictive'." if fit.options.estimate == "median" else ".")
+        )
+
+
+def _normalisation(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    if (
+        analysis.spec.ones_outside
+        and (share := fit.law.draws.slopes(fit.identity).any(axis=1).mean()) >= _STOPPED_SHARE
+    ):
+        yield (
+            "The normalisation biases this fit. Weights that sum to 1 assume a positive hazard where every column is "
+            f"1, which is unlike any of these rows, and {share:.1%} of the draws are stopped by that assumption. "
+            "Recode so that a row of ones is a typical subject: rescale a number, or give a factor's levels as "
+            "cumulative indicators, as in I(dose != 'placebo') + I(dose == 'high')."
+        )
+
+
+def _cap(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    if not fit.law.report.reached:
+        yield (
+            f"Sampling stopped at its cap with an effective size of {np.nanmin(fit.law.diagnostics[:, :2]):.0f} and "
+            f"R-hat {np.nanmax(fit.law.diagnostics[:, 2]):.3f}. The numbers are rougher than was sought: see "
+            "monte_carlo_error(), and raise n_draws or n_burn."
+        )
+
+
+_CHECKS: list[tuple[Callable[[Analysis, Fit], Iterator[str]], type[FidsurvWarning]]] = [
+    (_aliasing, AliasedWarning),
+    (_few_events, FewEventsWarning),
+    (_heavy_ties, TiesWarning),
+    (_poor_estimate, SamplingWarning),
+    (_normalisation, DataWarning),
+    (_cap, SamplingWarning),
+]
+
+
+def cautions(analysis: Analysis, fit: Fit) -> list[tuple[str, type[FidsurvWarning]]]:
+    """Return each message with its class of warning."""
+    return [(message, category) for check, category in _CHECKS if (message := " ".join(check(analysis, fit)))]
