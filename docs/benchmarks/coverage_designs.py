@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from fidsurv import simulate
 
@@ -12,61 +13,115 @@ PUBLISHED = [
     *[(0.83, 3.09, 93.0), (0.75, 3.09, 94.5), (0.55, 2.64, 92.5), (0.60, 2.71, 92.0), (0.53, 2.48, 92.0)],
     *[(0.61, 2.64, 91.5), (0.42, 2.41, 94.0), (0.57, 2.60, 94.5), (0.41, 2.34, 93.5), (0.46, 2.52, 94.5)],
 ]
+EXPOSED = {"balanced": 0.5, "rare": 0.15, "very rare": 0.03}
+# A factor's levels: their chances, and their effects as multiples of b. Most data sets have a level without events.
+LEVELS, LEVEL_EFFECTS = [0.35, 0.25, 0.2, 0.12, 0.08], [1, 0, -1, 0]
 
 
 @dataclass(frozen=True)
 class Cell:
-    """Follow-up stops at event number `events`. Every coefficient is `effect`; `ties` groups time into a few visits."""
+    """Follow-up stops at event number `events`. Every coefficient is `effect`, but for a factor's."""
 
     rows: int
     events: int
     width: int
     covariates: str
     effect: float
-    ties: bool = False
+    feature: str = ""
 
     @property
     def name(self):
         """A name for its files."""
-        return f"{self.rows}-{self.events}-{self.width}-{self.covariates}-{self.effect:g}" + "-ties" * self.ties
+        parts = self.rows, self.events, self.width, self.covariates, f"{self.effect:g}", self.feature
+        return "-".join(str(part).replace(" ", "") for part in parts if part != "")
+
+    @property
+    def truth(self):
+        """The coefficients."""
+        return self.effect * (np.array(LEVEL_EFFECTS) if self.covariates == "factor" else np.ones(self.width))
+
+    def _covariates(self, rng):
+        if self.covariates == "factor":
+            return np.eye(len(LEVELS))[rng.choice(len(LEVELS), self.rows, p=LEVELS), 1:]
+        shape = (self.rows, self.width)
+        return (
+            rng.standard_normal(shape)
+            if self.covariates == "normal"
+            else 1.0 * (rng.random(shape) < EXPOSED[self.covariates])
+        )
 
     def draw(self, rng):
-        """Return one data set."""
-        shape = (self.rows, self.width)
-        chance = {"balanced": 0.5, "rare": 0.15}.get(self.covariates)
-        x = rng.standard_normal(shape) if chance is None else (rng.random(shape) < chance).astype(float)
-        data = simulate(covariates=x, coefficients=[self.effect] * self.width, seed=rng)
-        rank = data["time"].rank().to_numpy()
-        data["status"] = (rank <= self.events).astype(int)
-        data["time"] = np.ceil(np.minimum(rank, self.events) / (self.events / 3 if self.ties else 1))
-        return data
+        """Return one data set: time, status, entry, stratum, and x1, x2, ..."""
+        x, stratum = self._covariates(rng), np.arange(self.rows) % (4 if self.feature == "strata" else 1)
+        entry = rng.uniform(0, 0.5, self.rows) if self.feature == "late entry" else np.zeros(self.rows)
+        failure = entry + rng.exponential(size=self.rows) / np.exp(x @ self.truth + 0.5 * stratum)
+        lost = rng.exponential(size=self.rows) / np.exp(x[:, 0]) if self.feature == "censoring" else np.inf
+        seen = np.sort(failure[failure <= lost])[: self.events]
+        time = np.minimum(np.minimum(failure, lost), seen[-1])
+        data = pd.DataFrame({"time": time, "status": 1 * (time == failure), "entry": entry, "stratum": stratum})
+        if self.feature == "ties":
+            data["time"] = np.ceil(3 * (time / seen[-1]))
+        return data.join(pd.DataFrame(x, columns=[f"x{i + 1}" for i in range(self.width)]))[entry < time]
 
 
 GRID = [
-    Cell(30, 2, 1, "balanced", 0),
     Cell(30, 2, 1, "normal", 1),
-    Cell(60, 5, 1, "rare", 0),
     Cell(40, 5, 1, "balanced", 1.5),
-    Cell(30, 4, 2, "balanced", 0),
-    Cell(30, 4, 2, "normal", 1),
-    Cell(60, 6, 2, "rare", 1.5),
-    Cell(40, 10, 2, "normal", 0),
-    Cell(40, 10, 2, "balanced", 1.5),
-    Cell(60, 20, 2, "rare", 0),
     Cell(20, 3, 3, "normal", 0),
-    Cell(20, 6, 3, "normal", 0),
+    Cell(30, 4, 2, "normal", 1),
     Cell(20, 6, 3, "normal", 1),
     Cell(30, 6, 3, "balanced", 1.5),
-    Cell(30, 15, 3, "normal", 1),
-    Cell(60, 15, 3, "balanced", 1, ties=True),
-    Cell(50, 30, 3, "normal", 1),
+    Cell(60, 8, 4, "factor", 1),
     Cell(30, 10, 5, "normal", 0),
     Cell(30, 10, 5, "normal", 1),
+    Cell(60, 6, 2, "rare", 1.5),
     Cell(60, 15, 5, "rare", 1.5),
-    Cell(50, 30, 5, "balanced", 0),
+    Cell(100, 8, 2, "balanced", -2),
+    Cell(40, 12, 3, "normal", 1, "strata"),
+    Cell(40, 12, 3, "normal", 1, "late entry"),
+    Cell(40, 12, 3, "normal", 1, "censoring"),
+    Cell(40, 10, 2, "normal", 0),
+    Cell(30, 15, 3, "normal", 1),
+    Cell(100, 15, 2, "very rare", 1),
+    Cell(60, 30, 3, "balanced", 1, "ties"),
+    Cell(50, 30, 3, "normal", 1),
+    Cell(100, 50, 5, "balanced", 0.5),
+    Cell(80, 60, 3, "normal", 1),
 ]
 
 
 def table_one_data(coefficients, rng, rows=20):
     """Return one data set of the paper's design: two coin flips, unit hazard, and censoring uniform on (0, 2)."""
     return simulate(rows, coefficients, censoring=lambda rng, n: rng.uniform(0, 2, n), seed=rng)
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The paper's second model, with survival asked for at `times`. With a `step`, rows are seen only that often."""
+
+    rows: int
+    times: tuple[float, ...]
+    step: float = 0.0
+    ties: str = "breslow"
+
+    @property
+    def name(self):
+        """A name for its files."""
+        return f"bands_{self.rows}" + f"-{self.step:g}-{self.ties}" * bool(self.step)
+
+    def draw(self, rng):
+        """Return one data set. Between visits nobody is lost, so that censoring says nothing of failure."""
+        if not self.step:
+            return table_one_data((0.0, 0.5), rng, self.rows)
+        visits = self.step * np.ceil(rng.uniform(0, 2, self.rows) / self.step)
+        data = simulate(self.rows, (0.0, 0.5), censoring=visits, seed=rng)
+        return data.assign(time=np.round(self.step * np.ceil(data["time"] / self.step - 1e-9), 9))
+
+
+EARLY = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
+BANDS = [
+    Visits(20, EARLY),
+    Visits(100, EARLY),
+    Visits(100, EARLY, 0.1),
+    *(Visits(100, (0.5, 1.0, 1.5), 0.5, ties) for ties in ("breslow", "efron")),
+]

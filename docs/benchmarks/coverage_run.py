@@ -1,4 +1,4 @@
-"""Run the simulation study: python docs/benchmarks/coverage_run.py [--jobs N] [--only grid] [--cache DIR].
+"""Run the simulation study: python docs/benchmarks/coverage_run.py [--jobs N] [--only firth] [--cache DIR].
 
 Each batch of replicates is a file in the cache, so a run that is interrupted resumes where it stopped.
 To use a cluster, call `run` inside ``joblib.parallel_config(backend="dask")``.
@@ -9,18 +9,21 @@ import zlib
 from pathlib import Path
 
 import coverage_trials as trials
-from coverage_designs import GRID, TABLE_ONE
+from coverage_designs import BANDS, GRID, TABLE_ONE
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
 CACHE = Path(__file__).parent / "cache"
-BATCH = 20
-# Name, trial, design and replicates.
+BATCH = 100
+# Name, trial, design and replicates. The name seeds the data from its first underscore on, so methods share data sets.
 STUDIES = [
-    *((f"grid_{cell.name}", trials.grid_trial, cell, 500) for cell in GRID),
-    *((f"table_{number}", trials.table_one_trial, model, 500) for number, model in enumerate(TABLE_ONE, 1)),
-    *((f"bands_{rows}", trials.band_trial, rows, 500) for rows in (20, 100)),
-    *((f"model_{model}", trials.model_trial, model, 200) for model in ("time-varying", "linear", "additive")),
+    *((f"calibrated_{cell.name}", trials.calibrated_trial, cell, 1000) for cell in GRID),
+    *((f"joint_{cell.name}", trials.joint_trial, cell, 1000) for cell in GRID if cell.width > 1),
+    *((f"firth_{cell.name}", trials.firth_trial, cell, 1000) for cell in GRID),
+    *((f"fiducial_{cell.name}", trials.fiducial_trial, cell, 1000) for cell in GRID),
+    *((f"survival_{design.name}", trials.band_trial, design, 500) for design in BANDS),
+    *((f"paper_table_{number}", trials.table_one_trial, model, 500) for number, model in enumerate(TABLE_ONE, 1)),
+    *((f"paper_model_{model}", trials.model_trial, model, 200) for model in ("time-varying", "linear", "additive")),
 ]
 
 
@@ -32,7 +35,9 @@ def run(studies=STUDIES, cache=CACHE, n_jobs=None):
     """Run the batches that the cache lacks, and return how many there were."""
     cache.mkdir(parents=True, exist_ok=True)
     tasks = [
-        delayed(run_batch)(path, trial, design, [(zlib.crc32(name.encode()), i) for i in range(first, last)])
+        delayed(run_batch)(
+            path, trial, design, [(zlib.crc32(name.partition("_")[2].encode()), i) for i in range(first, last)]
+        )
         for name, trial, design, replicates in studies
         for first in range(0, replicates, BATCH)
         if not (path := cache / f"{name}_{first}-{(last := min(first + BATCH, replicates))}.csv").exists()

@@ -4,85 +4,107 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
 from coverage_designs import table_one_data
+from coverage_firth import firth
+from scipy import stats
 
 import fidsurv
+from fidsurv._geometry.coordinates import LinearConstraints
+from fidsurv._inference.calibration.interval import calibrate
+from fidsurv._inference.calibration.joint import likelihood_ratio_test
+from fidsurv._inference.confidence import limits
+from fidsurv._inference.distribution import finite_median
+from fidsurv._types import SurvivalData
 
-N_DRAWS = 1000
-BAND_TIMES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]
+# Fewer than a user's fit takes, so that the study ends in an hour.
+N_DRAWS, N_SIMS_AT_A_LIMIT, N_SIMS_IN_A_TEST = 1000, 600, 400
 
 
 def row(method, quantity, truth, estimate=np.nan, lower=np.nan, upper=np.nan):
     return dict(method=method, quantity=quantity, truth=truth, estimate=estimate, lower=lower, upper=upper)
 
 
+def arrays(data):
+    """Return what the calibrated methods take. Called directly, they skip the draws and the other coefficients."""
+    x, (time, status, entry, stratum) = (
+        data.iloc[:, 4:].to_numpy(),
+        (data[name].to_numpy() for name in data.columns[:4]),
+    )
+    free = LinearConstraints(np.empty((0, x.shape[1])), np.empty(0), ())
+    return SurvivalData(time, status > 0, x, np.zeros(len(x)), entry, True, stratum, "breslow"), free
+
+
+def calibrated_trial(cell, rng):
+    data, first = cell.draw(rng), np.eye(cell.width)[0]
+    found = calibrate(*arrays(data), first, int(rng.integers(2**63)), N_SIMS_AT_A_LIMIT)
+    yield row("calibrated", "x1", cell.effect, np.nan, *(limit.value for limit in limits(found, 0.05)))
+
+
+def joint_trial(cell, rng):
+    """Test the first two coefficients, or the whole factor, at their true values. The p-value is the estimate."""
+    data, size = cell.draw(rng), cell.width if cell.covariates == "factor" else 2
+    hypothesis = np.eye(cell.width)[:size], cell.truth[:size]
+    test = likelihood_ratio_test(*arrays(data), *hypothesis, int(rng.integers(2**63)), N_SIMS_IN_A_TEST)
+    yield row("simulated", "p", np.nan, test.p.value)
+    yield row("chi-square", "p", np.nan, stats.chi2.sf(test.statistic, test.df))
+
+
+def firth_trial(cell, rng):
+    try:
+        found = firth(cell.draw(rng))
+    except (ValueError, RuntimeError, np.linalg.LinAlgError):
+        found = ()
+    yield row("firth", "x1", cell.effect, *found)
+
+
 def fiducial(data, rng, function=fidsurv.phreg_fiducial, **options):
     """Return the fit, or None if the data allow none. A solver's failure is not caught: it stops the study."""
-    formula = "time ~ " + " + ".join(data.columns[2:])
+    formula = "time ~ " + " + ".join(data.filter(regex=r"^x\d"))
     try:
         return function(formula, data, status="status", n_draws=N_DRAWS, seed=rng, progress=False, **options)
     except ValueError:
         return None
 
 
-def fiducial_rows(results, truths, intervals, suffix=""):
+def fiducial_rows(results, truths, intervals):
     for name, truth in truths.items():
         for interval in intervals:
             if results is None or np.isnan(results.bse[name]):
-                yield row(interval + suffix, name, truth)
+                yield row(interval, name, truth)
             else:
                 contrast = results.contrast(name, interval)
-                yield row(interval + suffix, name, truth, contrast.estimate, *contrast.conf_int())
+                yield row(interval, name, truth, contrast.estimate, *contrast.conf_int())
 
 
-def wald(data, x, count):
-    results = sm.PHReg(data["time"].to_numpy(), x, status=data["status"].to_numpy()).fit()
-    return np.column_stack([results.params, results.conf_int()])[:count]
-
-
-def firth(data, x, count):
-    from firthmodels import FirthCoxPH
-
-    model = FirthCoxPH(backend="numpy", max_iter=200).fit(x, (data["status"].to_numpy(), data["time"].to_numpy()))
-    limits = model.conf_int(method="pl", features=list(range(count)), max_iter=200)
-    return np.column_stack([model.coef_[:count], limits[:count]])
-
-
-def peer_rows(data, truths):
-    for peer in (wald, firth):
-        try:
-            found = peer(data, data.iloc[:, 2:].to_numpy(dtype=float), len(truths))
-        except (ValueError, np.linalg.LinAlgError):
-            found = np.full((len(truths), 3), np.nan)
-        for (name, truth), values in zip(truths.items(), found, strict=True):
-            yield row(peer.__name__, name, truth, *values)
-
-
-def grid_trial(cell, rng):
-    data, truths = cell.draw(rng), {"x1": cell.effect}
-    yield from fiducial_rows(fiducial(data, rng), truths, ["paper", "mid", "conservative"])
-    yield from peer_rows(data, truths)
+def fiducial_trial(cell, rng):
+    """Each rule's row holds the default estimate."""
+    data = cell.draw(rng)
+    roles = {role: name for role, name in [("strata", "stratum"), ("entry", "entry")] if data[name].any()}
+    results = fiducial(data, rng, interval="paper", **roles)
+    yield from fiducial_rows(results, {"x1": cell.effect}, ["paper", "mid", "conservative"])
+    if results is None or cell.width == 1:
+        yield row("median", "x1", cell.effect, np.nan if results is None else results.params["x1"])
+    else:
+        yield row("median", "x1", cell.effect, finite_median(results.draws["x1"].to_numpy()))
 
 
 def table_one_trial(coefficients, rng):
     data, truths = table_one_data(coefficients, rng), dict(zip(["x1", "x2"], coefficients, strict=True))
-    yield from fiducial_rows(fiducial(data, rng), truths, ["paper", "mid", "conservative"])
-    yield from fiducial_rows(fiducial(data, rng, bounds=4, standardize=False), truths, ["paper"], " in a box")
-    yield from peer_rows(data, truths)
+    results = fiducial(data, rng, bounds=4, standardize=False, interval="paper", estimate="median")
+    yield from fiducial_rows(results, truths, ["paper"])
 
 
-def band_trial(rows, rng):
-    """Survival at x = (1, 0) in the paper's second model, where the hazard is 1."""
-    results = fiducial(table_one_data((0.0, 0.5), rng, rows), rng)
+def band_trial(design, rng):
+    """Survival at x = (1, 0) in the paper's second model, where the hazard is 1, from a default fit."""
+    results = fiducial(design.draw(rng), rng, ties=design.ties)
     for band in ("pointwise", "simultaneous"):
-        for i, time in enumerate(BAND_TIMES):
-            if results is None or results.bse.isna().any():
-                yield row(band, f"{time:g}", np.exp(-time))
-                continue
-            if i == 0:
-                curve = results.predict_survival({"x1": 1, "x2": 0}, BAND_TIMES, band=band)
-            yield row(band, f"{time:g}", np.exp(-time), *curve.loc[i, ["survival", "lower", "upper"]])
+        if results is None or results.bse.isna().any():
+            found = np.full((len(design.times), 3), np.nan)
+        else:
+            curve = results.predict_survival({"x1": 1, "x2": 0}, design.times, band=band)
+            found = curve[["survival", "lower", "upper"]].to_numpy()
+        for time, values in zip(design.times, found, strict=True):
+            yield row(band, time, np.exp(-time), *values)
 
 
 def model_trial(model, rng):
@@ -97,12 +119,12 @@ def model_trial(model, rng):
         time = spent / (1 + x["x1"] + 0.5 * x["x2"])
     data = pd.concat([pd.DataFrame({"time": np.minimum(time, censored), "status": (time <= censored) * 1}), x], axis=1)
     if model == "time-varying":
-        results = fiducial(data, rng, time_varying={"x1": "np.log(t)"})
+        results = fiducial(data, rng, interval="paper", time_varying={"x1": "np.log(t)"})
         yield from fiducial_rows(results, {"x1:np.log(t)": 0.5}, ["paper"])
     elif model == "linear":
-        yield from fiducial_rows(fiducial(data, rng, link="linear"), {"x1": 1.0}, ["paper"])
+        yield from fiducial_rows(fiducial(data, rng, link="linear", interval="paper"), {"x1": 1.0}, ["paper"])
     else:
-        results = fiducial(data, rng, fidsurv.additive_fiducial)
+        results = fiducial(data, rng, fidsurv.additive_fiducial, interval="paper")
         yield from fiducial_rows(results, {"x1": 0.4}, ["paper"])
         yield row("paper", "B1(0.5)", 0.5, *results.cumulative_regression("x1", 0.5).iloc[0, 2:])
 

@@ -34,6 +34,7 @@ def refit(model, replicate, data):
     found = []
     for bounds, constraints in {"box": None, "both": risk_cap(data)}.items():
         options = dict(bounds=BOX, constraints=constraints, standardize=False, n_draws=1000, progress=False)
+        options |= dict(interval="paper", estimate="median")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fidsurv.FewEventsWarning)
             table = fidsurv.phreg_fiducial("time ~ x1 + x2", data, "status", seed=replicate, **options).summary_frame()
