@@ -106,18 +106,19 @@ class NumpySimulator:
     def simulate(self, truth: Array, n_free: int, uniforms: Array, exits: Index, tolerance: float) -> Array:
         """Return (simulations, 2): the likelihood ratio, and how far the full fit moves the last coordinate."""
         design, found = self._design, []
+        eta = design.x @ truth + design.offset
         size = max(1, _BATCH_CELLS // sum(map(len, self._spells)))
         for low in range(0, len(uniforms), size):
             batch = slice(low, low + size)
-            loss_at, rules = self._loss(self._draw(truth, uniforms[batch], exits[batch])), (design.walls, design.bounds)
+            loss_at, rules = self._loss(self.draw(eta, uniforms[batch], exits[batch])), (design.walls, design.bounds)
             null, z = climb(loss_at, np.tile(truth, (len(exits[batch]), 1)), n_free, *rules, tolerance)
             full, z = climb(loss_at, z, len(truth), *rules, tolerance)
             found.append(np.column_stack([2 * (null - full), z[:, -1] - truth[-1]]))
         return np.vstack(found)
 
-    def _draw(self, truth: Array, uniforms: Array, exits: Index) -> list[tuple[Index, Index]]:
+    def draw(self, eta: Array, uniforms: Array, exits: Index) -> list[tuple[Index, Index]]:
+        """Return data sets in which each cell has the log risk `eta`."""
         design, tables = self._design, []
-        eta = design.x @ truth + design.offset
         count, last = np.tile(design.size, (len(exits), 1)), np.tile(design.last, (len(exits), 1))
         last[:, design.failed] = exits
         for g, (spells, cells) in enumerate(zip(self._spells, self._cells, strict=True)):

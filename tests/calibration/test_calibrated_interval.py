@@ -104,7 +104,6 @@ def test_constraints_end_the_interval():
 
 def test_what_the_data_cannot_tell():
     data = cohort()
-    assert np.isnan(limits(calibrate(replace(data, x=data.x[:, [0, 1, 1]]), FREE, np.eye(3)[2], 0))).all()
     # Another column orders the failures perfectly, so every value fits as well as any other.
     ordered = replace(data, x=np.column_stack([data.x[:, :2], data.status - data.time]))
     found = calibrate(ordered, FREE, FIRST, 0, 300)

@@ -41,8 +41,6 @@ DESIGNS = pytest.mark.parametrize(
 @DESIGNS
 @pytest.mark.parametrize("rules", [FREE, ORDERED])
 def test_the_statistic_is_that_of_a_general_optimiser(kind, ties, rules, compiled):
-    if ties == "exact" and not compiled:
-        pytest.skip("the exact likelihood of the data needs the kernel")
     data, rows, values = cohort(kind, ties), np.array([[0.0, 1, -1]]), np.array([1.0])
     found = likelihood_ratio_test(data, rules, rows, values, 0, n_sims=2, compiled=compiled)
     assert found.statistic == pytest.approx(ratio(data, rules, rows, values), abs=1e-6)
@@ -129,22 +127,10 @@ def test_frequencies_are_repeated_rows():
     assert weighted == repeated
 
 
-def test_only_what_the_data_can_tell_is_tested():
-    # The last column is the sum of the first two. Beside it, they add only their difference.
-    data = factor_data()
-    aliased = replace(data, x=np.column_stack([data.x[:, :3], data.x[:, 0] + data.x[:, 1]]))
-    found = likelihood_ratio_test(aliased, at_most(width=4), np.eye(4)[:2], np.zeros(2), 0, 100)
-    same = likelihood_ratio_test(replace(data, x=data.x[:, :3]), FREE, np.array([[1.0, -1, 0]]), np.zeros(1), 0, 100)
-    assert (found.statistic, found.df, found.p.value) == pytest.approx((same.statistic, 1, same.p.value), abs=1e-5)
-    assert np.isnan(likelihood_ratio_test(aliased, at_most(width=4), np.eye(4)[3:], np.zeros(1), 0).p.value)
-
-
 def test_hypotheses_that_the_constraints_settle():
     data, fixed = cohort("plain"), at_most([[1, 0, 0], [-1, 0, 0]], [1, -1])
     for rules, value, p in [(fixed, 1, 1), (fixed, 0, 0), (ORDERED, -1, 0)]:
         assert likelihood_ratio_test(data, rules, np.eye(3)[:1], np.array([value * 1.0]), 0).p.value == p
-    with pytest.raises(ValueError, match="contradict each other"):
-        likelihood_ratio_test(data, FREE, np.eye(3)[[0, 0]], np.array([0.0, 1.0]), 0)
 
 
 def test_the_chi_square_stands_in_only_where_it_holds():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from fidsurv._inference.calibration.hypothesis import in_coordinates
-from fidsurv._inference.calibration.joint import UNTESTABLE, JointTest, settled
+from fidsurv._inference.calibration.joint import JointTest, settled
 from fidsurv._inference.confidence import Figure
 from fidsurv._inference.draws import Draws
 from fidsurv._types import Array
@@ -43,12 +43,9 @@ def _score(gaps: Array, escapes: Array) -> float:
 def scheffe_test(draws: Draws, rows: Array, values: Array) -> JointTest:
     """Refer the squared normal score of the most telling contrast to a chi-square, as Scheffé's method does.
 
-    For normal draws this is Wald's test. Contrasts that involve an aliased coefficient are left out.
+    For normal draws this is Wald's test. The hypothesis must be a `testable_part`.
     """
-    known = ~rows[:, ~draws.estimable].any(axis=1)
-    if not known.any():
-        return UNTESTABLE
-    hypothesis = in_coordinates(rows[known], values[known], draws.origin, draws.transform)
+    hypothesis = in_coordinates(rows, values, draws.origin, draws.transform)
     df = len(hypothesis.target)
     if not (hypothesis.possible and df):
         return settled(hypothesis.possible, df)

@@ -8,9 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from fidsurv._geometry.cones import nonnegative_fit
-from fidsurv._geometry.coordinates import triangular_factor
-from fidsurv._geometry.risksets import RiskSets
-from fidsurv._types import Array, Mask
+from fidsurv._types import Array
 
 # What cancellation can leave of a sum that should be 0, as a share of its terms.
 _ROUNDING = 1e-10
@@ -45,32 +43,26 @@ def _check_consistent(rows: Array, values: Array) -> None:
         raise ValueError("The hypotheses contradict each other. Remove one.")
 
 
-def testable_part(risk: RiskSets, kept: Mask, constant: Mask, rows: Array, values: Array) -> tuple[Array, Array]:
-    """Return the combinations of ``rows @ b = values`` that the data can tell, on the `kept` columns.
+def testable_part(rows: Array, values: Array, null_space: Array) -> tuple[Array, Array]:
+    """Return the combinations of ``rows @ b = values`` that have no part in the null space, by elimination.
 
-    Holding the aliased coefficients at 0 would not do: which ones they are depends on the coding.
+    To hold the aliased coefficients at 0 would not do: which ones they are depends on the coding.
     """
-    if kept.all():
-        return rows, values
-    size = np.where(
-        constant, 1, np.abs(risk.x).max(axis=0) * (1 if risk.basis is None else abs(risk.basis).max(axis=0))
-    )
-    factor: Array = np.zeros((len(kept), len(kept)))
-    for chunk in risk.differences():
-        factor = triangular_factor(np.vstack([factor, chunk / size]))
-    unseen = np.eye(len(kept))[:, ~kept]
-    unseen[kept] = -np.linalg.lstsq(factor[:, kept], factor[:, ~kept], rcond=None)[0]
-    norm = np.maximum(np.linalg.norm(rows / size, axis=1), np.finfo(float).tiny)
-    mixtures, singular, _ = np.linalg.svd((rows / size / norm[:, None]) @ np.linalg.qr(unseen)[0])
-    mixtures = mixtures[:, np.count_nonzero(singular > _SAME_ALIAS) :].T / norm
-    real = np.linalg.norm(mixtures @ rows / size, axis=1) > _SAME_ALIAS
     _check_consistent(rows, values)
-    return (mixtures @ rows)[real][:, kept], (mixtures @ values)[real]
+    table = np.column_stack([rows, values])
+    for direction in null_space.T:
+        parts, sizes = table[:, :-1] @ direction, np.abs(table[:, :-1]) @ np.abs(direction)
+        parts[np.abs(parts) <= _SAME_ALIAS * sizes] = 0
+        if parts.any():
+            pivot = np.argmax(np.abs(parts) / np.where(sizes > 0, sizes, 1))
+            taken = np.outer(parts / parts[pivot], table[pivot])
+            table = np.where(np.abs(table - taken) > _SAME * np.abs(taken), table - taken, 0)
+            table = table[table[:, :-1].any(axis=1)]
+    return table[:, :-1], table[:, -1]
 
 
 def in_coordinates(rows: Array, values: Array, origin: Array, transform: Array) -> Hypothesis:
     """Express ``rows @ b = values`` in the z of ``b = origin + transform @ z``, without its repeats."""
-    _check_consistent(rows, values)
     slopes, gaps = rows @ transform, values - rows @ origin
     length, size = np.linalg.norm(slopes, axis=1), np.abs(rows) @ np.linalg.norm(transform, axis=1)
     fixed = length <= _ROUNDING * size

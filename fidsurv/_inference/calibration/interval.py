@@ -16,8 +16,8 @@ from fidsurv._inference.calibration.tails import mid_p
 from fidsurv._inference.confidence import LOWER, UPPER, Figure
 from fidsurv._types import Array, Index, SurvivalData
 
-# Simulations at each 95% limit. The most place it to 0.04 of a standard error, as 4,000 draws do; the fewest to 0.13.
-_FEWEST, _MOST = 400, 4000
+# Simulations at each 95% limit. The usual place it to 0.04 of a standard error, as 4,000 draws do; the fewest to 0.13.
+_FEWEST, USUAL_SIMS = 400, 4000
 # The cost allowed for those at one limit, in `Scenario`'s units: with the other nodes, about a second for a contrast.
 _BUDGET = 3e8
 # The normal scores at which the law is simulated on the way out to a limit, and that of the limit.
@@ -61,8 +61,6 @@ class Calibration:
 
     def tail(self, value: float, side: int) -> Figure:
         """Return the p-value of the hypothesis that the contrast is at most `value` (LOWER), or at least (UPPER)."""
-        if not len(self.values):
-            return Figure(np.nan, np.nan)
         slack = _ON_BOUND * np.abs(self.values).max()
         if not self.lowest - slack <= value <= self.highest + slack or np.isinf(value):
             return Figure(float(side * value <= side * self.values[0]))
@@ -74,8 +72,6 @@ class Calibration:
 
     def limit(self, share: float, side: int) -> Figure:
         """Return the value whose tail is `share`, or the end of the contrast's range if there is none."""
-        if not len(self.values):
-            return Figure(np.nan, np.nan)
         if self.lowest == self.highest:
             return Figure(self.lowest)
         score = -side * float(ndtri(share))
@@ -163,13 +159,13 @@ def calibrate(
     entropy: int,
     n_sims: int | None = None,
     compiled: bool = True,
+    effort: float = 1.0,
 ) -> Calibration:
-    """Invert the test of ``contrast @ b``. `n_sims` at each 95% limit overrides the budget and the normal stand-in."""
-    model = NestedLikelihood(data, constraints, contrast[None], np.zeros(1), compiled, hold_aliased=True)
-    if not len(model.rows):
-        return Calibration(
-            np.empty(0), np.empty(0), np.empty(0), np.nan, np.nan, 0, "none: the data cannot identify the contrast"
-        )
+    """Invert the test of ``contrast @ b``.
+
+    `effort` scales the simulations. `n_sims` at each 95% limit overrides it, and the normal stand-in too.
+    """
+    model = NestedLikelihood(data, constraints, contrast[None], np.zeros(1), compiled)
     shift = float(model.rows[0] @ model.coordinates.origin)
     if not model.df:
         return Calibration(np.array([shift]), np.zeros(1), np.zeros(1), shift, shift, 0, "none: the constraints fix it")
@@ -180,7 +176,7 @@ def calibrate(
         values, scores = profile.table()
         errors = np.zeros(len(values))
     else:
-        n_sims = n_sims or int(np.clip(_BUDGET / model.cost, _FEWEST, _MOST))
+        n_sims = n_sims or int(max(effort * min(_BUDGET / model.cost, USUAL_SIMS), _FEWEST))
         method = "likelihood ratio, simulated null" + " with the risk sets held fixed" * model.scenario.held
         nodes = _nodes(model, profile, entropy, n_sims)
         values, roots = profile.table()

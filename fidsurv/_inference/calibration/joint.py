@@ -37,9 +37,6 @@ class JointTest(NamedTuple):
     n_sims: int = 0
 
 
-UNTESTABLE = JointTest(np.nan, 0, Figure(np.nan, np.nan), "none: the data cannot identify the hypothesis")
-
-
 def settled(holds: bool, df: int = 0) -> JointTest:
     """Return the test of a hypothesis that the constraints impose, or rule out."""
     verb = "impose" if holds else "rule out"
@@ -78,14 +75,12 @@ def likelihood_ratio_test(
     n_sims: int | None = None,
     compiled: bool = True,
 ) -> JointTest:
-    """Test ``rows @ b = values``, or as much of it as the data can identify.
+    """Test ``rows @ b = values``, which must be a `testable_part`.
 
     By default the chi-square law stands in where events are plenty, and simulations stop once the p-value is precise
     or a budget is spent. With `n_sims` there are exactly that many.
     """
     model = NestedLikelihood(data, constraints, rows, values, compiled)
-    if not len(model.rows):
-        return UNTESTABLE
     start = model.allowed(np.append(np.zeros(model.n_free), model.target), model.n_free)
     if start is None or not model.possible or not model.df:
         return settled(start is not None and model.possible, model.df)

@@ -10,9 +10,10 @@ from scipy import linalg
 
 from fidsurv._exceptions import SolverError
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints, choose_coordinates, identify
-from fidsurv._geometry.events import CoxEvents, Events
+from fidsurv._geometry.cox import cox_events
+from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._inference.calibration.hypothesis import in_coordinates, nearest_allowed, testable_part
+from fidsurv._inference.calibration.hypothesis import in_coordinates, nearest_allowed
 from fidsurv._inference.calibration.scenario import Scenario, continues_rows
 from fidsurv._kernel.null_design import Simulator
 from fidsurv._kernel.null_numpy import NumpySimulator, climb
@@ -44,25 +45,15 @@ _RIDGE = 1e-8
 class NestedLikelihood:
     """The likelihood in coordinates whose last `df` are those that ``rows @ b = values`` fixes, at `target`.
 
-    With `hold_aliased`, aliased coefficients are 0, as in a fit's table. Otherwise they are free.
+    Aliased coefficients are held at 0, as in a fit.
     """
 
     def __init__(
-        self,
-        data: SurvivalData,
-        constraints: LinearConstraints,
-        rows: Array,
-        values: Array,
-        compiled: bool = True,
-        hold_aliased: bool = False,
+        self, data: SurvivalData, constraints: LinearConstraints, rows: Array, values: Array, compiled: bool = True
     ) -> None:
         risk = RiskSets.from_data(data)
-        kept, constant, whitening = identify(risk)
-        if hold_aliased:
-            known = ~rows[:, ~kept].any(axis=1)
-            self.rows, values = rows[known][:, kept], values[known]
-        else:
-            self.rows, values = testable_part(risk, kept, constant, rows, values)
+        kept, _, whitening = identify(risk)
+        self.rows = rows[:, kept]
         self.risk, self._compiled = risk.columns(kept), compiled and HAS_KERNEL
         constraints = constraints.take(np.count_nonzero(constraints.rows[:, ~kept], axis=1) == 0)
         plain = choose_coordinates(whitening, replace(constraints, rows=constraints.rows[:, kept]), standardize=True)
@@ -92,7 +83,7 @@ class NestedLikelihood:
 
     @cached_property
     def _events(self) -> Events:
-        return CoxEvents(self.scenario.risk, self.coordinates.origin, self.coordinates.transform)
+        return cox_events(self.scenario.risk, self.coordinates.origin, self.coordinates.transform)
 
     def _loss(self, z: Array, which: Index) -> tuple[Array, Array, Array]:
         value, gradient, curvature = self._events.expand(z)

@@ -1,0 +1,106 @@
+"""New data sets on a fit's own design, and the intervals that each rule gives on them."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from fidsurv._exceptions import FidsurvWarning, SolverError
+from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._inference.calibration.scenario import Scenario, continues_rows
+from fidsurv._inference.confidence import limits
+from fidsurv._inference.fit import FitOptions
+from fidsurv._inference.fitting import fit_model
+from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inference.problem import FiducialProblem, numerical_work
+from fidsurv._kernel.null_design import NullDesign
+from fidsurv._kernel.null_numpy import NumpySimulator
+from fidsurv._models.base import RiskModel
+from fidsurv._types import Array, SurvivalData
+
+
+@dataclass(frozen=True, eq=False)
+class Replicator:
+    """Draws who fails at the data's own events, as the calibrated test does, with a `log_risk` for each cell."""
+
+    scenario: Scenario
+    design: NullDesign
+    log_risk: Array
+
+    @classmethod
+    def of(cls, data: SurvivalData, model: RiskModel, truth: Array) -> Replicator:
+        """Take `truth` as the coefficients."""
+        scenario, width = Scenario(RiskSets.from_data(data), data.ties, continues_rows(data)), len(truth)
+        plain = Coordinates(np.zeros(width), np.eye(width), np.empty((0, width)), np.empty(0), np.zeros(width))
+        design = scenario.design(plain, 0)
+        log_risk = model.log_risk(design.x @ truth + design.offset)
+        for g, base in enumerate(design.cell_base):
+            if not np.isfinite(log_risk[base + design.pattern[(design.first <= g) & (g <= design.last)]]).all():
+                raise ValueError("These true coefficients give some rows no positive risk. Give others with truth=.")
+        return cls(scenario, design, log_risk)
+
+    def draw(self, rng: Generator) -> SurvivalData:
+        """Return one data set. Its times are the numbers of the groups, which is all that a partial likelihood sees."""
+        design, risk, (uniforms, exits) = self.design, self.scenario.risk, self.scenario.randomness(rng, 1)
+        tables = NumpySimulator(design).draw(self.log_risk, uniforms, exits)
+        left, last, rows = design.size.copy(), design.last.copy(), []
+        last[design.failed] = exits[0]
+        for g, (_, failing) in enumerate(tables):
+            for spell in design.begin[g] + np.flatnonzero(failing[0]):
+                count = failing[0, spell - design.begin[g]]
+                rows.append((spell, g if design.held else design.first[spell], g, count, 1))
+                left[spell] = 0 if design.held else left[spell] - count
+        for spell in np.flatnonzero(design.held & (left == 0)):
+            # It is at risk again after it fails, so it is cut at every group.
+            for g in range(design.first[spell], last[spell] + 1):
+                rows.append((spell, g, g, design.size[spell] - tables[g][1][0, spell - design.begin[g]], 0))
+        table = np.vstack([rows, np.column_stack([np.arange(len(left)), design.first, last, left, 0 * left])])
+        spell, first, last, count, status = table[table[:, 3] > 0].T
+        pattern = design.pattern[spell]
+        return SurvivalData(
+            time=1.0 * last,
+            status=status > 0,
+            x=risk.x[pattern],
+            offset=risk.offset[pattern],
+            start=1.0 * first - design.held,
+            start_inclusive=not design.held,
+            stratum=risk.stratum[pattern],
+            ties=design.ties,
+            basis=None if risk.basis is None else risk.basis[np.unique(last[status > 0])],
+            frequency=count,
+        )
+
+
+def replicate_limits(
+    replicator: Replicator,
+    model: RiskModel,
+    names: tuple[str, ...],
+    options: FitOptions,
+    intervals: list[str],
+    alpha: float,
+) -> Array:
+    """Return (coefficients, rules, 2) for the data set that `options.entropy` seeds; NaN where there is no interval."""
+    rng, found = np.random.default_rng(options.entropy), np.full((len(names), len(intervals), 2), np.nan)
+    data, options = replicator.draw(rng), replace(options, entropy=int(rng.integers(2**63)))
+    with warnings.catch_warnings():
+        # They speak of a data set that the user never sees.
+        warnings.simplefilter("ignore", FidsurvWarning)
+        try:
+            problem = FiducialProblem(data, model, names, options.standardize)
+        except ValueError:
+            return found
+        try:
+            fit = fit_model(data, model, names, options)
+            known = fit.parameters.estimable
+            for i, rule in enumerate(INTERVAL_RULES[name] for name in intervals):
+                if rule.lacks(fit, rows := fit.identity[known]):
+                    with numerical_work(data, names):
+                        fit = rule.prepared(fit, problem, rows)
+                found[known, i] = [[end.value for end in limits(rule.distribution(fit, row), alpha)] for row in rows]
+        except SolverError:
+            pass
+    return found

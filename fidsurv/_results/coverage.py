@@ -1,0 +1,146 @@
+"""How each interval rule would do on the user's own design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._exceptions import SamplingWarning, warn
+from fidsurv._inference.calibration.replicates import Replicator, replicate_limits
+from fidsurv._inference.calibration.rule import can_calibrate
+from fidsurv._inference.confidence import check_level
+from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inputs.options import choice, entropy_from, whole_number
+from fidsurv._inputs.table import listed, nearest
+from fidsurv._results.fitted import Fitted
+from fidsurv._samplers.progress import Progress
+from fidsurv._types import Array
+
+# How far past a constraint the truth may lie, as a share of the terms: estimates meet constraints only to rounding.
+_ON_CONSTRAINT = 1e-6
+
+
+def _read_truth(results: Fitted, truth: Any) -> Array:
+    names, parameters = results._names, results._fit.parameters
+    values = np.where(parameters.estimable, results.params, 0.0)
+    if isinstance(truth, Mapping | pd.Series):
+        for name, value in dict(truth).items():
+            if name not in names:
+                raise ValueError(f"truth names {name!r}, which is no coefficient. {nearest(str(name), names)}")
+            values[names.index(name)] = value
+    elif truth is not None:
+        if np.shape(truth) not in ((), values.shape):
+            raise ValueError(f"truth must be one number, a dict by name, or one number for each of {listed(names)}.")
+        values[:] = truth
+    values[~parameters.estimable] = 0
+    if not np.isfinite(values).all():
+        blank = listed(np.array(names)[~np.isfinite(values)].tolist())
+        raise ValueError(f"There is no finite value to simulate for {blank}. Give one with truth=.")
+    rules = parameters.constraints
+    slack = _ON_CONSTRAINT * np.abs(rules.rows) @ (np.abs(values) + np.linalg.norm(parameters.transform, axis=1))
+    if (broken := rules.rows @ values > rules.bounds + slack).any():
+        label = rules.labels[np.argmax(broken)]
+        raise ValueError(f"The true coefficients break the constraint {label}. Give others with truth=.")
+    return values
+
+
+def _summarise(ends: Array, truth: float) -> dict[str, float]:
+    lower, upper = ends[~np.isnan(ends).any(axis=1)].T
+    found, size = {"truth": truth, "n_sims": len(lower)}, len(lower)
+    if not size:
+        return found
+    for name, flags in [
+        ("lower_miss", lower > truth),
+        ("upper_miss", upper < truth),
+        ("power", (lower > 0) | (upper < 0)),
+    ]:
+        found |= {name: flags.mean(), f"{name}_se": flags.std() / np.sqrt(size)}
+    # The order statistics one binomial error to each side of the median give its error.
+    shares = np.clip(0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(size), 0, 1)
+    short, median, long = np.quantile(upper - lower, shares, method="nearest")
+    return found | {
+        "length": median,
+        "length_se": 0.0 if short == long else (long - short) / 2,
+        "open": np.isinf(upper - lower).mean(),
+    }
+
+
+def check_coverage(
+    results: Fitted,
+    truth: Any = None,
+    n_sims: int = 500,
+    *,
+    intervals: str | Sequence[str] | None = None,
+    alpha: float = 0.05,
+    n_draws: int = 1000,
+    seed: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> pd.DataFrame:
+    """Simulate data sets on these rows, with these numbers of events, and see how each interval rule does.
+
+    Event times, covariates, strata, entry and censoring stay as they are. Who fails is drawn from the model.
+
+    Parameters
+    ----------
+    truth : float, array_like or dict, optional
+        The true coefficients. Those not given are the estimates.
+    n_sims : int
+        The number of data sets. With 500, a miss rate of 2.5% has an error of 0.7 points.
+    intervals : str or list of str, optional
+        By default, every rule that the model allows.
+    alpha : float
+        One less the confidence level.
+    n_draws : int
+        The draws in each fit.
+    seed : int, Generator or None
+        The result does not depend on `n_jobs`.
+    n_jobs : int, optional
+        Processes, as joblib counts them. `joblib.parallel_config` can choose another back end.
+    progress : bool or "auto"
+
+    Returns
+    -------
+    DataFrame
+        A row per coefficient and rule. `lower_miss` is the share of lower limits above the truth, and `upper_miss`
+        of upper limits below it: each should be ``alpha / 2``. `length` is the median, `power` the share of intervals
+        that exclude 0, and each has its standard error in a column that ends in `_se`. `open` is the share with an
+        infinite end, and `n_sims` counts the data sets that gave an interval.
+    """
+    from joblib import Parallel, delayed
+
+    check_level("two-sided", alpha)
+    data, model, names = results._analysis.rows.data, results._analysis.model, results._analysis.spec.names
+    if intervals is None:
+        intervals = [name for name in INTERVAL_RULES if name != "calibrated" or can_calibrate(model)]
+    rules = [choice("intervals", name, INTERVAL_RULES) for name in np.atleast_1d(intervals).tolist()]
+    n_sims, n_draws = whole_number("n_sims", n_sims, 1), whole_number("n_draws", n_draws, int(np.ceil(2 / alpha)))
+    true = _read_truth(results, truth)
+    replicator = Replicator.of(data, model, true)
+    options = replace(
+        results._fit.options, n_draws=n_draws, interval="paper", estimate="median", n_jobs=1, progress=False
+    )
+    tasks = (
+        delayed(replicate_limits)(replicator, model, names, replace(options, entropy=int(entropy)), rules, alpha)
+        for entropy in np.random.SeedSequence(entropy_from(seed)).generate_state(n_sims, np.uint64)
+    )
+    found: list[Array] = []
+    with Progress(progress, "Coverage", "data set") as bar:
+        for ends in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+            found.append(ends)
+            bar.step(n_sims - len(found))
+    every, known = np.array(found), np.flatnonzero(results._fit.parameters.estimable)
+    rows = {(names[j], rule): _summarise(every[:, j, i], true[j]) for j in known for i, rule in enumerate(rules)}
+    figures = [name + end for name in ("lower_miss", "upper_miss", "length", "power") for end in ("", "_se")]
+    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=["truth", *figures, "open", "n_sims"])
+    if lost := n_sims - table["n_sims"].min():
+        warn(
+            f"Up to {lost} of {n_sims} data sets gave no interval, because a coefficient was not identified or a "
+            "solver failed. The figures are among the rest; see the column n_sims.",
+            SamplingWarning,
+        )
+    return table.rename_axis(["term", "interval"])
