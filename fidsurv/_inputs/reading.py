@@ -19,7 +19,6 @@ from fidsurv._inputs.analysis import PatientRows, Specification
 from fidsurv._inputs.design import fit_design
 from fidsurv._inputs.expression import Columns, Expression, unboxed
 from fidsurv._inputs.formula import Formula, Sources, Terms, read_sources, unused_columns
-from fidsurv._inputs.formula import read_argument as read_argument
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.outcome import Values, read_outcome
 from fidsurv._inputs.outcome import strata_of as strata_of
@@ -83,7 +82,7 @@ def _read(
 ) -> ModelFrame:
     ties = choice("ties", arguments["ties"], ("breslow", "efron", "exact"))
     missing = choice("missing", arguments["missing"], ("drop", "raise", "none"))
-    given, (weights,) = tuple(sources)[1:], sources.pop("freq_weights", (None,))
+    (weights,) = sources.get("freq_weights", (None,))
     covariates = [name for term in terms for part in term for name in part.columns]
     used = [name for parts in sources.values() for part in parts for name in part.columns] + covariates
 
@@ -114,7 +113,7 @@ def _read(
         response=sources["time"][0].text,
         design=design,
         columns=coded,
-        given=given,
+        given=tuple(sources)[1:],
         sources={role: parts for role, parts in sources.items() if role != "status" and _is_text(arguments[role])},
         ties=ties,
         missing=missing,

@@ -86,7 +86,6 @@ def select_rows(
         if zeros := np.sum(counts[rows] == 0):
             reasons.append(f"{weights.text!r} is 0 in {zeros}")
         rows = rows[counts[rows] > 0]
-        names = [*names, *weights.columns]
     kept, dropped = complete_rows(table, names, rows, refusal)
     if len(dropped):
         gaps = {name: clean.is_missing(column).sum() for name, column in table.take(names, dropped).items()}

@@ -157,3 +157,19 @@ def test_a_saved_file_never_gives_another_fit_in_silence(name):
         assert name != "byte order mark"
     else:
         assert_allclose(found, fit("time ~ z + site", SHEET).draws)
+
+
+def test_a_fit_while_a_debugger_steps(data):
+    # On Python 3.12, a debugger that reads a frame's variables rewrites the dict that locals() gave.
+    def step(frame, *_):
+        if frame.f_globals["__name__"] in ("fidsurv._model", "fidsurv._functions", "fidsurv._inputs.expression"):
+            seen.update(frame.f_locals)
+            return step
+
+    seen, before = set(), sys.gettrace()
+    sys.settrace(step)
+    try:
+        stepped = build("time ~ np.exp(z)", data, "status").fit(n_draws=40).params, fit("time ~ np.exp(z)", data).params
+    finally:
+        sys.settrace(before)
+    assert "n_draws" in seen and np.isfinite(np.ravel(stepped)).all()

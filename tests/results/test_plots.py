@@ -2,9 +2,10 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import fit, tiny, tiny_separated
+from samples import cohort, fit, tiny, tiny_separated
 
 from fidsurv import additive_fiducial
 
@@ -18,22 +19,69 @@ def ax():
     plt.close("all")
 
 
-def test_a_forest_plot_has_an_arrow_for_an_open_end(separated, ax):
+def texts(ax):
+    return [text.get_text() for text in [*ax.texts, *ax.get_yticklabels(), *ax.get_xticklabels()]]
+
+
+def test_a_forest_plot_draws_its_table_with_an_arrow_for_an_open_end(separated, ax):
     assert separated.plot_forest(ax=ax) is ax
+    rows = dict(zip([text.get_text().strip() for text in ax.get_yticklabels()], ax.get_yticks(), strict=True))
+    assert list(rows) == ["a", "0", "1", "z (per unit)"]
     marks = {(line.get_marker(), line.get_ydata()[0]): line.get_xdata()[0] for line in ax.lines}
-    assert ("<", 0) in marks and ("<", 1) not in marks
-    assert_allclose([marks["s", 0], marks["s", 1]], np.exp(separated.params))
+    assert [height for mark, height in marks if mark in "<>"] == [rows["1"]]
+    assert_allclose([marks["s", rows["1"]], marks["s", rows["z (per unit)"]]], np.exp(separated.params))
+    assert_allclose(marks["|", rows["1"]], np.exp(separated.conf_int().loc["a", 1]))
+    beside = [text.get_text() for text in ax.texts if text.xy[1] == rows["1"] and text.xycoords[1] == "data"]
+    assert beside == ["0/3", *separated.table().loc[("a", "1"), ["HR (95% CI)", "p"]]]
 
 
-def test_the_mass_at_infinity_is_shown(separated, ax):
+def test_no_text_of_a_figure_is_cut_off_or_written_over():
+    data = cohort().assign(site=lambda d: d["site"].replace("A", "A teaching hospital with a remarkably long name"))
+    results = fit("time ~ site * arm + z", data)
+    for drawn in (results.plot_forest(), results.plot_survival("site", kaplan_meier=True, at_risk=True)):
+        drawn.figure.canvas.draw()
+        boxes = [text.get_window_extent() for text in [*drawn.texts, drawn.xaxis.label] if text.get_text()]
+        boxes += [text.get_window_extent() for text in drawn.get_yticklabels() if drawn.get_xscale() == "log"]
+        assert all(drawn.figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    plt.close("all")
+
+
+def test_the_mass_at_infinity_is_on_the_scale_of_the_histogram(separated, ax):
     assert separated.plot_draws("a", ax=ax) is ax
-    assert f"{np.isinf(separated.draws['a']).mean():.1%}" in [text.get_text() for text in ax.texts]
-    assert "−∞" in [text.get_text() for text in ax.get_xticklabels()]
+    (histogram, bar), share = ax.patches, np.isinf(separated.draws["a"]).mean()
+    assert bar.get_height() == share < ax.get_ylim()[1] and {f"{share:.1%}", "−∞"} <= set(texts(ax))
+    assert histogram.get_data().values.sum() + share == pytest.approx(1, abs=0.005)
 
 
-def test_a_confidence_curve_crosses_alpha_at_the_limit(separated, ax):
-    x, p = separated.plot_confidence_curve("a", efficacy=True, ax=ax).lines[0].get_data()
-    assert np.interp(100 * separated.efficacy("a")["lower"], x[::-1], p[::-1]) == pytest.approx(0.05, abs=0.005)
+def test_a_confidence_curve_marks_its_limits_and_the_null(separated, ax):
+    x, p = separated.plot_confidence_curve("a", efficacy=True, ax=ax, null=0.3).lines[0].get_data()
+    efficacy = separated.efficacy("a", null=0.3)
+    assert_allclose(np.interp([100 * efficacy["lower"], 30], x[::-1], p[::-1]), [0.05, efficacy["p"]], atol=0.002)
+    marked = f"{100 * efficacy['lower']:.3g}%".replace("-", "−"), "no limit", f"null 30%: p = {efficacy['p']:.2f}"
+    assert set(marked) <= set(texts(ax))
+    ends = [line.get_xdata()[0] for line in separated.plot_confidence_curve("z").lines if line.get_marker() == "o"]
+    assert_allclose(ends, separated.conf_int().loc["z"])
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_survival_curves_are_the_predictions_and_are_named_by_what_sets_them_apart(results, ax):
+    new = {"arm": [0, 1], "z": 0, "site": "A"}
+    assert legend(results.plot_survival(new, [2, 6], ax=ax)) == ["arm = 0", "arm = 1"]
+    assert_allclose(ax.lines[1].get_ydata(), results.predict_survival(new, [2, 6])["survival"][2:])
+    drawn = results.plot_survival("site", [2, 6], labels={"A": "Oslo"}, incidence=True)
+    expected = 1 - results.predict_standardized("site", [2, 6])["survival"][4:]
+    assert legend(drawn) == ["Oslo", "B", "C"] and drawn.get_ylim()[1] < 1
+    assert_allclose(drawn.lines[2].get_ydata(), expected, atol=1e-3)
+    assert legend(results.plot_survival(pd.DataFrame(new, index=["no", "yes"]))) == ["no", "yes"]
+    assert legend(fit("time ~ 1", cohort(), strata="site").plot_survival()) == [f"site = {site}" for site in "ABC"]
+    with pytest.raises(ValueError, match="No fitted row.*z = 9"):
+        results.plot_survival(new | {"arm": 0, "z": [9, 10]}, at_risk=True)
+    with pytest.raises(ValueError, match="Say which curves"):
+        results.plot_survival()
 
 
 def test_curves_show_their_tables(ax):
@@ -55,7 +103,7 @@ def test_labels_stay_text(ax):
     for plot in (results.plot_forest, results.plot_draws, results.plot_trace, results.plot_confidence_curve):
         drawn = plot()
         drawn.figure.canvas.draw()
-        assert AWKWARD in drawn.get_xlabel() + drawn.get_ylabel() + drawn.get_yticklabels()[0].get_text()
+        assert AWKWARD in drawn.get_xlabel() + drawn.get_ylabel() + " ".join(texts(drawn))
 
 
 def test_a_clear_message_without_matplotlib(separated, monkeypatch):

@@ -1,0 +1,83 @@
+"""What the rows themselves show: numbers at risk, the Kaplan-Meier curve, and Harrell's concordance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fidsurv._inference.breslow import frequencies
+from fidsurv._types import Array, Index, Mask, SurvivalData
+
+
+def _weight_before(values: Array, weights: Index, cuts: Array, inclusive: bool) -> Index:
+    order = np.argsort(values)
+    return np.append(0, np.cumsum(weights[order]))[
+        np.searchsorted(values[order], cuts, "right" if inclusive else "left")
+    ]
+
+
+def at_risk(data: SurvivalData, rows: Mask, times: Array) -> Index:
+    """Count those of some rows that are at risk at each time. A row that starts at 0 counts at 0."""
+    start, weights = np.where(data.start == 0, -np.inf, data.start)[rows], frequencies(data)[rows]
+    entered = _weight_before(start, weights, times, data.start_inclusive)
+    return entered - _weight_before(data.time[rows], weights, times, False)
+
+
+def kaplan_meier(data: SurvivalData, rows: Mask) -> tuple[Array, Array]:
+    """Return the times at which some rows end, and the product-limit survival just after each."""
+    times, place = np.unique(data.time[rows], return_inverse=True)
+    events = np.bincount(place, (frequencies(data) * data.status)[rows])
+    return times, np.cumprod(1 - events / at_risk(data, rows, times), dtype=float)
+
+
+def _lower_and_later(rank: Index, weights: Array, asking: Array) -> float:
+    """Sum ``asking[i] * weights[j]`` over the pairs with j after i and a lower rank, one bit of the rank at a time."""
+    total = 0.0
+    for bit in reversed(range(int(rank.max()).bit_length())):
+        # Items that agree in the higher bits now lie together, in their first order; here the ranks part.
+        high = (rank >> bit) & 1 == 1
+        running = np.cumsum(weights * ~high)
+        last = np.flatnonzero(np.append(np.diff(rank >> (bit + 1)) != 0, True))
+        total += float((asking * high) @ (np.repeat(running[last], np.diff(last, prepend=-1)) - running))
+        order = np.append(np.flatnonzero(~high), np.flatnonzero(high))
+        rank, weights, asking = rank[order], weights[order], asking[order]
+    return total
+
+
+def concordance(data: SurvivalData, log_risk: Array) -> float:
+    """Return how often an event's risk is higher than that of a row of its stratum that outlived it.
+
+    Equal risks count half, and events at one time are not compared, as in R. NaN if there is no such pair.
+    """
+    weights, late = frequencies(data), np.flatnonzero(data.start > -np.inf)
+    events = np.flatnonzero(data.status)
+    # Along time an event asks about what follows it: a row's end adds its weight, and a late start takes it away.
+    rows = np.concatenate([events, np.arange(len(weights)), late])
+    times = np.concatenate([data.time[events], data.time, data.start[late]])
+    turn = np.concatenate([np.ones(len(events)), 2 * ~data.status, np.full(len(late), 2 * (not data.start_inclusive))])
+    sign = np.repeat([0, 1, -1], [len(events), len(weights), len(late)])
+    order = np.lexsort([turn, times, data.stratum[rows]])
+    rows, sign = rows[order], sign[order]
+
+    def pairs(values: Array) -> float:
+        # Later strata get higher ranks, and so never count.
+        rank = np.unique(values, return_inverse=True)[1]
+        rank = np.unique(data.stratum[rows] * (rank.max() + 1) + rank, return_inverse=True)[1]
+        return _lower_and_later(rank, sign * weights[rows], (sign == 0) * weights[rows])
+
+    everyone = pairs(1.0 * (sign == 0))
+    return 0.5 + (pairs(log_risk[rows]) - pairs(-log_risk[rows])) / (2 * everyone) if everyone else np.nan
+
+
+def varying_concordance(data: SurvivalData, log_risk: Callable[[int], Array]) -> float:
+    """Return `concordance` for risks that change with time; `log_risk` takes the place of a time in `event_times`."""
+    weights, lead, everyone = frequencies(data), 0.0, 0.0
+    for k, time in enumerate(data.event_times):
+        fails, risk = data.status & (data.time == time), log_risk(k)
+        entered = data.start <= time if data.start_inclusive else data.start < time
+        for row in np.flatnonzero(fails):
+            others = weights * (entered & (data.time >= time) & ~fails & (data.stratum == data.stratum[row]))
+            lead += weights[row] * (others @ (risk < risk[row]) - others @ (risk > risk[row]))
+            everyone += weights[row] * others.sum()
+    return 0.5 + lead / (2 * everyone) if everyone else np.nan

@@ -1,0 +1,110 @@
+"""A forest plot with columns of text on either side, all on one pair of axes."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fidsurv._exceptions import optional_import
+from fidsurv._results import drawing
+from fidsurv._results.wording import Measure
+from fidsurv._types import Array
+
+# In points: between columns, the indent of a level, the height of a row, and the width of the plot itself.
+_GAP, _ROW, _PLOT = 14, 16, 200
+_INDENT, _INK = "   ", "#1A3A5C"
+# Beyond a ratio of 10,000 the other intervals would shrink to dots, so it is drawn as an arrow.
+_FURTHEST_LOG = np.log(1e4)
+
+
+class Row(NamedTuple):
+    """A label, the text of each column, and an estimate with its limits. One that `leads` is not indented."""
+
+    label: str
+    leads: bool
+    cells: dict[str, str]
+    coefficients: Array | None = None
+
+
+def _width(texts: Sequence[str]) -> float:
+    """Return the width in points of the longest line, were it bold."""
+    font = optional_import("matplotlib.font_manager", "plot").FontProperties(size=drawing.SMALL, weight="bold")
+    measure = optional_import("matplotlib.textpath", "plot").text_to_path.get_text_width_height_descent
+    return max(measure(line.replace(" ", "i"), font, False)[0] for text in texts for line in text.split("\n"))
+
+
+def _ratio_axis(ax: Any, left: float, right: float) -> None:
+    ticker, decades = optional_import("matplotlib.ticker", "plot"), (right - left) / np.log(10)
+    ax.set_xscale("log")
+    steps = ticker.LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=7)
+    ax.xaxis.set_major_locator(steps if decades > 0.7 else ticker.MaxNLocator(4))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _intervals(ax: Any, rows: Sequence[Row], heights: Array, measure: Measure) -> None:
+    values = np.array([np.full(3, np.nan) if row.coefficients is None else row.coefficients for row in rows])
+    place: Any = np.exp if measure.is_ratio else np.asarray
+    if measure.is_ratio and not measure.is_logarithmic:
+        with np.errstate(divide="ignore"):
+            values = np.log(measure.of(values))
+    reach = _FURTHEST_LOG if measure.is_ratio else np.inf
+    left, right = drawing.span(np.append(np.where(np.isinf(values), 0, np.clip(values, -reach, reach)), 0), 0.12)
+    for height, (estimate, lower, upper) in zip(heights, values, strict=True):
+        if np.isnan(lower):
+            continue
+        ax.plot(place(np.clip([lower, upper], left, right)), [height, height], color=_INK, linewidth=1.3)
+        if left < estimate < right:
+            ax.plot(place(estimate), height, "s", color=_INK, markersize=6)
+        for end in (lower, upper):
+            marker = "<" if end < left else ">" if end > right else "|"
+            ax.plot(place(np.clip(end, left, right)), height, marker=marker, color=_INK, markersize=6, clip_on=False)
+    ax.axvline(place(0.0), **drawing.GUIDE)
+    if measure.is_ratio:
+        _ratio_axis(ax, left, right)
+    ax.set_xlim(place([left, right]))
+
+
+def forest(
+    ax: Any, rows: Sequence[Row], before: Sequence[str], after: Sequence[str], measure: Measure, alpha: float
+) -> Any:
+    """Draw the rows, with the columns `before` and `after` the intervals. An arrow marks an end off the plot."""
+    indents = [_INDENT * (not row.leads) for row in rows]
+    labels = [
+        textwrap.indent(textwrap.fill(row.label, drawing.WRAP), gap) for row, gap in zip(rows, indents, strict=True)
+    ]
+    headings = {name: textwrap.fill(name, 16).replace(" (events", "\n(events") for name in [*before, *after]}
+    widths = {
+        name: _width([text, *(row.cells.get(name, "") for row in rows)]) + _GAP for name, text in headings.items()
+    }
+    left, right = _width(labels) + _GAP + sum(map(widths.__getitem__, before)), sum(map(widths.__getitem__, after))
+    sizes = np.array([1 + 0.7 * text.count("\n") for text in labels])
+    heights = np.cumsum(sizes) - sizes / 2 - 0.5
+    above = 11 * max(text.count("\n") + 1 for text in headings.values())
+    ax = drawing.axes(ax, (_ROW * sizes.sum() + above + 60) / 72, (left + _PLOT + right + _GAP) / 72)
+
+    _intervals(ax, rows, heights, measure)
+    ax.set_ylim(sizes.sum() - 0.4, -0.6)
+    ax.set_yticks(heights, labels, parse_math=False, ha="left", ma="left", fontsize=drawing.SMALL)
+    for text, row in zip(ax.get_yticklabels(), rows, strict=True):
+        text.set_fontweight("bold" if row.leads else "normal")
+    ax.tick_params(axis="y", length=0, pad=left)
+    ax.tick_params(axis="x", labelsize=drawing.SMALL)
+
+    ends = np.cumsum([widths[name] for name in [*before, *after]]) - sum(map(widths.__getitem__, before))
+    for (name, heading), end in zip(headings.items(), ends, strict=True):
+        side, shift = (1, end) if name in after else (0, end - _GAP)
+        drawing.write(ax, heading, (side, 1), "axes fraction", (shift, 3), ha="right", va="bottom", weight="bold")
+        for row, height in zip(rows, heights, strict=True):
+            if text := row.cells.get(name):
+                drawing.write(ax, text, (side, height), ("axes fraction", "data"), (shift, 0), ha="right")
+    moved = optional_import("matplotlib.transforms", "plot").offset_copy
+    sides = (moved(ax.transAxes, ax.figure, shift, 0, "points") for shift in (-left, right))
+    rule = optional_import("matplotlib.patches", "plot").ConnectionPatch((0, 1), (1, 1), *sides, linewidth=0.8)
+    ax.add_artist(rule).set(clip_on=False, in_layout=False)
+    drawing.label(ax, f"{measure.long} ({100 * (1 - alpha):g}% CI)").xaxis.label.set_fontsize(drawing.SMALL)
+    ax.spines["left"].set_visible(False)
+    return ax

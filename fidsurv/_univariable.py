@@ -1,0 +1,124 @@
+"""The table of a cohort study: each variable alone, beside its adjusted effect."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._exceptions import AliasedWarning, DataWarning, warn
+from fidsurv._inputs.analysis import Analysis
+from fidsurv._inputs.assembly import assemble
+from fidsurv._inputs.expression import caller_scope
+from fidsurv._inputs.options import refuse_fit_keywords
+from fidsurv._inputs.reading import ModelFrame, read_formula
+from fidsurv._inputs.table import Table
+from fidsurv._model import MODEL_DEFAULTS, PHRegFiducial
+from fidsurv._results.cautions import cautions
+from fidsurv._results.tables import Effect, Finding, Report, findings_of
+from fidsurv._results.terms import Labels, Section, Variables
+from fidsurv._results.wording import NOT_ESTIMABLE
+from fidsurv._types import Index
+
+
+def _families(sections: Sequence[Section]) -> list[tuple[set[str], list[int]]]:
+    """Gather the sections that read a column in common, and so make sense only together; with those columns."""
+    families: list[tuple[set[str], list[int]]] = []
+    for place, section in enumerate(sections):
+        inputs, places = set(section.inputs), [place]
+        for family in [family for family in families if family[0] & section.inputs]:
+            families.remove(family)
+            inputs, places = inputs | family[0], family[1] + places
+        families.append((inputs, places))
+    return families
+
+
+def _alone(frame: ModelFrame, columns: Index, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Analysis:
+    """Return the model with only some of its covariate columns, and their own bounds and bases in time."""
+    spec, x = frame.spec, frame.rows.covariates[:, columns]
+    names, select = tuple(spec.columns[i] for i in columns), spec.column_vocabulary().select
+    for role in ("bounds", "time_varying"):
+        if isinstance(given := arguments[role], Mapping):
+            own = {spec.columns[i]: value for name, value in given.items() for i in select(name) if i in columns}
+            arguments = arguments | {role: own}
+    rows = replace(frame.rows, data=replace(frame.rows.data, x=x), covariates=x)
+    return assemble(frame._replace(spec=replace(spec, design=None, columns=names), rows=rows), arguments, scope)
+
+
+def _unadjusted(analysis: Analysis, parts: list[Section], options: dict[str, Any], alpha: float) -> list[Finding]:
+    model = PHRegFiducial._from_analysis(analysis)
+    try:
+        results = model._results(model._options(options), labelled=True, quiet=True)
+    except ValueError as error:
+        warn(f"{parts[0].variable} cannot be fitted alone. {error}", DataWarning)
+        lines = [[NOT_ESTIMABLE if len(line.contrasts) else "Reference" for line in part.lines] for part in parts]
+        return [Finding([Effect(remark=remark) for remark in remarks]) for remarks in lines]
+    for message, category in cautions(analysis, results._fit):
+        # The adjusted fit has told of these columns already.
+        if category is not AliasedWarning:
+            warn(f"With {parts[0].variable} alone: {message}", category)
+    return findings_of(results, parts, alpha)
+
+
+def univariable_table(
+    formula: str,
+    data: Any,
+    status: Any = None,
+    *,
+    alpha: float = 0.05,
+    digits: int = 2,
+    labels: Labels | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Return `FiducialResults.table` for a formula, with each term fitted alone beside its adjusted effect.
+
+    Every fit uses the same rows, those that are complete for the whole formula, and the same strata and offset.
+    Terms that share a column, as in ``dose * site`` or ``age + I(age**2)``, are fitted together.
+
+    Parameters
+    ----------
+    formula, data, status
+        As for `phreg_fiducial`.
+    alpha, digits, labels
+        As for `FiducialResults.table`.
+    **options
+        Any other argument of `phreg_fiducial` but `constraints`, which may tie terms together; `bounds` are kept.
+
+    Returns
+    -------
+    DataFrame
+        `rows` and `events`, then the other columns of `table` twice: as "Unadjusted ..." and as "Adjusted ...".
+    """
+    fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
+    refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
+    arguments = MODEL_DEFAULTS | options | {"status": status}
+    if arguments["constraints"] is not None:
+        raise ValueError("constraints= may tie together terms that are fitted apart here. Use bounds=, or table().")
+    scope = caller_scope(arguments["eval_env"])
+    frame = read_formula(formula, Table(data), arguments, scope)
+    model = PHRegFiducial._from_analysis(whole := assemble(frame, arguments, scope))
+    report, variables = Report.of(whole, labels), Variables(whole)
+    adjusted = findings_of(model._results(model._options(fit_options), labelled=True), report.sections, alpha)
+
+    unadjusted: dict[int, Finding] = {}
+    for inputs, places in _families(report.sections):
+        own = [inputs.issuperset(variables.factors[block.factors[0]].expression.columns) for block in variables.blocks]
+        columns = np.flatnonzero(np.repeat(own, [block.width for block in variables.blocks]))
+        parts = [
+            part._replace(lines=[line._replace(contrasts=line.contrasts[:, columns]) for line in part.lines])
+            for part in (report.sections[place] for place in places)
+        ]
+        alike = len(columns) in (0, len(whole.spec.columns))
+        found = (
+            [adjusted[place] for place in places]
+            if alike
+            else _unadjusted(_alone(frame, columns, arguments, scope), parts, fit_options, alpha)
+        )
+        unadjusted.update(zip(places, found, strict=True))
+    table = report.frame()
+    for name, findings in {"Unadjusted": [unadjusted[i] for i in sorted(unadjusted)], "Adjusted": adjusted}.items():
+        table = table.assign(**{f"{name} {key}": text for key, text in report.columns(findings, alpha, digits).items()})
+    return table

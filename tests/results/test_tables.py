@@ -1,0 +1,169 @@
+"""The table for a paper: its numbers are those of contrasts written by hand, and its labels stay text."""
+
+import html
+import shutil
+import subprocess
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from samples import cohort, fit, reloaded
+
+import fidsurv
+from fidsurv import AliasedWarning, PHRegFiducial, additive_fiducial, univariable_table
+from fidsurv._inference.confidence import Figure
+from fidsurv._models.cox import CoxModel
+from fidsurv._results.wording import Measure, p_text
+
+DATA, HR = cohort(80), "HR (95% CI)"
+
+
+def text(results, contrast, columns=("hr", "hr_lower", "hr_upper")):
+    return "{:.6f} ({:.6f} to {:.6f})".format(*results.contrast(contrast).summary_frame().iloc[0][list(columns)])
+
+
+def test_a_trial_with_an_empty_arm():
+    data = fidsurv.datasets.load_dose_trial()
+    results = fit("time ~ age + dose", data, "event", n_draws=1000)
+    table, high = results.table(), results.summary_frame().loc["dose[T.high]"]
+    assert list(table.index) == [("age", "per unit"), ("dose", "placebo"), ("dose", "low"), ("dose", "high")]
+    assert list(table) == ["rows", "events", HR, "p", "p (overall)"]
+    counts = data.groupby("dose", observed=True)["event"].agg(["size", "sum"]).astype(str)
+    assert table.loc["dose"].iloc[:, :2].to_numpy().tolist() == counts.to_numpy().tolist()
+    assert table[HR].iloc[1] == "Reference" and table[HR].iloc[3] == f"{high['hr']:.2f} (0 to {high['hr_upper']:.2f})"
+    assert table["p"].iloc[0] == p_text(Figure(results.pvalues["age"]))
+    assert "HR (80% CI)" in results.table(0.2) and reloaded(results).table().equals(table)
+    named = results.table(labels={"age": "Age (years)", "low": "10 mg", ("dose", "high"): "20 mg"})
+    assert list(named.index[[0, 2, 3]]) == [("Age (years)", "per unit"), ("dose", "10 mg"), ("dose", "20 mg")]
+    results.remove_data()
+    assert results.table()[[HR, "p"]].equals(table[[HR, "p"]]) and results.table()["events"].tolist() == [
+        "24",
+        *[""] * 3,
+    ]
+
+
+@pytest.mark.parametrize(
+    "right,rows",
+    [
+        (
+            "C(site, Sum) + arm",
+            {("site", "C"): "-2 * C(site, Sum)[S.A] - C(site, Sum)[S.B]", ("arm", "1"): "arm"},
+        ),
+        ("C(site, Treatment('B'))", {("site", "A"): "C(site, Treatment('B'))[T.A]"}),
+        (
+            "site * center(z)",
+            {
+                ("site (at mean z)", "B"): "site[T.B]",
+                ("z (at site = A)", "per unit"): "center(z)",
+                ("site × z, ratio of HRs", "C × per unit"): "site[T.C]:center(z)",
+            },
+        ),
+        (
+            "C(g, Sum) * arm",
+            {
+                ("arm (at g = 0)", "1"): "arm + C(g, Sum)[S.0]:arm",
+                ("g × arm, ratio of HRs", "1 × 1"): "-2 * C(g, Sum)[S.0]:arm",
+            },
+        ),
+        ("site + site:z", {("z", "per unit, at site = B"): "site[B]:z"}),
+        ("z + I(z**2)", {("z ** 2", "per unit, other terms fixed"): "I(z ** 2)"}),
+    ],
+)
+def test_each_row_is_the_contrast_that_its_label_says(right, rows):
+    results = fit(f"time ~ {right}", DATA, interval="paper")
+    table = results.table(digits=6)
+    assert {label: table[HR][label] for label in rows} == {label: text(results, row) for label, row in rows.items()}
+
+
+def test_a_factors_p_value_is_that_of_its_term_and_a_spline_has_no_ratio():
+    results = fit("time ~ site + bs(z, df=3) + arm", DATA, time_varying={"arm": "t"})
+    table, tests = results.table(), results.wald_test_terms().table["pvalue"]
+    assert table["p (overall)"]["site", "A"] == p_text(Figure(tests["site"]))
+    assert table.loc[("z", "spline, 3 df"), [HR, "p"]].tolist() == ["", p_text(Figure(tests["bs(z, df=3)"]))]
+    assert table.loc[("arm", "1"), [HR, "p"]].tolist() == ["Varies with time", p_text(Figure(tests["arm"]))]
+
+
+def test_what_the_data_cannot_tell_is_not_given_a_number():
+    data = DATA.query("not (site == 'A' and arm == 1)").astype({"site": pd.CategoricalDtype(["none", *"ABC"])})
+    with pytest.warns(AliasedWarning):
+        table = fit("time ~ arm * site", data).table()
+    assert table[HR]["arm (at site = A)", "1"] == table[HR]["site (at arm = 0)", "none"] == "Not estimable"
+    assert table[HR]["site (at arm = 0)", "A"] == "Reference" and " to " in table[HR]["site (at arm = 0)", "B"]
+    assert table["rows"]["site (at arm = 0)", "none"] == "0"
+
+
+def test_the_heading_and_the_numbers_follow_the_model():
+    linear = fit("time ~ arm", DATA, link="linear", n_draws=64)
+    assert linear.table(digits=6)[HR]["arm", "1"] == text(linear, "arm")
+    coefficient = ("coef", "lower", "upper")
+    crossed = fit("time ~ arm * g", DATA, link="linear", n_draws=64, interval="paper")
+    assert crossed.table(digits=6)["ERR (95% CI)"].iloc[-1] == text(crossed, "arm:g", coefficient)
+    additive = additive_fiducial("time ~ arm", DATA, "status", n_draws=64)
+    assert additive.table(digits=6)["Weight (95% CI)"]["arm", "1"] == text(additive, "arm", coefficient)
+    arrays = PHRegFiducial(DATA["time"], DATA[["z", "arm"]].to_numpy(), DATA["status"]).fit(n_draws=100)
+    assert list(arrays.table().index) == [("x1", "per unit"), ("x2", "0"), ("x2", "1")]
+
+
+@pytest.mark.parametrize(
+    "logs,expected",
+    [
+        ([np.log(0.04), -np.inf, np.log(0.2)], "0.04 (0 to 0.20)"),
+        (np.log([0.004, 2e-7, 3e7]), "0.004 (2.0e-07 to 3.0e+07)"),
+        (np.log([1.0003, 1.0001, 1.0004]), "1.0003 (1.0001 to 1.0004)"),
+        ([np.nan, 0, np.inf], "n/a (1.00 to ∞)"),
+        ([-800, -900, 0], "exp(-800) (exp(-900) to 1.00)"),
+    ],
+)
+def test_no_number_is_rounded_into_another_meaning(logs, expected):
+    assert Measure(CoxModel.scale, True).interval_text(np.array(logs), 2) == expected
+
+
+def test_a_p_value_that_is_a_bound_is_shown_as_one():
+    values = [Figure(0.0496), Figure(0.0504), Figure(0.456), Figure(1), Figure(1e-9), Figure(2 / 201, 0, True)]
+    assert list(map(p_text, values)) == ["0.0496", "0.0504", "0.46", ">0.99", "<0.001", "<0.010"]
+
+
+def test_each_term_alone_beside_its_adjusted_effect():
+    data = DATA.assign(o=DATA["o"].mask(DATA.index < 9))
+    options = dict(strata="g", n_draws=200, progress=False, bounds={"o": 0.1})
+    table = univariable_table("time ~ site + arm * z + o", data, "status", digits=4, **options)
+    adjusted = fit("time ~ site + arm * z + o", data, **options).table(digits=4)
+    assert table.filter(regex="^(rows|events|Adjusted)").to_numpy().tolist() == adjusted.to_numpy().tolist()
+    for right in ("site", "arm * z", "o"):
+        alone = fit(f"time ~ {right}", data.dropna(), **options | {"bounds": 0.1 if right == "o" else None})
+        alone = alone.table(digits=4).iloc[:, 2:].add_prefix("Unadjusted ")
+        assert table.loc[alone.index, alone.columns].equals(alone)
+    with pytest.warns(fidsurv.FidsurvWarning):
+        assert univariable_table("time ~ z + g", data, "status", strata="g").iloc[-1, 2] == "Not estimable"
+
+
+AWKWARD = ["=1+1", "[0, 5) & <b>", r"50% $x_1^2$ \end #~{", "#N/A", "≥65 µg β"]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    data = DATA.assign(**{"=dose": np.resize(AWKWARD, 80), "[none]": 1 - DATA["status"]})
+    with pytest.warns(fidsurv.DataWarning):
+        return fit("time ~ Q('=dose') + C(Q('[none]'), Treatment(1))", data).table()
+
+
+def test_labels_stay_text_in_html_and_excel(awkward, tmp_path):
+    assert all(html.escape(label, quote=False) in awkward.to_html() for label in AWKWARD)
+    for table in (awkward, awkward.reset_index(), awkward.T):
+        table.to_excel(tmp_path / "table.xlsx")
+        cells = {
+            cell.value: cell.data_type for row in openpyxl.load_workbook(tmp_path / "table.xlsx").active for cell in row
+        }
+        assert {cells[label] for label in ["=dose", *AWKWARD]} == {"s"}
+
+
+def test_labels_stay_text_in_latex(awkward, tmp_path):
+    latex = awkward.to_latex()
+    assert latex == awkward.to_latex(escape=True) and r"HR (95\% CI)" in latex and r"to $\infty$)" in latex
+    assert r"50\% \$x\_1\textasciicircum{}2\$ \textbackslash{}end \#\textasciitilde{}\{" in latex
+    if shutil.which("pdflatex") is None:
+        pytest.skip("needs pdflatex")
+    page = r"\documentclass{article}\usepackage{booktabs}\begin{document}" + latex + r"\end{document}"
+    (tmp_path / "page.tex").write_text(page, "utf-8")
+    subprocess.run(["pdflatex", "-halt-on-error", "page.tex"], cwd=tmp_path, check=True, capture_output=True)
