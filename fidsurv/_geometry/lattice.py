@@ -49,6 +49,8 @@ class Lattice:
     ----------
     members, x, offset
         The patterns in the order of their chains, with their covariates at that time.
+    reach
+        The size of each column, in these groups or any other, against which heights are compared.
     member, fan, first_edge
         For each node, its latest member and its edges.
     owner, parent, taken, log_ways
@@ -61,6 +63,7 @@ class Lattice:
         self.members = group, pattern, chain, count, failing = risk.members
         self.x = risk.x[pattern] * (1 if risk.basis is None else risk.basis[group])
         self.offset = risk.offset[pattern]
+        self.reach = np.abs(risk.x).max(axis=0) * (1 if risk.basis is None else np.abs(risk.basis).max(axis=0))
         tied = np.bincount(group, failing).astype(np.intp)
         place, last = np.arange(len(group)), np.zeros(risk.n_groups, dtype=np.intp)
         np.maximum.at(last, group, place)

@@ -23,7 +23,7 @@ def _edges_left_behind(lattice: Lattice, escape: Array | None) -> Iterator[Mask 
         yield from [None] * len(lattice.blocks)
         return
     rise, height = lattice.x @ escape.T, np.zeros((len(lattice.member) + 1, len(escape)))
-    tolerance = HEIGHT_TOLERANCE * np.abs(rise).max(axis=0)
+    tolerance = HEIGHT_TOLERANCE * (np.abs(escape) @ lattice.reach)
     for block in lattice.blocks:
         reached = height[block.parent] + block.taken * rise[block.member]
         height[block.nodes] = reached.max(axis=0)
