@@ -6,15 +6,16 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from fidsurv._exceptions import SolverError
 from fidsurv._solvers import newton
 from fidsurv._solvers.barrier import barrier
-from fidsurv._solvers.problems import Problems, Solution
+from fidsurv._solvers.problems import LinearProblems, Problems, Solution
 from fidsurv._solvers.scs_driver import ScsRunner
+from fidsurv._solvers.simplex import dual_simplex
 from fidsurv._types import Array, Index
 
 T = TypeVar("T")
@@ -96,7 +97,9 @@ class Solver:
             ("newton", lambda part: newton.primal_dual(part, crowded=part.size < problems.size), 6 * dim + 10),
             ("newton", barrier, problems.size),
         ]
-        methods.insert(0 if self.scs_first else 2, ("scs", self._scs.solve, 4 * dim + 8))
+        if isinstance(problems, LinearProblems):
+            methods.insert(0, ("simplex", cast(Method, dual_simplex), problems.size))
+        methods.insert(0 if self.scs_first else len(methods), ("scs", self._scs.solve, 4 * dim + 8))
 
         def in_turn(index: Index) -> Solution:
             part = problems.take(index)

@@ -118,6 +118,12 @@ class LinearSpace:
         z[near] = point[near, 1:] / point[near, :1]
         for part in chunks(len(w), self.region.cost):
             rows, bounds, _ = _inequalities(self._rows(state.thresholds[part]))
+            # A certified maximum shows that there is no direction to run off in, which spares the projection.
+            found = solver.attempt(LinearProblems(rows, bounds, w[part], z[part]))
+            z[part[found.solved]] = found.z[found.solved]
+            part, rows, bounds = part[~found.solved], rows[~found.solved], bounds[~found.solved]
+            if not len(part):
+                continue
             direction[part], face = project_on_cone(rows, w[part])
             left = (rows @ direction[part, :, None])[:, :, 0] < -TOLERANCE
             objective = w[part] - (face @ w[part, :, None])[:, :, 0]

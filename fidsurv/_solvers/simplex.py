@@ -1,0 +1,55 @@
+"""The fast path for linear programs: the dual simplex method on a whole batch."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fidsurv._geometry.batches import combine, norms, solve_each, times
+from fidsurv._solvers.newton import COMPLEMENTARITY, judge
+from fidsurv._solvers.problems import LinearProblems, Solution
+
+_FAR = 1e6  # Where the first corner lies. No answer rests on it: one that is further out is left unsolved.
+_LEAST_PIVOT = 1e-9  # Rows have length 1, so a smaller pivot is rounding, and would make the basis singular.
+_PIVOTS_PER_DIM, _SPARE_PIVOTS = 10, 20  # About two pivots a dimension are usual; this many mean a cycle.
+
+
+def dual_simplex(problems: LinearProblems) -> Solution:
+    """Start at the best corner of a far box, and bring in the most violated constraint until none is left.
+
+    An answer counts as solved only on its KKT residuals without the box, so an unbounded problem stays unsolved.
+    """
+    w, (count, size, dim) = problems.objective, problems.rows.shape
+    axes, reach = np.tile(np.eye(dim), (count, 1, 1)), np.full((count, dim), _FAR)
+    if problems.pinned is not None:
+        # No constraint has a part along a pinned axis, so its side of the box is never pivoted out.
+        eigenvalues, vectors = np.linalg.eigh(problems.pinned)
+        axes, reach = vectors.transpose(0, 2, 1), _FAR * (eigenvalues < 0.5)
+    axes = axes * np.where(times(axes, w) < 0, -1, 1)[:, :, None]
+    # The box's sides are numbered after the constraints. Steps are measured from the start.
+    rows, room = np.hstack([problems.rows, axes]), np.hstack([-problems.residuals(problems.start), reach])
+    basis, every = np.tile(size + np.arange(dim), (count, 1)), np.arange(count)
+    index, inverse, part, part_room = every, axes.transpose(0, 2, 1), rows, room
+    for _ in range(_PIVOTS_PER_DIM * dim + _SPARE_PIVOTS):
+        excess = times(part, times(inverse, room[index[:, None], basis[index]])) - part_room
+        excess[np.arange(len(index))[:, None], basis[index]] = 0
+        entering = excess.argmax(axis=1)
+        column = combine(rows[index, entering], inverse)
+        going = np.flatnonzero((excess.max(axis=1) > COMPLEMENTARITY) & (column.max(axis=1) > _LEAST_PIVOT))
+        if not len(going):
+            break
+        if len(going) < len(index):
+            index, inverse, part, part_room = index[going], inverse[going], part[going], part_room[going]
+            entering, column = entering[going], column[going]
+        # The first multiplier to reach 0 leaves. Among those that are 0 already, the firmest pivot is taken.
+        ratio = (np.maximum(combine(w[index], inverse), 0) + _LEAST_PIVOT**2) / np.maximum(column, _LEAST_PIVOT)
+        leaving = np.arange(len(index)), np.where(column > _LEAST_PIVOT, ratio, np.inf).argmin(axis=1)
+        edge = inverse[leaving[0], :, leaving[1]] / column[leaving][:, None]
+        column[leaving] -= 1
+        inverse = inverse - edge[:, :, None] * column[:, None, :]
+        basis[index, leaving[1]] = entering
+    # Solving afresh sheds the rounding of the pivots.
+    corner, dual = (every[:, None], basis), np.zeros(room.shape)
+    z = problems.start + solve_each(rows[corner], room[corner])
+    dual[corner] = np.maximum(solve_each(rows[corner].transpose(0, 2, 1), w), 0)
+    verdict = judge(w, z, problems.expand(z), dual[:, :size])
+    return Solution(z, dual[:, :size], verdict.active, verdict.solved & (norms(z - problems.start) < _FAR / 2))
