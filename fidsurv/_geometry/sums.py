@@ -59,7 +59,7 @@ class RiskSums:
             # Counts are whole numbers, so here subtraction loses nothing.
             size = (tied.shape[0] + 1) * n_patterns
             come, go = (np.bincount(at * n_patterns + pattern, count, size) for at in (first, last + 1))
-            self._dense = np.cumsum((come - go).reshape(-1, n_patterns), axis=0)[term_group]
+            self._dense = np.cumsum((come - go).reshape(-1, n_patterns), axis=0, dtype=float)[term_group]
             if tied.nnz:
                 self._dense += tied_share[:, None] * tied.toarray()[term_group]
         elif n_terms * n_patterns <= _DENSE_ADVANTAGE * sum(factor.nnz for factor in self.factors):

@@ -199,7 +199,7 @@ class LinearProblems:
 
     @property
     def cost(self) -> int:
-        return self.rows[0].size
+        return self.size * self.rows.shape[2]
 
     def take(self, index: Index) -> Self:
         parts = self.rows[index], self.bounds[index], self.objective[index], self.start[index]

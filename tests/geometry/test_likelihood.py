@@ -36,3 +36,9 @@ def test_entry_is_inclusive_and_start_is_not():
     assert PHRegFiducial.from_formula("time ~ x", data, "status", start="late").loglike([0]) == 0
     with pytest.warns(UserWarning, match="pass start="):
         assert_allclose(PHRegFiducial.from_formula("time ~ x", data, "status", entry="late").loglike([0]), -np.log(2))
+
+
+def test_efrons_rule_when_everyone_at_risk_fails_together():
+    # L = e^b / ((1 + e^b) (1 + e^b) / 2)
+    model = PHRegFiducial([1, 1], [0.0, 1.0], [1, 1], ties="efron")
+    assert_allclose(model.loglike([1.0]), 1 - 2 * np.log1p(np.e) + np.log(2))
