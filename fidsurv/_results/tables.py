@@ -13,7 +13,7 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.export import PaperTable
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.hypotheses import joint_test
+from fidsurv._results.joint_tests import joint_test
 from fidsurv._results.terms import Labels, Line, Section, Variables, counted, sections
 from fidsurv._results.wording import NOT_ESTIMABLE, Measure, p_text
 from fidsurv._types import Array
@@ -100,7 +100,7 @@ def _coefficient_rows(analysis: Analysis, contrasts: Array) -> tuple[Array, bool
 
 
 def _test(results: Fitted, rows: Array) -> Figure:
-    return Figure(joint_test(results, rows, np.zeros(len(rows)))[1])
+    return joint_test(results, rows, np.zeros(len(rows))).p
 
 
 def findings_of(results: Fitted, parts: Sequence[Section], alpha: float) -> list[Finding]:

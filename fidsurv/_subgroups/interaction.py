@@ -8,26 +8,34 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from fidsurv._exceptions import SolverError
 from fidsurv._geometry.coordinates import LinearConstraints
-from fidsurv._inference.calibration.joint import UNTESTABLE, JointTest, likelihood_ratio_test
+from fidsurv._inference.calibration.joint import JointTest, likelihood_ratio_test
+from fidsurv._inference.confidence import Figure
 from fidsurv._inference.problem import numerical_work
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.size import MOST_COEFFICIENTS, MOST_DESIGN_CELLS
 from fidsurv._types import Index
 
 
+def untested(reason: str) -> JointTest:
+    """Return the absence of a test, with the reason."""
+    return JointTest(np.nan, 0, Figure(np.nan, np.nan), reason)
+
+
 def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int, entropy: int) -> JointTest:
     """Test by the likelihood ratio, in the model that the subgroups' fits make up.
 
-    Each subgroup keeps its own baseline hazard and its own values of the other coefficients.
+    Each subgroup keeps its own baseline hazard and its own values of the other coefficients. The coefficient must
+    be estimable in each.
     """
     count, width, rows = len(groups), len(whole.spec.names), sum(map(len, groups))
     if count < 2:
-        return UNTESTABLE._replace(method="none: fewer than two subgroups have an estimate")
+        return untested("none: fewer than two subgroups have an estimate")
     if not whole.model.log_linear or whole.model.local:
-        return UNTESTABLE._replace(method="none: it needs the exponential link and linear constraints")
+        return untested("none: it needs the exponential link and linear constraints")
     if count * width > MOST_COEFFICIENTS or count * width * rows > MOST_DESIGN_CELLS:
-        return UNTESTABLE._replace(method=f"none: together the subgroups have {count * width} coefficients, too many")
+        return untested(f"none: together the subgroups have {count * width} coefficients, too many")
     data = whole.take(np.concatenate(groups), 0).rows.data
     group = np.repeat(np.arange(count), list(map(len, groups)))
     data = replace(
@@ -41,5 +49,8 @@ def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int,
         linalg.block_diag(*[own.rows] * count), np.tile(own.bounds, count), own.labels * count
     )
     differences = np.kron(np.diff(np.eye(count), axis=0), np.eye(width)[coefficient])
-    with numerical_work(data, whole.spec.names * count):
-        return likelihood_ratio_test(data, constraints, differences, np.zeros(count - 1), entropy)
+    try:
+        with numerical_work(data, whole.spec.names * count):
+            return likelihood_ratio_test(data, constraints, differences, np.zeros(count - 1), entropy)
+    except SolverError as error:
+        return untested(f"none: {str(error).rstrip('.')}")

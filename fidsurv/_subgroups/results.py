@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fidsurv._inference.calibration.joint import UNTESTABLE, JointTest
+from fidsurv._inference.calibration.joint import JointTest
 from fidsurv._inference.confidence import p_value
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._model import FiducialResults
@@ -21,7 +21,7 @@ from fidsurv._results.forest import Row, forest
 from fidsurv._results.tables import Effect
 from fidsurv._results.terms import Labels, Variables, counted, level_text, sections
 from fidsurv._results.wording import NOT_ESTIMABLE, Measure, p_text
-from fidsurv._subgroups.interaction import interaction_test
+from fidsurv._subgroups.interaction import interaction_test, untested
 from fidsurv._types import Index, Mask
 
 OVERALL = "Overall"
@@ -108,7 +108,7 @@ class SubgroupResults:
 
     def _interaction(self, by: tuple[str, ...], coefficient: int) -> JointTest:
         if not by:
-            return UNTESTABLE._replace(method="")
+            return untested("")
         if (by, coefficient) not in self._tests:
             rows = [g.rows for g in self._groups if g.by == by and not g.faults(len(self._names))[coefficient]]
             self._tests[by, coefficient] = interaction_test(self._whole, rows, coefficient, self._entropy)
