@@ -12,7 +12,9 @@ from fidsurv._exceptions import (
     TiesWarning,
 )
 from fidsurv._functions import additive_fiducial, clogit_fiducial, phreg_fiducial
+from fidsurv._incidence import cumulative_incidence
 from fidsurv._model import FiducialResults, PHRegFiducial, load
+from fidsurv._pooling import PooledResults, pool
 from fidsurv._results.contrasts import Contrast
 from fidsurv._simulate import simulate
 from fidsurv._subgroups import SubgroupResults, fit_subgroups
@@ -26,6 +28,7 @@ __all__ = [
     "FidsurvWarning",
     "FiducialResults",
     "PHRegFiducial",
+    "PooledResults",
     "SamplingWarning",
     "SlowFitWarning",
     "SolverError",
@@ -34,9 +37,11 @@ __all__ = [
     "__version__",
     "additive_fiducial",
     "clogit_fiducial",
+    "cumulative_incidence",
     "datasets",
     "fit_subgroups",
     "load",
     "phreg_fiducial",
+    "pool",
     "simulate",
 ]

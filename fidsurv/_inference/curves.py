@@ -57,6 +57,11 @@ class Curve:
             hazards, [hazards.rates(*spell) for spell in zip(path.x, path.offset, strict=True)], path.start, path.stop
         )
 
+    @property
+    def n_draws(self) -> int:
+        """Number of draws."""
+        return len(self._rates)
+
     def _segment(self, times: Array) -> Index:
         return np.maximum(np.searchsorted(self._cuts, times, side="right") - 1, 0)
 

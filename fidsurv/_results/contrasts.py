@@ -32,6 +32,13 @@ def tidy_table(
     return pd.DataFrame(table | {"p": [p_value(one).value for one in found]}, index=list(names))
 
 
+def without_false_ratios(table: pd.DataFrame, results: Fitted) -> pd.DataFrame:
+    """Blank the ratios of a table of coefficients where a coefficient alone is no ratio of two risks."""
+    if "hr" in table and not results._analysis.model.log_linear:
+        table.loc[results._analysis.spec.products, ["hr", "hr_lower", "hr_upper"]] = np.nan
+    return table
+
+
 def error_table(
     estimates: Sequence[Figure], found: Sequence[ConfidenceDistribution], alpha: float, names: Sequence[str]
 ) -> pd.DataFrame:

@@ -47,5 +47,6 @@ def p_text(p: float, is_bound: bool = False, digits: int = 2) -> str:
         unit = 10.0 ** math.floor(math.log10(p))
         bound = math.ceil(p / unit - 1e-9) * unit
         return f"<{bound:.0e}" if bound < 1e-4 else f"<{bound:.1g}"
-    digits += p < 0.05 <= float(f"{p:.{digits}g}")
+    while p < 0.05 <= float(f"{p:.{digits}g}"):
+        digits += 1
     return f"{p:.{digits - 1}e}" if p < 1e-4 else f"{p:#.{digits}g}"

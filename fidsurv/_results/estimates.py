@@ -11,7 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from fidsurv._exceptions import optional_import
 from fidsurv._inference.confidence import p_value
-from fidsurv._results.contrasts import error_table, limit_values, tidy_table
+from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.maximum import MaximumLikelihood
 from fidsurv._results.notes import directions, notes, precision
@@ -153,9 +153,7 @@ def summary_frame(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     they are NaN for an interaction or a trend in time, whose coefficient alone is no ratio of two risks.
     """
     table = tidy_table(*results._estimates(), results._distributions(), alpha, results._scale, results._names)
-    if "hr" in table and not results._analysis.model.log_linear:
-        table.loc[results._analysis.spec.products, ["hr", "hr_lower", "hr_upper"]] = np.nan
-    return table
+    return without_false_ratios(table, results)
 
 
 def monte_carlo_error(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:

@@ -1,0 +1,171 @@
+"""One result from fits to imputed data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._exceptions import SamplingWarning, warn
+from fidsurv._inference.confidence import ConfidenceDistribution, Figure, Mapped, Unknown, p_value
+from fidsurv._inference.pooling import Mixture
+from fidsurv._inputs.table import listed
+from fidsurv._model import FiducialResults
+from fidsurv._results.contrasts import Contrast, Ratio, error_table, limit_values, tidy_table, without_false_ratios
+from fidsurv._results.notes import precision
+from fidsurv._results.summary import FiducialSummary, build_summary, fit_facts
+from fidsurv._types import Array
+
+# With fewer, the spread between imputations is too rough a guess for any allowance to be trusted.
+_FEWEST_IMPUTATIONS = 5
+
+
+class PooledResults:
+    """What `pool` returns.
+
+    Attributes
+    ----------
+    results : tuple of FiducialResults
+        The fits that were pooled.
+    """
+
+    def __init__(self, results: tuple[FiducialResults, ...]) -> None:
+        self.results, self._first = results, results[0]
+        self._names, self._scale = self._first._names, self._first._scale
+        # "auto" can choose otherwise where an imputation empties a level. The cautious choice then serves for all.
+        rules = {one.interval for one in results}
+        self.interval = rules.pop() if len(rules) == 1 else "mid"
+        self._constrained = any(
+            one._fit.parameters.constraints.labels or one._analysis.model.nonlinear for one in results
+        )
+
+    def _pooled(
+        self, estimates: list[Figure], spreads: Array, parts: list[ConfidenceDistribution]
+    ) -> tuple[Figure, float, Mixture]:
+        values, errors, _ = np.array(estimates).T
+        deviations = np.nan_to_num(values - values.mean())
+        se = np.sqrt(np.mean(spreads**2) + (1 + 1 / len(values)) * np.var(deviations, ddof=1))
+        # Moving a part could carry it across a constraint.
+        return Figure(values.mean(), errors.mean()), float(se), Mixture(parts, deviations * (not self._constrained))
+
+    @cached_property
+    def _coefficients(self) -> tuple[tuple[Figure, ...], tuple[float, ...], tuple[ConfidenceDistribution, ...]]:
+        spreads = np.array([one._estimates()[1] for one in self.results])
+        found = [one._distributions(interval=self.interval) for one in self.results]
+        # A coefficient that stands in for an aliased one in some imputations does not mean the same in all.
+        told = np.array([one._fit.parameters.is_estimable(one._fit.identity) for one in self.results])
+        columns = []
+        for i in range(len(self._names)):
+            estimates, parts = [one._fit.estimates[i] for one in self.results], [row[i] for row in found]
+            mixed = told[:, i].any() and not told[:, i].all()
+            columns.append(
+                (Figure(np.nan, np.nan), np.nan, Unknown()) if mixed else self._pooled(estimates, spreads[:, i], parts)
+            )
+        points, errors, mixtures = zip(*columns, strict=True)
+        return points, errors, mixtures
+
+    @property
+    def params(self) -> pd.Series:
+        """The mean of the fits' estimates."""
+        return pd.Series([estimate.value for estimate in self._coefficients[0]], self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Rubin's standard errors, which are infinite under separation. Limits and p-values do not use them."""
+        return pd.Series(self._coefficients[1], self._names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against 0."""
+        return pd.Series([p_value(one).value for one in self._coefficients[2]], self._names)
+
+    def conf_int(self, alpha: float = 0.05, alternative: str = "two-sided") -> pd.DataFrame:
+        """Return limits for the coefficients, as `FiducialResults.conf_int` does."""
+        return pd.DataFrame(limit_values(self._coefficients[2], alpha, alternative), self._names)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row per coefficient, with the columns of `FiducialResults.summary_frame`."""
+        coef, se = self.params.to_numpy(), self.bse.to_numpy()
+        return without_false_ratios(
+            tidy_table(coef, se, self._coefficients[2], alpha, self._scale, self._names), self._first
+        )
+
+    def monte_carlo_error(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the errors that come from the fits' draws. The choice of imputations is allowed for in the limits."""
+        return error_table(self._coefficients[0], self._coefficients[2], alpha, self._names)
+
+    def contrast(self, combination: Any, interval: str | None = None) -> Contrast:
+        """Pool one linear combination; the arguments are those of `FiducialResults.contrast`."""
+        found = [one.contrast(combination, interval or self.interval) for one in self.results]
+        spreads = np.array([one.se for one in found])
+        estimate, se, mixture = self._pooled([one._estimate for one in found], spreads, [one._tails for one in found])
+        ratio, draws = Ratio(), pd.concat([one.draws for one in found])
+        if isinstance(mapped := found[0]._ratio.distribution, Mapped):
+            ratio = Ratio(float(mapped.forward(np.array(estimate.value))), mapped._replace(quantity=mixture))
+        return Contrast(str(draws.name), draws.to_numpy(), mixture, self._scale, estimate, se, ratio)
+
+    def summary(self, alpha: float = 0.05) -> FiducialSummary:
+        """Return a statsmodels Summary, with `as_text`, `as_html` and `as_latex`."""
+        table, count = self.summary_frame(alpha), len(self.results)
+        facts = fit_facts(self._first._analysis, self._first._fit, None) | {"Imputations:": str(count)}
+        notes = [self._scale.meaning, f"The {count} fits are mixed in equal parts"]
+        notes[-1] += "." if self._constrained else ", and moved apart to allow for their number, as Rubin's rules do."
+        notes += precision(table, self.monte_carlo_error(alpha), alpha)
+        separated = pd.Series([name for one in self.results for name in one.separation], dtype=object).value_counts()
+        notes += [
+            f"Separation: the MLE of {name} is infinite in {times} of the fits." for name, times in separated.items()
+        ]
+        if len(blank := table.index[table["p"].isna()]):
+            notes.append(f"Some imputations cannot identify {', '.join(blank)}, which is therefore NaN.")
+        p_values = list(map(p_value, self._coefficients[2]))
+        return build_summary(facts, table, p_values, self._scale, alpha, "Results: pooled over imputations", notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def pool(results: Iterable[FiducialResults]) -> PooledResults:
+    """Combine fits of one model to several imputed data sets, even where a standard error is infinite.
+
+    The fits' distributions are mixed in equal parts, and moved apart to allow for the number of imputations. Where
+    they are normal, that gives Rubin's interval. Under constraints they are not moved, so use 20 imputations or more.
+
+    Parameters
+    ----------
+    results : iterable of FiducialResults
+        At least two, with the same coefficients and the same `interval=`.
+
+    Returns
+    -------
+    PooledResults
+    """
+    fits = tuple(results) if isinstance(results, Iterable) else (results,)
+    if not all(isinstance(one, FiducialResults) for one in fits):
+        raise TypeError("pool takes a list of fidsurv's results, one for each imputed data set.")
+    if len(fits) < 2 or not fits[0]._names:
+        raise ValueError(
+            f"pool needs two fits or more, with a covariate, and was given {len(fits)}. Impute 20 times or so."
+        )
+    for place, one in enumerate(fits):
+        for what, own, first in [
+            ("coefficients", one._names, fits[0]._names),
+            ("model", [one._scale.model], [fits[0]._scale.model]),
+            ("interval", [one._fit.options.interval], [fits[0]._fit.options.interval]),
+        ]:
+            if own != first:
+                raise ValueError(
+                    f"Fit {place} has the {what} {listed(own)}, but fit 0 has {listed(first)}. Fit each data set with "
+                    "the same call, and give each factor the same categories."
+                )
+    pooled = PooledResults(fits)
+    if len(fits) < (fewest := _FEWEST_IMPUTATIONS * (4 if pooled._constrained else 1)):
+        warn(
+            f"{len(fits)} imputations are too few for the limits to be trusted. Use {fewest} or more.", SamplingWarning
+        )
+    return pooled
