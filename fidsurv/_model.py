@@ -16,7 +16,7 @@ from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keyword
 from fidsurv._inputs.reading import read_arrays, read_formula
 from fidsurv._inputs.rebuilding import Template
 from fidsurv._inputs.table import Table
-from fidsurv._results import contrasts, estimates, hypotheses, plots, prediction, residuals, time_effects
+from fidsurv._results import contrasts, coverage, estimates, hypotheses, plots, prediction, residuals, time_effects
 from fidsurv._results.cautions import cautions
 from fidsurv._results.fitted import Fitted, RowCache
 from fidsurv._results.likelihood import PartialLikelihoodModel
@@ -220,6 +220,8 @@ class FiducialResults(Fitted):
     wald_test = hypotheses.wald_test
     wald_test_terms = hypotheses.wald_test_terms
     f_test = hypotheses.f_test
+    lr_test = hypotheses.lr_test
+    check_coverage = coverage.check_coverage
 
     martingale_residuals = property(residuals.martingale_residuals)
     score_residuals = property(residuals.score_residuals)

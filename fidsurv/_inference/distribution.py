@@ -131,15 +131,3 @@ class Tails:
         # Draws tied at infinity leave one tail empty, which must not make the band narrower than a pointwise one.
         pointwise = _rank(alpha / 2, len(self.low))
         return self._ranked(min(pointwise, int(depth[max(int(alpha * (len(depth) + 1)) - 1, 0)])))
-
-    def rectangle_pvalue(self, null: Array) -> float:
-        """Return the share of draws outside the smallest rectangle of equal ranks that holds the null values."""
-        size, rng = len(self.low), np.random.default_rng(0)
-        depth = np.full(size, size)
-        for low, high in zip(self.low.T, self.high.T, strict=True):
-            # Ranking tied draws at random keeps both tails in play, as doubling does for one quantity.
-            order = rng.permutation(size)
-            depth[order] = np.minimum(depth[order], stats.rankdata(low[order], "ordinal"))
-            depth[order] = np.minimum(depth[order], size + 1 - stats.rankdata(high[order], "ordinal"))
-        null_depth = min((self.low <= null).sum(axis=0).min(), (self.high >= null).sum(axis=0).min())
-        return min(1.0, float((depth <= null_depth + 1).sum() / (size + 1)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from fidsurv._inference.calibration.rule import CalibratedRule
 from fidsurv._inference.confidence import ConfidenceDistribution
 from fidsurv._inference.fit import Fit, FitOptions
 from fidsurv._inference.problem import FiducialProblem
@@ -90,6 +91,7 @@ INTERVAL_RULES: dict[str, IntervalRule] = {
         "fiducial, from the outer end of each feasible range, as an exact interval is (interval='conservative')",
         pooled=False,
     ),
+    "calibrated": CalibratedRule(),
 }
 
 

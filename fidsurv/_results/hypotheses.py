@@ -1,19 +1,20 @@
-"""Tests of contrasts and of whole terms, in statsmodels' containers but from the draws."""
+"""Tests of contrasts and of whole terms, in statsmodels' containers."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 
 from fidsurv._inference.confidence import ConfidenceDistribution, p_value
-from fidsurv._inference.distribution import Tails
+from fidsurv._inputs.options import whole_number
 from fidsurv._inputs.table import nearest
+from fidsurv._results import joint_tests
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.fitted import Fitted
+from fidsurv._results.joint_tests import JointContrasts, JointTestResults, TermTests
+from fidsurv._samplers.driver import MOST_STORED
 from fidsurv._types import Array
 
 
@@ -36,7 +37,7 @@ class _DrawnContrasts(ContrastResults):
 
 def _refuse_covariance(*given: Any) -> None:
     if any(matrix is not None for matrix in given):
-        raise ValueError("These tests come from the draws, so they cannot use another covariance (cov_p= or invcov=).")
+        raise ValueError("These tests use no covariance matrix, so they cannot take another (cov_p= or invcov=).")
 
 
 def t_test(results: Fitted, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
@@ -49,35 +50,28 @@ def t_test(results: Fitted, r_matrix: Any, cov_p: Any = None, use_t: bool | None
     return _DrawnContrasts(*results._estimates(rows), results._distributions(rows), null)
 
 
-def joint_test(results: Fitted, rows: Array, null: Array) -> tuple[float, float, int]:
-    """Return the Wald statistic, the p-value and the rank of some contrasts."""
-    sample = results._fit.law.draws
-    known = sample.is_estimable(rows)
-    rows, null = rows[known], null[known]
-    if not len(rows):
-        return np.nan, np.nan, 0
-    fixed = sample.scales(rows) == 0
-    p_fixed = min(_p_values(results._distributions(rows[fixed]), null[fixed]), default=1.0)
-    if fixed.all() or p_fixed < 1:
-        return np.nan, float(p_fixed), 0
-    rows, null = rows[~fixed], null[~fixed]
-    draws, statistic = sample.of(rows), np.nan
-    rank = int(np.linalg.matrix_rank(rows @ sample.transform / sample.scales(rows)[:, None], tol=1e-8))
-    regular = np.isfinite(draws).all() and np.ptp(draws, axis=0).all()
-    if regular:
-        centred = (draws - null) / draws.std(axis=0, ddof=1)
-        # The mean, unlike the median, gives the same test however the contrasts are recombined.
-        mean, correlation = centred.mean(axis=0), np.atleast_2d(np.cov(centred.T))
-        solved = np.linalg.pinv(correlation, rcond=1e-12, hermitian=True) @ mean
-        if not np.allclose(correlation @ solved, mean, atol=1e-4 * np.abs(mean).max()):
-            raise ValueError("The hypotheses contradict each other or the model's constraints. Remove one.")
-        statistic = float(mean @ solved)
-    if len(rows) == 1:
-        return statistic, _p_values(results._distributions(rows), null)[0], rank
-    constrained = sample.constraints.labels or results._analysis.model.nonlinear
-    if regular and results._fit.interval == "paper" and not constrained:
-        return statistic, float(stats.chi2.sf(statistic, rank)), rank
-    return statistic, Tails.of(results._distributions(rows)).rectangle_pvalue(null), rank
+def lr_test(results: Fitted, hypotheses: Any = None, n_sims: int | None = None) -> JointTestResults:
+    """Test hypotheses jointly by the likelihood ratio, with its null law simulated on this design.
+
+    It is finite under separation, and the coding of factors cannot change it. Where events are plenty, the chi-square
+    law stands in. Other links, nonlinear constraints and results without their rows get Scheffé's test on the draws.
+
+    Parameters
+    ----------
+    hypotheses : str, array_like or tuple, optional
+        As for `t_test`. By default, that every coefficient is 0, but for those that a constraint fixes.
+    n_sims : int, optional
+        The number of simulations. By default there are most where the p-value is near 0.05 or small.
+
+    Returns
+    -------
+    JointTestResults
+        `statistic`, `df` and `pvalue`; `pvalue_error`, `is_bound` and `n_sims`; and `method`, which names the test.
+    """
+    n_sims = None if n_sims is None else whole_number("n_sims", n_sims, 1, MOST_STORED)
+    if hypotheses is None:
+        return JointTestResults.of(joint_tests.overall_test(results, n_sims))
+    return JointTestResults.of(joint_tests.best_test(results, *results._hypotheses(hypotheses), n_sims))
 
 
 def wald_test(
@@ -91,22 +85,14 @@ def wald_test(
 ) -> ContrastResults:
     """Test contrasts jointly.
 
-    One contrast has the p-value of `t_test`. Several use a chi-square on the covariance of their draws, or else
-    the smallest rectangle of equal ranks that holds the null value: with infinite draws (the statistic is then
-    NaN), under constraints, and with `interval` "mid" or "conservative". Aliased contrasts are left out.
+    Several have the statistic and p-value of `lr_test`. One has the p-value of `t_test`, which agrees with its
+    interval. The result's `method` says which test it is.
     """
     _refuse_covariance(cov_p, invcov)
     if df_constraints is not None:
         raise ValueError("df_constraints cannot be set: the degrees of freedom are the rank of the contrasts.")
-    statistic, p, rank = joint_test(results, *results._hypotheses(r_matrix))
-    value: Any = statistic / (max(rank, 1) if use_f else 1)
-    value = np.array([[value]]) if scalar is False else np.float64(value)
-    if use_f:
-        result = ContrastResults(F=value, df_denom=results.df_resid, df_num=rank)
-    else:
-        result = ContrastResults(chi2=value, df_denom=rank, statistic=value, distribution="chi2", dist_args=(rank,))
-    result.pvalue = np.float64(p)
-    return result
+    test = joint_tests.joint_test(results, *results._hypotheses(r_matrix))
+    return JointContrasts(test, results.df_resid if use_f else None, scalar)
 
 
 def f_test(results: Fitted, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
@@ -121,7 +107,7 @@ def wald_test_terms(
     combine_terms: Any = None,
     scalar: bool | None = True,
 ) -> WaldTestResults:
-    """Test each term of the formula as a whole, time-varying parts included; the arguments are statsmodels'."""
+    """Test each term as a whole, time-varying parts included, as `wald_test` would. The arguments are statsmodels'."""
     terms = results._analysis.spec.vocabulary().terms
     tests = [(name, results._fit.identity[at]) for name, at in terms.items() if len(at) > 1 or not skip_single]
     for part in combine_terms or []:
@@ -129,9 +115,8 @@ def wald_test_terms(
             raise ValueError(f"No term has {part!r} in its name. {nearest(part, terms)}")
         tests.append((part, results._fit.identity[places]))
     tests += extra_constraints or []
-    found = [joint_test(results, *results._hypotheses(rows)) for _, rows in tests]
-    table = pd.DataFrame(found, [name for name, _ in tests], ["statistic", "pvalue", "df_constraint"])
-    return WaldTestResults(None, "chi2", None, table=table)
+    found = [joint_tests.joint_test(results, *results._hypotheses(rows)) for _, rows in tests]
+    return TermTests([name for name, _ in tests], found)
 
 
 def t_test_pairwise(

@@ -14,7 +14,7 @@ from fidsurv._inference.distribution import Tails
 from fidsurv._inputs.profiles import read_times
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.hypotheses import joint_test
+from fidsurv._results.joint_tests import joint_test
 from fidsurv._results.prediction import (
     bounds_of_unknown,
     curve_table,
@@ -59,7 +59,7 @@ def coefficient_curve(
     alpha : float
         One less the confidence level.
     band : {"pointwise", "simultaneous"}
-        A simultaneous band holds the whole curve, at the times asked for.
+        A simultaneous band holds the whole curve, at the times asked for. A calibrated fit takes it from "mid".
     """
     if times is None:
         times = np.unique(
@@ -68,7 +68,9 @@ def coefficient_curve(
     grid, tables = read_times(times, results._analysis.spec), []
     for column in _columns(results, term):
         rows = _effect_rows(results, column, grid)
-        found = results._distributions(rows)
+        # The calibrated rule has a law for each time, but none for the whole curve.
+        swap = band != "pointwise" and results._fit.interval == "calibrated"
+        found = results._distributions(rows, "mid" if swap else None)
         lower, upper = (
             limit_values(found, alpha) if band == "pointwise" else limits_of(Tails.of(found), alpha, band)
         ).T
@@ -84,7 +86,7 @@ def test_constant(results: Fitted, term: str | None = None) -> pd.Series:
     Returns
     -------
     Series
-        `statistic`, `df` and `p`.
+        `statistic`, `df` and `p`. Its ``attrs["method"]`` says which test it is.
     """
     contrasts = []
     for column in _columns(results, term):
@@ -99,8 +101,10 @@ def test_constant(results: Fitted, term: str | None = None) -> pd.Series:
             f"The coefficient of {term or 'every term'} is constant by construction. Give it a basis in t."
         )
     rows = np.where(np.abs(rows) > 1e-14 * np.abs(rows).max(axis=0), rows, 0)
-    statistic, p, rank = joint_test(results, rows, np.zeros(len(rows)))
-    return pd.Series({"statistic": statistic, "df": rank, "p": p}, name=term)
+    test = joint_test(results, rows, np.zeros(len(rows)))
+    found = pd.Series({"statistic": test.statistic, "df": test.df, "p": test.p.value}, name=term)
+    found.attrs = {"method": test.method, "p_error": test.p.error}
+    return found
 
 
 def cumulative_regression(

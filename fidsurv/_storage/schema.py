@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from fidsurv._geometry.coordinates import LinearConstraints
+from fidsurv._inference.calibration.interval import Calibration
+from fidsurv._inference.calibration.joint import JointTest
+from fidsurv._inference.confidence import Figure
 from fidsurv._inference.draws import Draws, Parameters
 from fidsurv._inference.estimators import MedianEstimator, PredictiveEstimator
 from fidsurv._inference.exact.law import ExactLaw
@@ -91,6 +94,13 @@ _EXACT = {
     "ends": record(EndLaws, **values("bounds log_atoms edges log_scale density")),
     **values("entropy n_draws n_chains"),
 }
+_RECORD = one_of(
+    calibration=(Calibration, values("values scores errors lowest highest n_sims method")),
+    joint_test=(
+        JointTest,
+        values("statistic df method n_sims") | {"p": record(Figure, **values("value error is_bound"))},
+    ),
+)
 FIT = record(
     Fit,
     options=record(
@@ -104,5 +114,5 @@ FIT = record(
     maximum=optional(record(Maximum, **values("params covariance llf"))),
     **values("interval separation free_separation llf"),
     nonlinear_shares=each(VALUE),
-    findings=each(record(Finding, **values("rule contrast"), record=one_of())),
+    findings=each(record(Finding, **values("rule contrast"), record=_RECORD)),
 )

@@ -29,12 +29,8 @@ def test_a_level_beyond_the_draws_leaves_the_interval_open():
         assert limits(0.001) == [-np.inf, np.inf]
 
 
-def test_band_and_rectangle_for_independent_quantities():
+def test_band_for_independent_quantities():
     # Five independent uniforms all lie in (q, 1 - q) with chance (1 - 2q)^5.
     draws = np.random.default_rng(0).random((40000, 5))
     q = (1 - 0.95 ** (1 / 5)) / 2
     assert_allclose(Tails(draws, draws).band(0.05), [[q, 1 - q]] * 5, atol=4.4 * np.sqrt(q / 40000))
-    null = np.array([0.01, 0.5, 0.5, 0.5, 0.5])
-    assert Tails(draws, draws).rectangle_pvalue(null) == pytest.approx(
-        1 - 0.98**5, abs=10 * 4.4 * np.sqrt(0.01 / 40000)
-    )

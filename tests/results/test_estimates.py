@@ -7,7 +7,6 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from samples import cohort, fit, tiny
-from scipy import stats
 from statsmodels.iolib.summary2 import Summary, summary_col
 
 from fidsurv import FewEventsWarning
@@ -54,23 +53,12 @@ def test_fit_returns_the_results_or_draws_again(data):
     pd.testing.assert_frame_equal(results.fit(seed=1).draws, fit("time ~ z", data, seed=1).draws)
 
 
-def test_tests_of_contrasts_and_terms(results):
+def test_tests_of_contrasts(results):
     single = results.t_test("arm = 0, z = 0.5")
     assert_allclose(single.pvalue, [results.pvalues["arm"], results.contrast("z").pvalue(0.5)])
     assert_allclose(single.conf_int(), results.conf_int().loc[["arm", "z"]])
-    site = results.draws[["site[T.B]", "site[T.C]"]]
-    statistic = site.mean() @ np.linalg.solve(site.cov(), site.mean())
-    terms = results.wald_test_terms().table
-    assert_allclose(terms.loc["site"], [statistic, stats.chi2.sf(statistic, 2), 2])
-    assert terms.loc["z", "pvalue"] == results.pvalues["z"]
-    assert results.f_test("site[T.B] = site[T.C] = 0").fvalue == pytest.approx(statistic / 2)
     pairs = results.t_test_pairwise("site").result_frame
     assert pairs.loc["C-B", "P>|z|"] == results.contrast("site[T.C] - site[T.B]").pvalue()
-
-
-def test_a_joint_test_with_infinite_draws_lies_between_its_parts_and_bonferroni(separated):
-    joint, smallest = separated.wald_test(np.eye(2)), separated.pvalues.min()
-    assert np.isnan(joint.statistic) and smallest <= joint.pvalue <= 2 * smallest
 
 
 def test_the_summary(results):
