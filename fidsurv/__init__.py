@@ -16,8 +16,10 @@ from fidsurv._incidence import cumulative_incidence
 from fidsurv._model import FiducialResults, PHRegFiducial, load
 from fidsurv._pooling import PooledResults, pool
 from fidsurv._results.contrasts import Contrast
+from fidsurv._results.joint_tests import JointTestResults
 from fidsurv._simulate import simulate
 from fidsurv._subgroups import SubgroupResults, fit_subgroups
+from fidsurv._univariable import univariable_table
 from fidsurv._version import __version__
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "FewEventsWarning",
     "FidsurvWarning",
     "FiducialResults",
+    "JointTestResults",
     "PHRegFiducial",
     "PooledResults",
     "SamplingWarning",
@@ -44,4 +47,5 @@ __all__ = [
     "phreg_fiducial",
     "pool",
     "simulate",
+    "univariable_table",
 ]

@@ -16,7 +16,20 @@ from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keyword
 from fidsurv._inputs.reading import read_arrays, read_formula
 from fidsurv._inputs.rebuilding import Template
 from fidsurv._inputs.table import Table
-from fidsurv._results import contrasts, coverage, estimates, hypotheses, plots, prediction, residuals, time_effects
+from fidsurv._results import (
+    concordance,
+    contrasts,
+    coverage,
+    estimates,
+    hypotheses,
+    plots,
+    prediction,
+    residuals,
+    standardized,
+    survival_plot,
+    tables,
+    time_effects,
+)
 from fidsurv._results.cautions import cautions
 from fidsurv._results.fitted import Fitted, RowCache
 from fidsurv._results.likelihood import PartialLikelihoodModel
@@ -209,6 +222,7 @@ class FiducialResults(Fitted):
     monte_carlo_error = estimates.monte_carlo_error
     summary = estimates.summary
     summary_frame = estimates.summary_frame
+    table = tables.table
     to_arviz = estimates.to_arviz
     standard_errors = bse
     normalized_cov_params = property(estimates.cov_params)
@@ -230,6 +244,7 @@ class FiducialResults(Fitted):
     weighted_covariate_averages = property(residuals.weighted_covariate_averages)
     baseline_cumulative_hazard = property(residuals.baseline_cumulative_hazard)
     baseline_cumulative_hazard_function = property(residuals.baseline_cumulative_hazard_function)
+    concordance = property(concordance.concordance)
     predict = residuals.predict
     get_distribution = residuals.get_distribution
     test_proportional_hazards = residuals.test_proportional_hazards
@@ -240,6 +255,7 @@ class FiducialResults(Fitted):
     predict_median = prediction.predict_median
     predict_difference = prediction.predict_difference
     predict_survival_path = prediction.predict_survival_path
+    predict_standardized = standardized.predict_standardized
     baseline_draws = prediction.baseline_draws
 
     coefficient_curve = time_effects.coefficient_curve
@@ -250,7 +266,7 @@ class FiducialResults(Fitted):
     plot_confidence_curve = plots.plot_confidence_curve
     plot_draws = plots.plot_draws
     plot_trace = plots.plot_trace
-    plot_survival = plots.plot_survival
+    plot_survival = survival_plot.plot_survival
     plot_coefficient_curve = plots.plot_coefficient_curve
     plot_cumulative_regression = plots.plot_cumulative_regression
 
@@ -275,6 +291,7 @@ class FiducialResults(Fitted):
         only the limits of `interval="paper"`.
         Other results that share the model keep its rows.
         """
+        estimates.overall_note(self)
         self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
@@ -286,6 +303,8 @@ class FiducialResults(Fitted):
         remove_data : bool
             Leave the patient-level rows out of the file. These results keep theirs.
         """
+        # The test of all coefficients is made when first shown, and needs the rows.
+        estimates.overall_note(self)
         analysis = replace(self._analysis, kept_rows=None) if remove_data else self._analysis
         archive.write(fname, analysis, self._fit, self._labelled)
 

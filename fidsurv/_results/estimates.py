@@ -12,7 +12,9 @@ from statsmodels.base.model import LikelihoodModelResults
 from fidsurv._exceptions import optional_import
 from fidsurv._inference.confidence import p_value
 from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
+from fidsurv._results.digits import p_text
 from fidsurv._results.fitted import Fitted
+from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.maximum import MaximumLikelihood
 from fidsurv._results.notes import directions, notes, precision
 from fidsurv._results.summary import FiducialSummary, build_summary, fit_facts
@@ -168,6 +170,15 @@ def monte_carlo_error(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     return error_table(results._fit.estimates, results._distributions(), alpha, results._names)
 
 
+def overall_note(results: Fitted) -> list[str]:
+    """Return the summary's line on the test of all coefficients. With one, the table has it already."""
+    if results._fit.parameters.dim < 2 or not (test := overall_test(results)).df:
+        return []
+    p = p_text(test.p.value, test.p.is_bound)
+    p = p.replace("<", "< ") if test.p.is_bound else f"= {p}"
+    return [f"Test of all coefficients: {test.statistic:.2f} on {test.df} df, p {p} ({test.method})."]
+
+
 def summary(
     results: Fitted,
     yname: str | None = None,
@@ -191,8 +202,8 @@ def summary(
         if len(xname) != len(table):
             raise ValueError(f"xname must name all {len(table)} coefficients, not {len(xname)}.")
         table.index = pd.Index(xname)
+    on_table = [*overall_note(results), *precision(table, monte_carlo_error(results, alpha), alpha)]
     analysis, fit = results._analysis, results._fit
-    on_table = list(precision(table, monte_carlo_error(results, alpha), alpha))
     facts, p_values = fit_facts(analysis, fit, yname), list(map(p_value, results._distributions()))
     title = title or "Results: PHRegFiducial"
     return build_summary(facts, table, p_values, results._scale, alpha, title, notes(analysis, fit, on_table))

@@ -103,6 +103,8 @@ def _near_separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
 def _method(analysis: Analysis, fit: Fit) -> Iterator[str]:
     model, counts = analysis.model, analysis.counts
     yield f"{model.scale.meaning} Limits and p-values: {INTERVAL_RULES[fit.interval].description}."
+    for method in dict.fromkeys(one.record.method for one in fit.findings if one.rule == fit.interval == "calibrated"):
+        yield f"Calibration: {method}."
     yield fit.estimator.description
     if (
         fit.interval == "mid"

@@ -15,12 +15,8 @@ from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._models.base import Scale
 from fidsurv._results.digits import p_text, ratio_step, to_step, widths
+from fidsurv._results.export import latex_text
 
-_LATEX = str.maketrans(
-    {mark: "\\" + mark for mark in "#$%&_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
-)
 # A limit's Monte Carlo error is about a hundredth of its interval's width, and finer digits are noise.
 _STEPS_IN_A_WIDTH = 50
 
@@ -56,7 +52,7 @@ class FiducialSummary(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         """Return one LaTeX table, with the facts of the fit and the notes below it. It needs no package."""
-        shown = self._shown(lambda text: text.translate(_LATEX))
+        shown = self._shown(latex_text)
         lines = [r"\begin{table}", r"\centering", rf"\caption{{{shown.title}}}", *[rf"\label{{{label}}}"] * bool(label)]
         for table in shown.tables[1:]:
             rows = [" & ".join(row) + r" \\" for row in [["", *table.columns], *table.reset_index().to_numpy()]]
