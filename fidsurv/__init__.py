@@ -12,7 +12,7 @@ from fidsurv._exceptions import (
     TiesWarning,
 )
 from fidsurv._functions import additive_fiducial, clogit_fiducial, phreg_fiducial
-from fidsurv._incidence import cumulative_incidence
+from fidsurv._incidence import cumulative_incidence, plot_cumulative_incidence
 from fidsurv._model import FiducialResults, PHRegFiducial, load
 from fidsurv._pooling import PooledResults, pool
 from fidsurv._results.contrasts import Contrast
@@ -45,6 +45,7 @@ __all__ = [
     "fit_subgroups",
     "load",
     "phreg_fiducial",
+    "plot_cumulative_incidence",
     "pool",
     "simulate",
     "univariable_table",

@@ -5,15 +5,19 @@ from __future__ import annotations
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import reduce
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fidsurv._inference.curves import Curve
-from fidsurv._inputs.profiles import read_times
+from fidsurv._inputs.profiles import Profiles, read_times
+from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
+from fidsurv._results import drawing
 from fidsurv._results.prediction import curve_table, row_curves, within_follow_up
+from fidsurv._results.survival_plot import time_label
 from fidsurv._types import Array, Index
 
 
@@ -67,6 +71,33 @@ def _aalen_johansen(curves: Sequence[Curve], orders: Sequence[Index], times: Arr
     return incidence[..., cell] + alive[:, cell] * chances(at_events[..., cell], hazards(times))
 
 
+def _tables(
+    causes: Mapping[Hashable, FiducialResults],
+    newdata: Any,
+    times: Any,
+    alpha: float,
+    band: str,
+    strata: Any = None,
+    offset: Any = None,
+    extrapolate: bool = False,
+) -> dict[Hashable, list[pd.DataFrame]]:
+    """Return, for each cause, a table for each row."""
+    tables: dict[Hashable, list[pd.DataFrame]] = {cause: [] for cause in causes}
+    for found in zip(*(row_curves(results, newdata, strata, offset) for results in causes.values()), strict=True):
+        label, curves = found[0][0], [curve for _, curve in found]
+        grid = reduce(np.union1d, [curve.event_times for curve in curves])
+        grid = grid if times is None else read_times(times, next(iter(causes.values()))._analysis.spec)
+        # The causes are independent, but fits with one seed share their random numbers until these are shuffled.
+        streams = (np.random.default_rng(zlib.crc32(str(cause).encode())) for cause in causes)
+        size = min(curve.n_draws for curve in curves)
+        orders = [rng.permutation(curve.n_draws)[:size] for rng, curve in zip(streams, curves, strict=True)]
+        known = within_follow_up(np.zeros(len(grid)), grid, min(curve.end for curve in curves), extrapolate)
+        for cause, draws in zip(causes, _aalen_johansen(curves, orders, grid) + known, strict=True):
+            keys = {"cause": [cause] * len(grid), "row": [label] * len(grid), "time": grid}
+            tables[cause].append(pd.DataFrame(keys | curve_table("incidence", draws, draws, alpha, band)))
+    return tables
+
+
 def cumulative_incidence(
     causes: Mapping[Hashable, FiducialResults],
     newdata: Any,
@@ -96,17 +127,59 @@ def cumulative_incidence(
         `cause`, `row` (the index label), `time`, `incidence` (the median of the draws), `lower` and `upper`.
     """
     _check(causes)
-    tables: dict[Hashable, list[pd.DataFrame]] = {cause: [] for cause in causes}
-    for found in zip(*(row_curves(results, newdata, strata, offset) for results in causes.values()), strict=True):
-        label, curves = found[0][0], [curve for _, curve in found]
-        grid = reduce(np.union1d, [curve.event_times for curve in curves])
-        grid = grid if times is None else read_times(times, next(iter(causes.values()))._analysis.spec)
-        # The causes are independent, but fits with one seed share their random numbers until these are shuffled.
-        streams = (np.random.default_rng(zlib.crc32(str(cause).encode())) for cause in causes)
-        size = min(curve.n_draws for curve in curves)
-        orders = [rng.permutation(curve.n_draws)[:size] for rng, curve in zip(streams, curves, strict=True)]
-        known = within_follow_up(np.zeros(len(grid)), grid, min(curve.end for curve in curves), extrapolate)
-        for cause, draws in zip(causes, _aalen_johansen(curves, orders, grid) + known, strict=True):
-            keys = {"cause": [cause] * len(grid), "row": [label] * len(grid), "time": grid}
-            tables[cause].append(pd.DataFrame(keys | curve_table("incidence", draws, draws, alpha, band)))
+    tables = _tables(causes, newdata, times, alpha, band, strata, offset, extrapolate)
     return pd.concat([table for found in tables.values() for table in found], ignore_index=True)
+
+
+def plot_cumulative_incidence(
+    causes: Mapping[Hashable, FiducialResults],
+    newdata: Any,
+    times: Any = None,
+    alpha: float = 0.05,
+    band: str = "pointwise",
+    *,
+    cause: Hashable = None,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Plot `cumulative_incidence`, with a colour for each row and a style of line for each cause.
+
+    Parameters
+    ----------
+    causes, newdata, times, alpha, band, **options
+        As for `cumulative_incidence`.
+    cause : optional
+        The one cause to show. The others still compete with it.
+    labels : list of str, optional
+        The rows' names in the legend; by default their index.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    _check(causes)
+    if cause is not None and cause not in causes:
+        raise ValueError(f"There is no cause {cause!r}. Choose one of {listed(causes)}.")
+    first = next(iter(causes.values()))
+    index = Profiles.read(first._analysis, newdata).table.index
+    if labels is not None and len(labels) != len(index):
+        raise ValueError(f"There are {len(labels)} labels for {len(index)} rows. Give one for each.")
+    tables = _tables(causes, newdata, times, alpha, band, **options)
+    shown = {name: found for name, found in tables.items() if cause is None or name == cause}
+    ax, lines, names = drawing.axes(ax), list[Any](), list[str]()
+    top = max(np.nan_to_num(table["upper"].max()) for found in shown.values() for table in found)
+    for style, (name, found) in zip(cycle(("-", "--", ":", "-.")), shown.items()):
+        if lines:
+            ax.set_prop_cycle(color=[line.get_color() for line in lines])
+        for line, row in zip(
+            drawing.bands(ax, found, "incidence", 0, 1.05 * top or 1), index if labels is None else labels, strict=True
+        ):
+            line.set_linestyle(style)
+            lines.append(line)
+            names.append(f"{name}: {row}" if len(index) > 1 or labels is not None else str(name))
+    drawing.legend(ax, lines, names)
+    drawing.as_percent(ax)
+    ax.set_xlim(left=0)
+    return drawing.label(ax, time_label(first._analysis), f"Cumulative incidence ({100 * (1 - alpha):g}% {band} band)")

@@ -134,7 +134,8 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
     """Combine fits of one model to several imputed data sets, even where a standard error is infinite.
 
     The fits' distributions are mixed in equal parts, and moved apart to allow for the number of imputations. Where
-    they are normal, that gives Rubin's interval. Under constraints they are not moved, so use 20 imputations or more.
+    they are normal, that is close to Rubin's interval. Under constraints they are not moved, so impute 20 times or
+    more.
 
     Parameters
     ----------

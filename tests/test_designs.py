@@ -54,7 +54,7 @@ def test_infert_has_the_odds_ratios_of_r():
     text = results.summary().as_text()
     assert (
         all(word in text for word in ("log OR", "Num. cases:", "Num sets:"))
-        and "HR" not in text
+        and " HR" not in text
         and "event" not in text
     )
     assert_allclose(

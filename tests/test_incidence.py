@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from oracles import Z
 from samples import fit
 
-from fidsurv import cumulative_incidence
+from fidsurv import cumulative_incidence, plot_cumulative_incidence
 
 R = json.loads((Path(__file__).parent / "data" / "curves_reference.json").read_text())
 MONTHS = np.array(R["months"])
@@ -68,6 +69,10 @@ def test_a_cause_with_no_event_in_one_arm():
     assert table.notna().all(axis=None) and (table.loc[1, 1]["upper"] > 0).all()
     swapped = cumulative_incidence({2: fits[2], 1: fits[1]}, new, 1.5).set_index(["cause", "row", "time"])
     assert_allclose(swapped, table.loc[swapped.index], rtol=1e-12)
+    ax = plot_cumulative_incidence(fits, new, [0.5, 1.5], labels=["control", "$treated"])
+    assert_allclose([line.get_ydata() for line in ax.lines], table["incidence"].to_numpy().reshape(4, 2))
+    assert ax.get_legend().get_texts()[3].get_text() == "2: $treated"
+    plt.close("all")
     alone = cumulative_incidence({2: fits[2]}, new, 1.5)
     assert_allclose(alone["lower"], 1 - fits[2].predict_survival(new, 1.5)["upper"])
 

@@ -20,7 +20,7 @@ def test_identical_imputations_change_nothing():
 
 
 @pytest.mark.parametrize("count", [5, 20])
-def test_large_samples_give_rubins_interval(count):
+def test_large_samples_give_rubins_variance_and_the_law_behind_his_interval(count):
     # An offset of c * z moves the whole law by -c, so the fits are normal with one variance and known means.
     data, shifts = cohort(1500), 0.04 * stats.norm.ppf((np.arange(count) + 0.5) / count)
     fits = [fit("time ~ z", data, offset=data["z"] * shift) for shift in shifts]
@@ -29,8 +29,11 @@ def test_large_samples_give_rubins_interval(count):
     pooled = pool(fits)
     assert pooled.bse["z"] == pytest.approx(np.sqrt(within + between))
     assert pooled.params["z"] == pytest.approx(fit("time ~ z", data).params["z"], abs=1e-7)
-    # Rubin's degrees of freedom approximate the Behrens-Fisher law that is averaged here, to a few percent.
-    assert_allclose(pooled.conf_int().loc["z"] - pooled.params["z"], [-reach, reach], rtol=0.07)
+    # Rubin's t approximates a normal plus a t with count - 1 degrees of freedom, and is too short where those are few.
+    rng = np.random.default_rng(0)
+    exact = np.quantile(rng.normal(0, within**0.5, 10**6) + between**0.5 * rng.standard_t(count - 1, 10**6), 0.975)
+    assert reach < exact
+    assert_allclose(pooled.conf_int().loc["z"] - pooled.params["z"], [-exact, exact], rtol=0.03)
     low, high = pooled.conf_int().loc["z"]
     assert_allclose([pooled.contrast("z").pvalue(limit) for limit in (low, high)], 0.05, rtol=1e-4)
     assert_allclose(
@@ -42,7 +45,7 @@ def test_large_samples_give_rubins_interval(count):
 
 def test_separation_in_some_imputations():
     data = tiny_separated()
-    fits = [fit("time ~ a", data)] * 3 + [fit("time ~ a", data.assign(a=data["a"] | (data["time"] == 5)))] * 2
+    fits = [fit("time ~ a", data)] * 3 + [fit("time ~ a", data.assign(a=data["a"] + (data["time"] == 5)))] * 2
     pooled = pool(map(reloaded, fits))
     row = pooled.summary_frame().loc["a"]
     assert row["se"] == np.inf and row["lower"] == -np.inf and np.isfinite(row[["coef", "upper", "p"]]).all()

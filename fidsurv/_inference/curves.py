@@ -42,10 +42,13 @@ class Curve:
         self._rates = np.empty((len(rates[0]), len(piece)))
         for i, values in enumerate(rates):
             self._rates[:, spell == i] = values[:, piece[spell == i]]
-        is_jump = hazards.jumps[piece] & np.isin(ends, hazards.times)
+        ends_piece = np.isin(ends, hazards.times)
         self._clock = hazards.clock(self._cuts)
-        lengths = np.where(is_jump[:-1], 1, np.diff(self._clock))
+        lengths = np.where((hazards.jumps[piece] & ends_piece)[:-1], 1, np.diff(self._clock))
         first = rates[0][:, :1] if hazards.times[0] == start == 0 else np.zeros((len(rates[0]), 1))
+        if hazards.tied_lengths is not None:
+            lengths = lengths + (hazards.tied_lengths[:, piece] * ends_piece)[:, :-1]
+            first = first * (1 + hazards.tied_lengths[:, :1])
         with np.errstate(over="ignore", invalid="ignore"):
             self._totals = np.cumsum(np.hstack([first, _product(self._rates[:, :-1], lengths)]), axis=1)
         self._rates[:, hazards.jumps[piece]] = 0

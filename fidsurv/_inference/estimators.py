@@ -57,7 +57,7 @@ class PredictiveEstimator:
     point: Array
     covariance: Array
     name = "predictive"
-    description = "The estimates are the model that best matches the fiducial prediction of who fails at each event."
+    description = "The estimates are the coefficients whose predictions best match the fiducial average."
     misfit = 0.0
 
     def of(self, law: FiducialLaw, contrast: Array) -> Figure:

@@ -55,8 +55,10 @@ class Hazards:
     """The baseline hazard draws of one stratum.
 
     Piece k ends at event time k, and one more runs on from the last event. Hazard accrues only while someone is
-    at risk. A piece in which no time is spent at risk, as with an event at time 0, is a jump. Tied events come from
-    visits, before which nobody can be seen to fail: their piece counts only those at risk at its end.
+    at risk. A piece in which no time is spent at risk, as with an event at time 0, is a jump.
+
+    Where events are tied, the piece counts those at risk at its end. It carries the first event; the others make a
+    jump there, as large as the piece's hazard over a further time of `tied_lengths`, (draws, pieces).
     """
 
     def __init__(self, data: SurvivalData, model: RiskModel, sample: Draws, stratum: int, entropy: int) -> None:
@@ -76,6 +78,7 @@ class Hazards:
         self.pauses = self._knots[np.concatenate([[0, -1], idle, idle + 1])]
         self.edges = self.clock(np.concatenate([[self.first_entry], self.times, [self.last_follow_up]]))
         self.jumps = np.append(np.diff(self.edges)[:-1] == 0, False)
+        self._widths = np.where(self.jumps, 1, np.diff(self.edges))
         self.basis = np.ones((len(deaths) + 1, data.x.shape[1]))
         if data.basis is not None:
             self.basis = data.basis[np.searchsorted(data.event_times, np.append(self.times, self.times[-1]))]
@@ -105,7 +108,9 @@ class Hazards:
             values[:, -1] = np.where(own, values[:, -1], values[:, -2])
         rng, tied_share = np.random.default_rng([entropy, stratum, 2]), np.broadcast_to(tied_share, log_exposure.shape)
         spent = [leaving_one_by_one(rng, *piece) for piece in zip(np.append(deaths, 1), tied_share.T, strict=True)]
-        self.log_rate = np.log([total for total, _ in spent]).T - log_exposure
+        total, first = (np.array(part).T for part in zip(*spent, strict=True))
+        self.log_rate = np.log(first) - log_exposure
+        self.tied_lengths = (total / first - 1) * self._widths if deaths.max() > 1 else None
 
     def clock(self, times: Array) -> Array:
         """Return the time at risk up to each time. Past the last follow-up it runs on."""
@@ -158,9 +163,8 @@ class Hazards:
                 slope, eta = self.risks((x[present] - self.centre) * basis, draws)
                 found = _banded_totals(sums, slope, eta + offset[present], self._tolerance[draws])
                 order[draws, pieces], log[draws, pieces] = found
-        width = np.where(self.jumps, 1, np.diff(self.edges))
         with np.errstate(divide="ignore"):
-            return order, log + np.log(width)
+            return order, log + np.log(self._widths)
 
     def _limit(self, order: Array, log: Array) -> Array:
         """Return the limit of a risk times the baseline hazard of each piece: 0, infinite or finite."""

@@ -28,12 +28,13 @@ def test_pieces_with_ties_late_entry_and_censoring():
     data = dict(start=[0, 0, 0, 3, 1, 0], time=[2, 2, 1, 5, 5, 6], status=[1, 1, 0, 1, 0, 0], x=[0, 1, 0, 1, 1, 0])
     results = pinned(data, start="start")
     rates = results.baseline_draws([1, 2, 4, 6], cumulative=False)
-    for time in (4, 6):
-        assert_gamma(rates[time], 1, 13)
+    at_two = results.baseline_draws(2)[2]
+    for time, exposure in [(1, 2 * 6), (4, 13), (6, 13)]:
+        assert_gamma(rates[time], 1, exposure)
     for value in (0.1, 0.3, 0.8):
         below = 1 - (6 * np.exp(-4.5 * value) - 4.5 * np.exp(-6 * value)) / 1.5
-        assert_level(2 * rates[1], len(rates), value, below)
-    assert_allclose(results.baseline_draws(5.5)[5.5], 2 * rates[2] + 3 * rates[4] + 0.5 * rates[6])
+        assert_level(at_two, len(rates), value, below)
+    assert_allclose(results.baseline_draws(5.5)[5.5], at_two + 3 * rates[4] + 0.5 * rates[6])
 
 
 @pytest.mark.parametrize("n,d", [(12, 9), (900, 700), (300, 300)])
@@ -44,6 +45,17 @@ def test_tied_events_give_the_fiducial_kaplan_meier(n, d, ties):
     survival = np.exp(-fit("time ~ 1", data, ties=ties, n_draws=20000).baseline_draws(1)[1])
     for level in (0.025, 0.5, 0.975):
         assert_level(survival, len(survival), stats.beta.ppf(level, n - d + 1, d), level)
+
+
+def test_between_visits_the_curve_waits_as_kaplan_meier_does():
+    # Of 1,000 rows, 100 fail at 0, 450 at 1 and 150 at 3. A median of the draws is within two rows of the estimate.
+    data = pd.DataFrame({"time": np.repeat([0, 1, 3, 4], [100, 450, 150, 300]), "status": np.arange(1000) < 700})
+    results = fit("time ~ 1", data, n_draws=20000)
+    assert_allclose(
+        results.predict_survival(data[:1], [0, 0.9, 1, 2.9, 3])["survival"], [0.9, 0.9, 0.45, 0.45, 0.3], atol=0.002
+    )
+    assert results.predict_rmst(data[:1], 4)["rmst"].item() == pytest.approx(0.9 + 2 * 0.45 + 0.3, abs=0.008)
+    assert results.predict_median(data[:1]).iloc[0, 1:].tolist() == [1, 1, 1]
 
 
 def test_the_last_piece_takes_twice_its_own_exposure_if_that_is_more():

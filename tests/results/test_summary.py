@@ -40,7 +40,7 @@ def test_the_size_of_the_error_is_stated():
     results = fit("time ~ a + z", tiny(), n_draws=400)
     limits, errors = results.conf_int(), results.monte_carlo_error()
     assert f"at most {(errors[['lower', 'upper']].T / (limits[1] - limits[0])).max(axis=None):.1%} of" in notes(results)
-    assert "p-value of z is within three" in " ".join(results.summary(alpha=results.pvalues["z"] + 0.001).extra_txt)
+    assert "z is within three" in " ".join(results.summary(alpha=results.pvalues["z"] + 0.001).extra_txt)
     assert not {"kkt", "paper"} & set(fit("time ~ arm + z", cohort(150)).summary().as_text().replace("'", " ").split())
 
 
