@@ -10,10 +10,14 @@ from scipy import stats
 
 import fidsurv
 from fidsurv._geometry.coordinates import LinearConstraints
+from fidsurv._inference.calibration.from_draws import scheffe_test
+from fidsurv._inference.calibration.hypothesis import testable_part
 from fidsurv._inference.calibration.interval import calibrate
 from fidsurv._inference.calibration.joint import likelihood_ratio_test
 from fidsurv._inference.confidence import limits
 from fidsurv._inference.distribution import finite_median
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._models.cox import CoxModel
 from fidsurv._types import SurvivalData
 
 # Fewer than a user's fit takes, so that the study ends in an hour.
@@ -24,29 +28,41 @@ def row(method, quantity, truth, estimate=np.nan, lower=np.nan, upper=np.nan):
     return dict(method=method, quantity=quantity, truth=truth, estimate=estimate, lower=lower, upper=upper)
 
 
-def arrays(data):
-    """Return what the calibrated methods take. Called directly, they skip the draws and the other coefficients."""
-    x, (time, status, entry, stratum) = (
-        data.iloc[:, 4:].to_numpy(),
-        (data[name].to_numpy() for name in data.columns[:4]),
-    )
-    free = LinearConstraints(np.empty((0, x.shape[1])), np.empty(0), ())
-    return SurvivalData(time, status > 0, x, np.zeros(len(x)), entry, True, stratum, "breslow"), free
+def set_up(data):
+    """Return what the calibrated methods take, and the model's parameters. This skips the draws."""
+    x, names = data.iloc[:, 4:].to_numpy(), tuple(data.columns[4:])
+    time, status, entry, stratum = (data[name].to_numpy() for name in data.columns[:4])
+    rows = SurvivalData(time, status > 0, x, np.zeros(len(x)), entry, True, stratum, "breslow")
+    free = LinearConstraints(np.empty((0, len(names))), np.empty(0), ())
+    try:
+        return rows, free, FiducialProblem(rows, CoxModel(free, ()), names, True).parameters
+    except ValueError:
+        return rows, free, None
+
+
+def joint_hypothesis(cell, parameters):
+    """Return the true values of the first two coefficients, or of the whole factor, as far as they can be tested."""
+    size = cell.width if cell.covariates == "factor" else 2
+    found = parameters and testable_part(np.eye(cell.width)[:size], cell.truth[:size], parameters.null_space)
+    return found if found and len(found[0]) else None
 
 
 def calibrated_trial(cell, rng):
-    data, first = cell.draw(rng), np.eye(cell.width)[0]
-    found = calibrate(*arrays(data), first, int(rng.integers(2**63)), N_SIMS_AT_A_LIMIT)
-    yield row("calibrated", "x1", cell.effect, np.nan, *(limit.value for limit in limits(found, 0.05)))
+    (rows, free, parameters), ends = set_up(cell.draw(rng)), []
+    if parameters and parameters.estimable[0]:
+        found = calibrate(rows, free, np.eye(cell.width)[0], int(rng.integers(2**63)), N_SIMS_AT_A_LIMIT)
+        ends = [limit.value for limit in limits(found, 0.05)]
+    yield row("calibrated", "x1", cell.effect, np.nan, *ends)
 
 
 def joint_trial(cell, rng):
-    """Test the first two coefficients, or the whole factor, at their true values. The p-value is the estimate."""
-    data, size = cell.draw(rng), cell.width if cell.covariates == "factor" else 2
-    hypothesis = np.eye(cell.width)[:size], cell.truth[:size]
-    test = likelihood_ratio_test(*arrays(data), *hypothesis, int(rng.integers(2**63)), N_SIMS_IN_A_TEST)
-    yield row("simulated", "p", np.nan, test.p.value)
-    yield row("chi-square", "p", np.nan, stats.chi2.sf(test.statistic, test.df))
+    """Record p-values in the place of the estimate."""
+    (rows, free, parameters), simulated, plain = set_up(cell.draw(rng)), np.nan, np.nan
+    if hypothesis := joint_hypothesis(cell, parameters):
+        test = likelihood_ratio_test(rows, free, *hypothesis, int(rng.integers(2**63)), N_SIMS_IN_A_TEST)
+        simulated, plain = test.p.value, stats.chi2.sf(test.statistic, test.df)
+    yield row("simulated", "p", np.nan, simulated)
+    yield row("chi-square", "p", np.nan, plain)
 
 
 def firth_trial(cell, rng):
@@ -86,6 +102,8 @@ def fiducial_trial(cell, rng):
         yield row("median", "x1", cell.effect, np.nan if results is None else results.params["x1"])
     else:
         yield row("median", "x1", cell.effect, finite_median(results.draws["x1"].to_numpy()))
+        if hypothesis := joint_hypothesis(cell, results._fit.parameters):
+            yield row("draws", "p", np.nan, scheffe_test(results._fit.law.draws, *hypothesis).p.value)
 
 
 def table_one_trial(coefficients, rng):

@@ -14,13 +14,17 @@ include "null_climb.pxi"
 
 # A total risk below this has lost rows to underflow, and is summed again from its own peak.
 cdef double LEAST_TOTAL = 1e-200
+# Spells whose risks are kept as one total, so that an event need not add them all up. Near the root of their number.
+cdef enum:
+    BLOCK = 16
 
 
 cdef class CompiledSimulator(Climber):
     """The `Simulator` of `null_design`. It holds scratch space, so it serves one thread."""
 
     cdef const Py_ssize_t[::1] begin, end, failed, data_last, data_count
-    cdef double[::1] true_eta, true_risk, running
+    cdef double[::1] true_eta, true_risk, running, block_total
+    cdef Py_ssize_t[::1] stale
     cdef double[:, ::1] subsets
     cdef bint held
 
@@ -29,7 +33,8 @@ cdef class CompiledSimulator(Climber):
         self.begin, self.end, self.failed, self.held = design.begin, design.end, design.failed, design.held
         self.data_last, self.data_count = design.last, design.size
         self.true_eta, self.true_risk = np.empty((2, self.n_cells))
-        self.running = np.empty(self.n_spells)
+        self.running, self.block_total = np.empty((2, self.n_spells))
+        self.stale = np.empty(self.n_spells // BLOCK + 1, np.intp)
         self.subsets = np.empty((self.most_tied + 1, self.exact * np.max(design.end - design.begin) + 1))
 
     def fit(self, start, Py_ssize_t n_free, double tolerance):
@@ -80,45 +85,78 @@ cdef class CompiledSimulator(Climber):
         cdef Py_ssize_t g, k, low, high
         for g in range(self.n_groups):
             low, high = self.event_start[g], self.event_start[g + 1]
+            if g == 0 or self.cell_base[g] != self.cell_base[g - 1]:
+                self.stale[:] = 0
             if self.exact and high - low > 1:
                 self.draw_subset(g, uniforms)
+                self.stale[:] = 0
             else:
                 for k in range(low, high):
                     self.chosen[k] = self.draw_one(g, uniforms[k])
                     if self.chosen[k] >= 0:
                         self.count[self.chosen[k]] -= 1
+                        self.stale[self.chosen[k] // BLOCK] = 0
             if self.held:
                 for k in range(low, high):
                     self.count[self.chosen[k]] += 1
+                    self.stale[self.chosen[k] // BLOCK] = 0
 
     cdef inline Py_ssize_t at_risk(self, Py_ssize_t s, Py_ssize_t g) noexcept nogil:
         return self.count[s] * ((self.first[s] <= g) & (g <= self.last[s]))
 
+    cdef inline double chance(self, Py_ssize_t s, Py_ssize_t g) noexcept nogil:
+        return self.at_risk(s, g) * self.true_risk[self.cell_base[g] + self.pattern[s]]
+
+    cdef void refresh(self, Py_ssize_t block, Py_ssize_t g) noexcept nogil:
+        """Sum a block's risks afresh, and find the next group at which a row enters or leaves it."""
+        cdef Py_ssize_t s, change, stale = self.n_groups
+        cdef double total = 0
+        for s in range(block * BLOCK, min((block + 1) * BLOCK, self.n_spells)):
+            total += self.chance(s, g)
+            change = self.first[s] if self.first[s] > g else self.last[s] + 1
+            stale = min(stale, change if change > g else stale)
+        self.block_total[block], self.stale[block] = total, stale
+
     cdef Py_ssize_t draw_one(self, Py_ssize_t g, double uniform) noexcept nogil:
-        cdef Py_ssize_t s, middle, low = self.begin[g], high = self.end[g], base = self.cell_base[g]
-        cdef double total = 0, peak = -INFINITY
-        for s in range(low, high):
-            total += self.at_risk(s, g) * self.true_risk[base + self.pattern[s]]
-            self.running[s] = total
+        """Return the first spell at which the running total of risk passes a share `uniform` of the whole."""
+        cdef Py_ssize_t s, block, chosen = -1, low = self.begin[g] // BLOCK, high = (self.end[g] - 1) // BLOCK + 1
+        cdef double total = 0
+        for block in range(low, high):
+            if self.stale[block] <= g:
+                self.refresh(block, g)
+            total += self.block_total[block]
         if total < LEAST_TOTAL:
-            for s in range(low, high):
-                if self.at_risk(s, g):
-                    peak = max(peak, self.true_eta[base + self.pattern[s]])
-            if peak == -INFINITY:
-                return -1
-            total = 0
-            for s in range(low, high):
-                if self.at_risk(s, g):
-                    total += self.count[s] * exp(self.true_eta[base + self.pattern[s]] - peak)
-                self.running[s] = total
-        high -= 1
-        while low < high:
-            middle = (low + high) // 2
-            if self.running[middle] > uniform * total:
-                high = middle
-            else:
-                low = middle + 1
-        return low
+            return self.draw_faint(g, uniform)
+        total *= uniform
+        for block in range(low, high):
+            if self.block_total[block] > 0:
+                low = block
+                if total < self.block_total[block]:
+                    break
+                total -= self.block_total[block]
+        for s in range(low * BLOCK, min((low + 1) * BLOCK, self.n_spells)):
+            if self.chance(s, g) > 0:
+                chosen = s
+                total -= self.chance(s, g)
+                if total < 0:
+                    break
+        return chosen
+
+    cdef Py_ssize_t draw_faint(self, Py_ssize_t g, double uniform) noexcept nogil:
+        """Do the same where every risk left is far below the greatest, by scaling them anew."""
+        cdef Py_ssize_t s, base = self.cell_base[g]
+        cdef double total = 0, peak = -INFINITY
+        for s in range(self.begin[g], self.end[g]):
+            if self.at_risk(s, g):
+                peak = max(peak, self.true_eta[base + self.pattern[s]])
+        for s in range(self.begin[g], self.end[g]):
+            if self.at_risk(s, g):
+                total += self.count[s] * exp(self.true_eta[base + self.pattern[s]] - peak)
+            self.running[s] = total
+        for s in range(self.begin[g], self.end[g]):
+            if self.running[s] > uniform * total:
+                return s
+        return -1
 
     cdef void draw_subset(self, Py_ssize_t g, const double* uniforms) noexcept nogil:
         """Draw tied rows together, a subset with a chance in proportion to the product of its risks.

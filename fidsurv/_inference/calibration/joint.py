@@ -15,9 +15,10 @@ from fidsurv._types import Array, SurvivalData
 
 # The fewest simulations that can tell 0.05 from 0.01, and the most: an error of 0.0015 at 0.05.
 _FEWEST, _MOST = 200, 20_000
-# Budgets in `Scenario`'s units. Every summary holds the test of all coefficients, so it gets 40 ms; others 250 ms.
-_SUMMARY_BUDGET, _BUDGET = 4e7, 2.5e8
-# A p-value is precise enough once its error is this share of its distance from 0.05, and of itself.
+# Budgets in `Scenario`'s units. Every summary holds the test of all coefficients, so it gets 40 ms.
+# Others get 250 ms, or a second while they cannot tell on which side of 0.05 they fall.
+_SUMMARY_BUDGET, _BUDGET, _CLOSE_CALL_BUDGET = 4e7, 2.5e8, 1e9
+# A p-value is precise enough once its error is this share of its distance from 0.05, of itself, and of 1/4.
 _PRECISION, _LEVEL = 0.04, 0.05
 # No number of simulations that we can afford would reach a statistic whose tail is below this.
 _OUT_OF_REACH = 1e-6
@@ -51,12 +52,14 @@ def _scaled_tail(roots: Array, statistic: float, df: int) -> Figure:
 
 
 def _simulated(model: NestedLikelihood, null: Array, statistic: float, entropy: int, n_sims: int | None) -> JointTest:
-    most = n_sims or int(np.clip((_BUDGET if model.n_free else _SUMMARY_BUDGET) / model.cost, _FEWEST, _MOST))
-    rng, roots = np.random.default_rng([entropy, _STREAM]), np.empty(0)
+    budgets = (_BUDGET, _CLOSE_CALL_BUDGET) if model.n_free else (_SUMMARY_BUDGET, _SUMMARY_BUDGET)
+    usual, close_call = (n_sims or int(np.clip(budget / model.cost, _FEWEST, _MOST)) for budget in budgets)
+    rng, roots, most = np.random.default_rng([entropy, _STREAM]), np.empty(0), usual
     while len(roots) < most:
         batch = min(max(len(roots) // 2, _FEWEST), most - len(roots))
         roots = np.append(roots, np.abs(model.simulate(null, *model.scenario.randomness(rng, batch))))
         p, carried = mid_p(roots, np.sqrt(statistic)), _scaled_tail(roots, statistic, model.df)
+        most = close_call if abs(p.value - _LEVEL) < 3 * p.error else usual
         precise = p.error <= _PRECISION * min(abs(p.value - _LEVEL), p.value, 0.25)
         if n_sims is None and (precise or (p.is_bound and carried.value < _OUT_OF_REACH)):
             break

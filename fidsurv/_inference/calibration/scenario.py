@@ -71,7 +71,7 @@ class Scenario:
     def draw_cost(self) -> float:
         """The cost of choosing who fails, in the same units."""
         risk = self.risk
-        return 1.5 * float(np.bincount(self._stratum[risk.last])[self._stratum[risk.group]].sum())
+        return float((100 + np.bincount(self._stratum[risk.last])[self._stratum[risk.group]] / 10).sum())
 
     def _order(self, x: Array, n_free: int) -> Index:
         """Order the spells in a way that no coding, units or order of rows can change.
