@@ -1,4 +1,7 @@
-"""Write the tables and the figure of docs/validation.md from the study's cache: coverage_report.py [cache]."""
+"""Write the tables and the figure of docs/validation.md from the study's cache: coverage_report.py [cache].
+
+A table whose studies are not all in the cache is left as it is.
+"""
 
 import sys
 from pathlib import Path
@@ -6,118 +9,132 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from coverage_designs import GRID, PUBLISHED, TABLE_ONE
+from coverage_designs import BANDS, GRID, PUBLISHED, TABLE_ONE
 from coverage_run import CACHE, STUDIES
 from markdown_tables import write_tables
 
 import fidsurv
 
 DOCS = Path(__file__).parents[1]
-METHODS = {"paper": "paper", "mid": "mid", "conservative": "conservative", "firth": "Firth", "wald": "Wald"}
+RULES = {"calibrated": "calibrated", "paper": "paper", "mid": "mid", "conservative": "conservative", "firth": "Firth"}
+TESTS = {"simulated": "simulated", "chi-square": "chi-square", "draws": "on the draws"}
+ESTIMATES = {"paper": "default", "median": "median", "firth": "Firth"}
+FEATURES = {"censoring": "censoring tied to x1", "ties": "heavy ties"}
 
 
-def read(cache, name):
-    rows = pd.concat(map(pd.read_csv, cache.glob(f"{name}_*.csv")), ignore_index=True)
-    if rows["replicate"].nunique() != next(study[3] for study in STUDIES if study[0] == name):
-        sys.exit(f"{name} is incomplete. Run coverage_run.py.")
+def read(cache, *names):
+    """Return each method's rows, by replicate."""
+    tables = []
+    for name, *_, replicates in (study for study in STUDIES if study[0] in names):
+        tables.append(pd.concat([pd.DataFrame({"replicate": []}), *map(pd.read_csv, cache.glob(f"{name}_*.csv"))]))
+        if tables[-1]["replicate"].nunique() != replicates:
+            raise FileNotFoundError(f"{name} is incomplete")
+    rows = pd.concat(tables).set_index("replicate")
     answered = rows[["lower", "upper"]].notna().all(axis=1)
-    return rows.assign(
-        answered=answered,
-        covered=rows["truth"].between(rows["lower"], rows["upper"]),
-        rejects=answered & ~((rows["lower"] <= 0) & (rows["upper"] >= 0)),
-        length=(rows["upper"] - rows["lower"]).where(answered),
-        error=rows["estimate"] - rows["truth"],
-    )
+    flags = {"high": rows["lower"] > rows["truth"], "low": rows["upper"] < rows["truth"]}
+    flags |= {"covered": ~(flags["high"] | flags["low"]), "rejects": (rows["lower"] > 0) | (rows["upper"] < 0)}
+    rows = rows.assign(**{name: (100.0 * flag).where(answered) for name, flag in flags.items()})
+    rows = rows.assign(length=rows["upper"] - rows["lower"], squared=(rows["estimate"] - rows["truth"]) ** 2)
+    return dict(list(rows.groupby("method")))
 
 
-def share(flags):
-    return f"{100 * flags.mean():.1f}"
-
-
-def with_error(values, factor=1, digits=2):
-    return f"{factor * values.mean():.{digits}f} ± {factor * values.sem():.{digits}f}"
-
-
-def coverage(rows):
-    return with_error(rows["covered"][rows["answered"]], 100, 1)
-
-
-def short(value):
-    return "inf" if np.isinf(value) else f"{value:.2f}" if value < 100 else f"{value:.0e}"
+def grid(cache):
+    parts = ("calibrated", "joint", "firth", "fiducial")
+    return {cell: read(cache, *(f"{part}_{cell.name}" for part in parts)) for cell in GRID}
 
 
 def label(cell):
-    return f"{cell.events}/{cell.rows}, {cell.width} {cell.covariates}, b = {cell.effect:g}" + ", ties" * cell.ties
-
-
-def grid_tables(cells):
-    def by_method(measure, methods=METHODS):
-        return pd.DataFrame(
-            {"Events/rows, covariates": label(cell)} | {METHODS[m]: measure(rows[rows["method"] == m]) for m in methods}
-            for cell, rows in cells.items()
-        )
-
-    yield "coverage", by_method(coverage)
-    yield "rejection", by_method(lambda rows: share(rows["rejects"]))
-    yield "length", by_method(lambda r: f"{short(r['length'].median())} ({np.isinf(r['length']).mean():.0%})")
-    errors = by_method(
-        lambda r: f"{short((r['error'] ** 2).mean())} / {short(r['error'].abs().median())}", ["paper", "firth", "wald"]
+    feature = FEATURES.get(cell.feature, cell.feature)
+    return f"{cell.events}/{cell.rows}, {cell.width} {cell.covariates}, b = {cell.effect:g}" + f", {feature}" * bool(
+        feature
     )
-    blanks = by_method(lambda r: f"{share(~r['answered'])} / {share(r['estimate'].isna())}", ["paper", "firth", "wald"])
-    for name, table in {"errors": errors, "blanks": blanks}.items():
-        yield name, table.rename(columns={"paper": "fidsurv"})
+
+
+def with_error(values, digits=1):
+    return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
+
+
+def length_ratio(methods, rule):
+    """Compare the median lengths on the data sets where both intervals are finite."""
+    both = pd.concat([methods[rule]["length"], methods["firth"]["length"]], axis=1).replace(np.inf, np.nan).dropna()
+    return both.iloc[:, 0].median() / both.iloc[:, 1].median()
+
+
+def squared_errors(methods):
+    return pd.concat({title: methods[name]["squared"] for name, title in ESTIMATES.items()}, axis=1).dropna().mean()
+
+
+def size(rows):
+    return 100 * (rows["estimate"].dropna() <= 0.05).mean()
+
+
+def misses(cache):
+    for cell, methods in grid(cache).items():
+        sides = {
+            title: "{:.1f} / {:.1f}".format(*methods[rule][["high", "low"]].mean()) for rule, title in RULES.items()
+        }
+        yield {"Events/rows, coefficients": label(cell)} | sides
+
+
+def lengths(cache):
+    for cell, methods in grid(cache).items():
+        found = {"Events/rows, coefficients": label(cell)}
+        found |= {rule: f"{length_ratio(methods, rule):.2f}" for rule in RULES if rule != "firth"}
+        found["Open (%)"] = f"{100 * np.isinf(methods['calibrated']['length'].dropna()).mean():.0f}"
+        found["Squared error"] = " / ".join(f"{value:.2f}" for value in squared_errors(methods))
+        yield found | {"Size (%)": " / ".join(f"{size(methods[test]):.1f}" for test in TESTS if test in methods)}
+
+
+def overview(cache):
+    cells = grid(cache)
+    for rule, title in RULES.items():
+        worst = np.array([methods[rule][["high", "low"]].mean().max() for methods in cells.values()])
+        ratios = [length_ratio(methods, rule) for methods in cells.values()]
+        power = np.mean([methods[rule]["rejects"].mean() for cell, methods in cells.items() if cell.effect])
+        yield {
+            "Interval": title if rule == "firth" else f'`"{rule}"`',
+            "Worst miss on one side": f"{worst.max():.1f}%",
+            "Designs above 3.5%": f"{np.sum(worst.round(1) > 3.5)} of {len(worst)}",
+            "Length against Firth's": "1"
+            if rule == "firth"
+            else f"{np.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})",
+            "Mean power": f"{power:.0f}%",
+        }
 
 
 def table_one(cache):
-    boxed, defaults, published = [], [], iter(PUBLISHED)
+    published = iter(PUBLISHED)
     for number, model in enumerate(TABLE_ONE, 1):
-        for quantity, found in read(cache, f"table_{number}").groupby("quantity"):
-            rows, (mse, length, covered) = dict(list(found.groupby("method"))), next(published)
-            first, box = {"Model": f"{model}, b{quantity[1]}"}, rows["paper in a box"]
-            boxed.append(
-                first
-                | {"MSE": with_error(box["error"] ** 2), "published MSE": f"{mse:.2f}"}
-                | {"Mean length": with_error(box["length"]), "published length": f"{length:.2f}"}
-                | {"Coverage": coverage(box), "published coverage": f"{covered:.1f}"}
+        for quantity, rows in read(cache, f"paper_table_{number}")["paper"].groupby("quantity"):
+            mse, length, covered = next(published)
+            yield (
+                {"Model": f"{model}, b{quantity[1]}"}
+                | {"MSE": with_error(rows["squared"], 2), "published MSE": f"{mse:.2f}"}
+                | {"Mean length": with_error(rows["length"], 2), "published length": f"{length:.2f}"}
+                | {"Coverage": with_error(rows["covered"]), "published coverage": f"{covered:.1f}"}
             )
-            defaults.append(
-                first
-                | {METHODS[m]: coverage(rows[m]) for m in METHODS}
-                | {"MSE, ours / Firth": " / ".join(short((rows[m]["error"] ** 2).mean()) for m in ("paper", "firth"))}
-                | {
-                    "Median length, paper / Firth": " / ".join(
-                        short(rows[m]["length"].median()) for m in ("paper", "firth")
-                    )
-                }
-            )
-    yield "boxed", pd.DataFrame(boxed)
-    yield "defaults", pd.DataFrame(defaults)
 
 
 def bands(cache):
-    for size in (20, 100):
-        rows = read(cache, f"bands_{size}")
-        pointwise, whole = (rows[rows["method"] == band] for band in ("pointwise", "simultaneous"))
-        found = {"Rows": size} | {
-            f"t = {t:g}": coverage(pointwise[pointwise["quantity"] == t]) for t in (0.1, 0.3, 0.6)
+    for design in BANDS:
+        methods = read(cache, f"survival_{design.name}")
+        pointwise = methods["pointwise"].groupby("quantity")["covered"].mean()
+        yield {
+            "Rows": design.rows,
+            "Times": f"every {design.step:g}, {design.ties.title()}" if design.step else "exact",
+            "Pointwise, worst to best time": f"{pointwise.min():.1f}-{pointwise.max():.1f}",
+            "Simultaneous": f"{methods['simultaneous'].groupby('replicate')['covered'].min().mean():.1f}",
         }
-        yield found | {"Simultaneous": coverage(whole.groupby("replicate")[["covered", "answered"]].all())}
 
 
 def models(cache):
     for model in ("time-varying", "linear", "additive"):
-        for quantity, rows in read(cache, f"model_{model}").groupby("quantity"):
-            yield {
-                "Model": model,
-                "Quantity": f"`{quantity}`",
-                "Coverage": coverage(rows),
-                "Open": share(np.isinf(rows["length"])),
-            }
+        for quantity, rows in read(cache, f"paper_model_{model}")["paper"].groupby("quantity"):
+            yield {"Model": model, "Quantity": f"`{quantity}`", "Coverage": with_error(rows["covered"])}
 
 
-def malawi():
-    data = fidsurv.datasets.load_malawi()
-    results = fidsurv.phreg_fiducial("time ~ treated", data, "event", n_draws=400_000, progress=False)
+def malawi(cache):
+    results = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), "event")
     rows = [["closed form", "79.0", "37.4", "-9.6", "0.0566"], ["the paper", "82.0", "39.9", "-4.2", "0.053"]]
     for interval in ("paper", "conservative"):
         ninety, usual = (results.efficacy("treated", alpha, "greater", interval) for alpha in (0.1, 0.05))
@@ -127,25 +144,26 @@ def malawi():
 
 
 def figure(cells):
-    order = sorted(cells, key=lambda cell: (cell.width > 1, cell.events / cell.width, cell.width))
-    _, ax = plt.subplots(figsize=(8, 7.5), layout="constrained")
-    for i, (method, name) in enumerate(METHODS.items()):
-        flags = [cells[cell].query(f"method == {method!r} and answered")["covered"] for cell in order]
-        where, errors = np.arange(len(order)) + 0.14 * (i - 2), [100 * f.sem() for f in flags]
-        ax.errorbar([100 * f.mean() for f in flags], where, xerr=errors, fmt="osD^x"[i], ms=4, lw=0.6, label=name)
-    for row in range(0, len(order), 2):
-        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-    ax.axvline(95, color="0.3", linewidth=1)
-    ax.set_yticks(range(len(order)), map(label, order))
-    ax.set(xlabel="Coverage of the 95% interval (%), with one standard error", ylim=(len(order) - 0.5, -0.5))
-    ax.legend(loc="lower left")
+    _, axes = plt.subplots(1, 2, figsize=(10, 7.5), sharey=True, width_ratios=[3, 2], layout="constrained")
+    for ax, side, title in zip(axes, ["high", "low"], ["Lower limit above", "Upper limit below"], strict=True):
+        for i, (rule, name) in enumerate(RULES.items()):
+            flags, where = [methods[rule][side] for methods in cells.values()], np.arange(len(cells)) + 0.14 * (i - 2)
+            errors = [flag.sem() for flag in flags]
+            ax.errorbar([flag.mean() for flag in flags], where, xerr=errors, fmt="osD^x"[i], ms=4, lw=0.6, label=name)
+        for row in range(0, len(cells), 2):
+            ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+        ax.axvline(2.5, color="0.3", linewidth=1)
+        ax.set(xlabel=f"{title} the truth (%), ± one standard error", ylim=(len(cells) - 0.5, -0.5))
+    axes[0].set_yticks(range(len(cells)), map(label, cells))
+    axes[0].legend(loc="lower right")
     plt.savefig(DOCS / "figures" / "coverage.png", dpi=100)
 
 
 if __name__ == "__main__":
     cache = Path(sys.argv[1]) if len(sys.argv) > 1 else CACHE
-    cells = {cell: read(cache, f"grid_{cell.name}") for cell in GRID}
-    tables = dict([*grid_tables(cells), *table_one(cache)])
-    tables |= {"bands": pd.DataFrame(bands(cache)), "models": pd.DataFrame(models(cache)), "malawi": malawi()}
-    write_tables(DOCS / "validation.md", tables)
-    figure(cells)
+    for table in (overview, misses, lengths, bands, table_one, malawi, models):
+        try:
+            write_tables(DOCS / "validation.md", {table.__name__: pd.DataFrame(table(cache))})
+        except FileNotFoundError as error:
+            print(f"The table {table.__name__} is left as it is: {error}.")
+    figure(grid(cache))
