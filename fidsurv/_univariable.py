@@ -36,16 +36,21 @@ def _families(sections: Sequence[Section]) -> list[tuple[set[str], list[int]]]:
     return families
 
 
-def _alone(frame: ModelFrame, columns: Index, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Analysis:
-    """Return the model with only some of its covariate columns, and their own bounds and bases in time."""
-    spec, x = frame.spec, frame.rows.covariates[:, columns]
-    names, select = tuple(spec.columns[i] for i in columns), spec.column_vocabulary().select
-    for role in ("bounds", "time_varying"):
-        if isinstance(given := arguments[role], Mapping):
-            own = {spec.columns[i]: value for name, value in given.items() for i in select(name) if i in columns}
-            arguments = arguments | {role: own}
+def _alone(
+    frame: ModelFrame, whole: Analysis, columns: Index, arguments: dict[str, Any], scope: Mapping[str, Any]
+) -> Analysis:
+    """Return the model with only some of its covariate columns, and their own constraints and bases in time."""
+    spec, x, select = frame.spec, frame.rows.covariates[:, columns], frame.spec.column_vocabulary().select
+    bases = arguments["time_varying"] or {}
+    bases = {spec.columns[i]: text for name, text in bases.items() for i in select(name) if i in columns}
+    spec = replace(spec, design=None, columns=tuple(spec.columns[i] for i in columns))
     rows = replace(frame.rows, data=replace(frame.rows.data, x=x), covariates=x)
-    return assemble(frame._replace(spec=replace(spec, design=None, columns=names), rows=rows), arguments, scope)
+    free = arguments | {"time_varying": bases, "bounds": None, "constraints": None}
+    alone, own = assemble(frame._replace(spec=spec, rows=rows), free, scope), np.isin(whole.spec.source, columns)
+    constraints = whole.model.constraints.take(np.count_nonzero(whole.model.constraints.rows[:, own], axis=1) > 0)
+    if constraints.rows[:, ~own].any() or whole.model.nonlinear:
+        raise ValueError("A constraint ties together terms that are fitted apart here. Remove it, or use table().")
+    return replace(alone, model=replace(alone.model, constraints=replace(constraints, rows=constraints.rows[:, own])))
 
 
 def _unadjusted(analysis: Analysis, parts: list[Section], options: dict[str, Any], alpha: float) -> list[Finding]:
@@ -85,7 +90,7 @@ def univariable_table(
     alpha, digits, labels
         As for `FiducialResults.table`.
     **options
-        Any other argument of `phreg_fiducial` but `constraints`, which may tie terms together; `bounds` are kept.
+        Any other argument of `phreg_fiducial`. A term keeps its bounds and constraints; none may tie it to another.
 
     Returns
     -------
@@ -95,8 +100,6 @@ def univariable_table(
     fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
     refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
     arguments = MODEL_DEFAULTS | options | {"status": status}
-    if arguments["constraints"] is not None:
-        raise ValueError("constraints= may tie together terms that are fitted apart here. Use bounds=, or table().")
     scope = caller_scope(arguments["eval_env"])
     frame = read_formula(formula, Table(data), arguments, scope)
     model = PHRegFiducial._from_analysis(whole := assemble(frame, arguments, scope))
@@ -115,7 +118,7 @@ def univariable_table(
         found = (
             [adjusted[place] for place in places]
             if alike
-            else _unadjusted(_alone(frame, columns, arguments, scope), parts, fit_options, alpha)
+            else _unadjusted(_alone(frame, whole, columns, arguments, scope), parts, fit_options, alpha)
         )
         unadjusted.update(zip(places, found, strict=True))
     table = report.frame()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import DataWarning, warn
+from fidsurv._exceptions import DataWarning, SlowFitWarning, warn
 from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.breslow import frequencies
@@ -20,12 +20,17 @@ from fidsurv._inputs.table import Table, as_series, nearest
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.prediction import curve_table, stratum_hazards, within_follow_up
 from fidsurv._results.terms import Variables, variable_name
+from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array, Index
 
 # A number with more distinct values is a measurement, of which the user must choose some.
 _MOST_LEVELS = 10
 # Numbers worked on at once, which then stay near the cache.
 _CELLS = 200_000
+# Seconds for one row in one draw at one time, and the wait that is announced.
+_CELL_SECONDS, _LONG = 5e-9, 60
+# A ratio must be neither 0 nor infinite, since the hazard that it multiplies may be either.
+_LARGEST_LOG = 700
 
 
 class Population(NamedTuple):
@@ -47,13 +52,13 @@ def _strata_place(analysis: Analysis, column: str) -> int | None:
 
 
 def _strata(analysis: Analysis) -> list[tuple[Any, ...]]:
-    several = len(analysis.spec.sources["strata"]) > 1
+    several = len(analysis.spec.sources.get("strata", ())) > 1
     return [label if several and isinstance(label, tuple) else (label,) for label in analysis.rows.strata]
 
 
 def levels_of(analysis: Analysis, column: str, levels: Any) -> list[Hashable]:
     """Return the values to set a column to: those given, or else its fitted levels with the reference first."""
-    variables = Variables(analysis)
+    variables, strata = Variables(analysis), _strata(analysis)
     parts = [*(factor.expression for factor in variables.factors), *analysis.spec.sources.get("strata", ())]
     if column not in (known := [name for part in parts for name in part.columns]):
         raise ValueError(f"The model's covariates and strata use no column {column!r}. {nearest(str(column), known)}")
@@ -65,11 +70,11 @@ def levels_of(analysis: Analysis, column: str, levels: Any) -> list[Hashable]:
         if factor.levels and factor.seen and variable_name(factor) == column:
             order = dict.fromkeys([variables.reference(i), *np.flatnonzero(factor.seen)])
             return [factor.levels[k] for k in order]
-        bare = factor.expression.is_column and factor.expression.columns[0] == column and i in variables.values
-        if bare and len(values := np.unique(variables.values[i])) <= _MOST_LEVELS:
+        bare = factor.expression.is_column and factor.expression.columns[0] == column
+        if bare and i in variables.values and len(values := np.unique(variables.values[i])) <= _MOST_LEVELS:
             return [int(value) if value.is_integer() else value for value in values.tolist()]
     if (place := _strata_place(analysis, column)) is not None:
-        return list(dict.fromkeys(label[place] for label in _strata(analysis)))
+        return list(dict.fromkeys(label[place] for label in strata))
     if kinds := [part.kinds[column].levels for part in parts if column in part.kinds and part.kinds[column].levels]:
         return list(kinds[0])
     raise ValueError(f"{column!r} has no short list of levels. Say which values to set it to, as in levels=[50, 70].")
@@ -91,6 +96,8 @@ def fitted_population(analysis: Analysis, column: str, level: Hashable) -> Popul
     labels: list[tuple[Any, ...]] = [(label,) for label in rows.strata]
     if (place := _strata_place(analysis, column)) is not None:
         labels = [(*label[:place], level, *label[place + 1 :]) for label in _strata(analysis)]
+    elif analysis.counts.eventless_strata:
+        raise _needs_data("A stratum with no event has no baseline hazard, so its rows must be left out.")
     present, stratum = np.unique(rows.data.stratum, return_inverse=True)
     codes = stratum_codes(analysis, [pd.Series(part) for part in zip(*(labels[i] for i in present), strict=True)])
     return Population(spec.expanded(covariates), rows.data.offset, codes[stratum], frequencies(rows.data))
@@ -140,15 +147,25 @@ def mean_survival(results: Fitted, population: Population, times: Array, extrapo
     parting = results._fit.law.draws.slopes(results._fit.identity).any(axis=0) | (not shared)
     leaders, group = distinct_rows([stratum, *x[:, parting].T])
     total, end, negative = np.zeros(1), np.inf, 0.0
-    for k, leader in enumerate(leaders):
-        hazards, members = stratum_hazards(results, int(stratum[leader])), np.flatnonzero(group == k)
-        curve = Curve.along(hazards, Path(x[[leader]], np.zeros(1), 0.0, np.array([np.inf])))
-        finite, negative = hazards.sample.finite, max(negative, hazards.negative_share(x[leader]))
-        with np.errstate(divide="ignore", over="ignore"):
-            log_hazard, end = np.log(curve.cumulative(times)), min(end, curve.end)
-            for some in np.array_split(members, min(len(members), 1 + len(members) * log_hazard.size // _CELLS)):
-                log_ratio = (x[some] - x[leader]) @ finite.T + offset[some, None]
-                total = total + np.tensordot(weight[some], np.exp(-np.exp(log_hazard + log_ratio[:, :, None])), 1)
+    if (seconds := len(x) * len(results._fit.law.draws.finite) * len(times) * _CELL_SECONDS) > _LONG:
+        warn(
+            f"Averaging {len(x):,} distinct rows at {len(times)} times will take roughly {seconds / 60:.0f} minutes "
+            "for each level. Ask for fewer times, or pass a random sample of the rows as data=.",
+            SlowFitWarning,
+        )
+    left, step = len(x), max(1, _CELLS // (len(results._fit.law.draws.finite) * len(times)))
+    with Progress(results._fit.options.progress and "auto", "Averaging", "batch") as progress:
+        for k, leader in enumerate(leaders):
+            hazards, members = stratum_hazards(results, int(stratum[leader])), np.flatnonzero(group == k)
+            curve = Curve.along(hazards, Path(x[[leader]], np.zeros(1), 0.0, np.array([np.inf])))
+            hazard, end = curve.cumulative(times), min(end, curve.end)
+            negative = max(negative, hazards.negative_share(x[leader]))
+            for some in np.split(members, range(step, len(members), step)):
+                log_ratio = (x[some] - x[leader]) @ hazards.sample.finite.T + offset[some, None]
+                ratio = np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG))
+                with np.errstate(over="ignore"):
+                    total = total + np.tensordot(weight[some], np.exp(-ratio[:, :, None] * hazard), 1)
+                progress.step((left := left - len(some)) // step)
     if negative:
         warn(
             f"For some rows the linear risk is negative, and counts as 0, in up to {negative:.1%} of the draws.",

@@ -77,7 +77,8 @@ def _names(analysis: Analysis, profiles: Profiles, strata: list[Any], labels: La
     inputs = [name for name in (spec.design.inputs if spec.design else spec.columns) if name in table]
     columns = {name: table[name].to_list() for name in inputs}
     if "strata" in spec.given:
-        columns[", ".join(part.text for part in spec.sources.get("strata", ())) or "stratum"] = strata
+        parts = [part.text for part in spec.sources.get("strata", ())] or ["stratum"]
+        columns |= dict(zip(parts, map(list, zip(*strata, strict=True)) if len(parts) > 1 else [strata], strict=True))
     columns = {name: values for name, values in columns.items() if len(set(values)) > 1 or len(table) == 1}
     names = [
         ", ".join(

@@ -61,8 +61,12 @@ def variable_name(factor: Factor) -> str:
     return re.sub(r"^[IC]\(([^,]*)\)$", r"\1", expression.text)
 
 
+def _is_identity(coding: Array | None) -> bool:
+    return coding is not None and np.array_equal(coding, np.eye(len(coding)))
+
+
 class Variables:
-    """The factors of a fit, with each fitted row's value of them, read back from the columns of their main effects.
+    """The factors of a fit, with each fitted row's value of them, read back from the coded columns.
 
     Attributes
     ----------
@@ -80,21 +84,28 @@ class Variables:
         self.values = {} if analysis.kept_rows is None else self.read(analysis.rows.covariates)
         self.levels: dict[int, Sequence[Hashable]] = {i: f.levels for i, f in enumerate(self.factors) if f.levels}
         for i, values in self.values.items():
-            if self.factors[i].width == 1 and values.any() and np.isin(values, (0, 1)).all():
+            if self.factors[i].width == 1 and values.any() and not values.all() and np.isin(values, (0, 1)).all():
                 self.levels[i] = (0, 1)
 
     def read(self, covariates: Array) -> dict[int, Any]:
         """Return the `values` of some coded rows."""
         found: dict[int, Any] = {}
         for block, place in zip(self.blocks, self.places, strict=True):
-            if len(block.factors) > 1:
+            # In site:arm with a column for every site, the columns of the sites add up to those of the arm.
+            own = [k for k, coding in enumerate(block.codings) if not _is_identity(coding)] or [0]
+            if len(own) > 1:
                 continue
-            (i,), (coding,) = block.factors, block.codings
+            i, coding = block.factors[own[0]], block.codings[own[0]]
+            widths = [
+                self.factors[j].width or (0 if c is None else c.shape[1])
+                for j, c in zip(block.factors, block.codings, strict=True)
+            ]
+            cube = covariates[:, place].reshape(len(covariates), *widths, order="F")
+            columns = cube.sum(axis=tuple(k + 1 for k in range(len(widths)) if k != own[0]))
             if coding is None:
-                found[i] = covariates[:, place]
+                found[i] = columns
             elif len(np.unique(coding[seen := np.flatnonzero(self.factors[i].seen or ())], axis=0)) == len(seen):
-                nearness = covariates[:, place] @ coding[seen].T - (coding[seen] ** 2).sum(axis=1) / 2
-                found[i] = seen[nearness.argmax(axis=1)]
+                found[i] = seen[np.argmax(columns @ coding[seen].T - (coding[seen] ** 2).sum(axis=1) / 2, axis=1)]
         return found
 
     def recoded(self, covariates: Array, changed: dict[int, Any]) -> Array | None:

@@ -27,6 +27,7 @@ def assert_summarises(table, draws):
     [
         ("arm * bs(z, df=3) + site", "arm", [0, 1], {}),
         ("C(site, Treatment('B')) * arm", "site", ["B", "A", "C"], dict(strata="g", offset="o")),
+        ("site + site:z", "site", ["A", "B", "C"], {}),
         ("rare + arm + z", "arm", [0, 1], {}),
         ("rare + z", "rare", [0, 1], dict(offset="o")),
         ("z", "arm", [0, 1], dict(strata=["g", "arm"])),

@@ -76,6 +76,14 @@ def test_each_row_is_the_contrast_that_its_label_says(right, rows):
     assert {label: table[HR][label] for label in rows} == {label: text(results, row) for label, row in rows.items()}
 
 
+def test_an_effect_within_each_level_has_its_counts():
+    for term in ("arm", "C(arm)"):
+        table = fit(f"time ~ site + site:{term}", DATA, interval="paper").table()
+        counts = DATA.query("arm == 1").groupby("site")["status"].agg(["size", "sum"]).astype(str)
+        assert list(table.loc["arm"].index) == [f"1, at site = {site}" for site in "ABC"]
+        assert table.loc["arm"].iloc[:, :2].to_numpy().tolist() == counts.to_numpy().tolist()
+
+
 def test_a_factors_p_value_is_that_of_its_term_and_a_spline_has_no_ratio():
     results = fit("time ~ site + bs(z, df=3) + arm", DATA, time_varying={"arm": "t"})
     table, tests = results.table(), results.wald_test_terms().table["pvalue"]
@@ -134,6 +142,8 @@ def test_each_term_alone_beside_its_adjusted_effect():
         alone = fit(f"time ~ {right}", data.dropna(), **options | {"bounds": 0.1 if right == "o" else None})
         alone = alone.table(digits=4).iloc[:, 2:].add_prefix("Unadjusted ")
         assert table.loc[alone.index, alone.columns].equals(alone)
+    with pytest.raises(ValueError, match="ties together"):
+        univariable_table("time ~ z + o", DATA, "status", constraints="z = o", n_draws=40)
     with pytest.warns(fidsurv.FidsurvWarning):
         assert univariable_table("time ~ z + g", data, "status", strata="g").iloc[-1, 2] == "Not estimable"
 
