@@ -22,6 +22,7 @@ _WARM_SLACK = 1e-7, 0.1  # Those of a warm start match its infeasibility, within
 _WARM_GAP = 0.01  # A warm start's idle multipliers get this share of the largest gap, so that they can still grow.
 _FIRST_REACH, _REACH_SHARE = 4, 0.1  # Q is a few standard errors wide, and wider in proportion when it lies far out.
 _GAP_PER_ERROR, _CENTRING = 0.3, (1e-4, 0.5)  # A step keeps a share of the gap in this range, more if forces are off.
+_LEAST_FORCE = 0.9  # At an answer the forces' sizes sum to at least |w|, so this floor binds only on the way.
 _TO_BOUNDARY = 0.9, 0.9999  # The share of the way to a zero slack that a step may go, rising as the gap closes.
 
 
@@ -87,6 +88,9 @@ def primal_dual(
                 now = _on_tangent_planes(problems, now, at)
                 z = now.z
                 continue
+        # The forces must sum to w. With few constraints and a start on the far side, a step can take them all to 0.
+        total = (now.dual * norms(gradient)).sum(axis=1) / norms(w)
+        now = now._replace(dual=now.dual * np.clip(_LEAST_FORCE / total, 1, 1 / _ROUNDING)[:, None])
         overshot = ~(value.max(axis=1) <= allowed)
         error, active, solved = judge(w, z, at, now.dual)
         leaving = solved | ~(error + norms(z) < 1 / _ROUNDING) | (iteration == iterations)

@@ -12,6 +12,7 @@ from fidsurv._solvers import driver, newton
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
 from fidsurv._solvers.scs_driver import ScsRunner
+from fidsurv._types import SurvivalData
 
 
 def problems(data, count=4, **arguments):
@@ -94,3 +95,15 @@ def test_a_feasible_set_that_is_a_sliver():
     region = Region(CoxEvents(risk, np.zeros(1), np.eye(1)), -np.ones((1, 1)), np.array([100.0]))
     batch = CoxProblems(region, np.array([[np.log(2) + 1e-7, 0]]), np.ones((1, 1)), np.array([[-6.0]]))
     assert_allclose(solved(batch, False).z, np.log(2 * np.expm1(1e-7)), atol=0.02)
+
+
+def test_the_fast_path_crosses_a_set_with_one_constraint():
+    # One event in the middle of a square: f = log(1 + 2 cosh a + 2 cosh b). Each start is opposite its answer.
+    x = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1.0]])
+    zeros = np.zeros(5)
+    data = SurvivalData(zeros + 1, np.arange(5) == 0, x, zeros, zeros, False, zeros.astype(int), "breslow")
+    region = Region(CoxEvents(RiskSets.from_data(data), np.zeros(2), np.eye(2)), np.empty((0, 2)), np.empty(0))
+    start = 2 * np.random.default_rng(0).normal(size=(40, 2))
+    answer = newton.primal_dual(CoxProblems(region, region.values(start), -np.sinh(start), start))
+    assert answer.solved.all()
+    assert_allclose(answer.z, -start, atol=1e-5)
