@@ -189,7 +189,8 @@ class RiskSets:
         """The linear map from a value per pattern to its total in each term."""
         if self.ties.fail_together:
             raise ValueError(
-                f"This needs a total risk at each event, which ties={self.ties.name!r} has not. Use 'efron'."
+                f"ties={self.ties.name!r} compares subsets of rows, and this link or check needs a total risk at each "
+                "event. Fit with ties='efron'."
             )
         tied = self.fails & self.efron
         rank = np.arange(len(self.term_group)) - np.searchsorted(self.term_group, self.term_group)

@@ -86,7 +86,7 @@ def test_an_unsolved_problem_is_an_error_and_not_a_dropped_draw(monkeypatch, dat
     monkeypatch.setattr(ScsRunner, "solve", lambda _, batch: give_up(batch))
     monkeypatch.setattr(driver, "barrier", give_up)
     with pytest.raises(SolverError, match="would bias"):
-        fit("time ~ z", data)
+        fit("time ~ z", data, method="kkt", solver="numpy")
 
 
 def test_a_feasible_set_that_is_a_sliver():

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import Z, axis, discrepancy, effective, grid, rejection_sample
+from oracles import Z, assert_same_distribution, axis, discrepancy, effective, grid, rejection_sample
 from samples import fit, tiny
 from scipy import special
 
@@ -59,3 +59,23 @@ def test_scs_follows_the_faces_of_the_lattice(monkeypatch):
     solves = conic.sampling["solves"]
     assert solves["scs"] >= 0.9 * sum(solves.values())
     pd.testing.assert_frame_equal(conic.draws, fast.draws, atol=1e-3)
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron", "exact"])
+def test_frequencies_give_the_draws_of_repeated_rows(ties):
+    data = CASES["separated"][0].assign(w=[2, 1, 3, 1, 2, 1, 4, 1])
+    repeated = data.loc[data.index.repeat(data["w"])].iloc[::-1]
+    weighted = fit("time ~ a + z", data, ties=ties, freq_weights="w", interval="paper")
+    pd.testing.assert_frame_equal(weighted.draws, fit("time ~ a + z", repeated, ties=ties, interval="paper").draws)
+
+
+@pytest.mark.parametrize("listing", [0, 10**6])
+def test_exchanging_cases_and_controls_reverses_the_signs(monkeypatch, listing):
+    # Choosing who fails is choosing who does not. Neither the units nor a bound that never binds may matter.
+    monkeypatch.setattr(cox, "_MOST_LISTING", listing)
+    rng, options = np.random.default_rng(0), dict(ties="exact", strata="g", n_draws=2000, interval="paper")
+    data = pd.DataFrame(rng.normal(size=(30, 2)), columns=["a", "z"]).assign(time=1, g=np.arange(30) // 5)
+    data["status"] = np.arange(30) % 5 < 2
+    swapped = data.assign(status=~data["status"], a=1000 * data["a"] + 1e5, z=1000 * data["z"])
+    first, second = fit("time ~ a + z", data, **options), fit("time ~ a + z", swapped, bounds=1, seed=1, **options)
+    assert_same_distribution(second, first, transform=lambda draws: -1000 * draws)

@@ -1,14 +1,19 @@
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+import samples
 from numpy.testing import assert_allclose
 from oracles import Z, assert_same_distribution, effective
-from samples import cohort, fit, split, tiny, tiny_separated
+from samples import cohort, split, tiny, tiny_separated
 from scipy.optimize import NonlinearConstraint
 
 from fidsurv import DataWarning, PHRegFiducial, additive_fiducial, datasets
+
+# These tests compare draws, and the local solver would spend most of its time on the ends that "mid" needs.
+fit = partial(samples.fit, interval="paper")
 
 
 @pytest.mark.parametrize("data", [tiny(), tiny_separated().assign(a=lambda d: 1 - d["a"])])

@@ -74,7 +74,7 @@ def test_too_few_finite_draws_give_no_estimate():
         .assign(time=range(9), status=[1] + [0] * 8)
     )
     with pytest.warns(SamplingWarning, match="Too few draws are finite"):
-        results = fit("time ~ " + " + ".join(data.columns[:7]), data)
+        results = fit("time ~ " + " + ".join(data.columns[:7]), data, estimate="median")
     assert results.params.isna().all() and results.conf_int().notna().all().all()
     with pytest.raises(ValueError, match="too few draws are finite"):
         results.predict()
