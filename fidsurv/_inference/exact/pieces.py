@@ -22,7 +22,7 @@ _ROUNDING = 2e-15
 # The f_k are analytic within pi / range of the real line, so only a fault can need this many pieces.
 _MOST_PIECES = 5_000
 # Numbers held at once; more would leave the processor's cache.
-_BATCH = 400_000
+_BATCH = 100_000
 
 
 class Pieces(NamedTuple):

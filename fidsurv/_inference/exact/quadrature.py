@@ -28,7 +28,7 @@ _DEPTH = 715.0
 # A risk ratio of e^-32 no longer shows in a total.
 _VANISHED = 32.0
 # The first pieces span this change in the widest log risk ratio, and each further one is `_GROWTH` times as far out.
-_FIRST_SPAN, _GROWTH = 5.0, 2.2
+_FIRST_SPAN, _GROWTH = 5.0, 3.5
 # What the nodes of a cell can hold: a change in log L, and a share of a piece.
 _FALL_PER_CELL, _CELLS_PER_PIECE = 8.0, 3
 # Searches stride out by this factor, so that a flat stretch cannot throw them far.
