@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fidsurv._inference.confidence import LOWER, Figure
-from fidsurv._inference.distribution import Empirical
 from fidsurv._inference.exact.table import EndLaws, Law
 from fidsurv._types import Array
 
@@ -26,8 +24,6 @@ class ExactDistribution:
         Whether each tail comes from the end that makes it larger, rather than from both in equal parts.
     bounds
         The least and greatest value of the contrast, free of rounding: a null value on a bound must count its atom.
-    drawn
-        Makes the draws from which simultaneous bands are read.
     """
 
     laws: EndLaws
@@ -35,7 +31,6 @@ class ExactDistribution:
     slope: float
     conservative: bool
     bounds: Array
-    drawn: Callable[[], Empirical]
 
     def _law(self, side: int) -> tuple[Law, float]:
         """Return a law whose lower tail is the one asked for, and the contrast's slope in that law's variable."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +23,13 @@ from fidsurv._types import Array, Mask
 _DEFAULT_DRAWS = 5000
 # Independent draws need no chains, but trace plots and ArviZ expect a few.
 _DEFAULT_CHAINS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _WithDraws(ExactDistribution):
+    """One that can also make the draws from which bands and joint tests are read."""
+
+    drawn: Callable[[], Empirical]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +109,7 @@ class ExactLaw:
             return Empirical(low, high, self.n_chains)
 
         shift, bounds = float(contrast @ self.parameters.origin), np.sort(self._values(contrast, self.ends.bounds))
-        return ExactDistribution(self.ends, shift, self._slope(contrast), not pooled, bounds, drawn)
+        return _WithDraws(self.ends, shift, self._slope(contrast), not pooled, bounds, drawn)
 
 
 class Integrated(NamedTuple):

@@ -87,16 +87,16 @@ def _summit(events: Events, stride: float) -> Summit:
     raise _lost()
 
 
-def _extent(events: Events, least_loss: float, start: Array, limits: Array, unit: float) -> Array:
-    """Return a point on each side of the top at which log L is down by `_DEPTH` or a little more, or else the limit."""
+def _extent(events: Events, least_loss: float, depth: float, start: Array, limits: Array, unit: float) -> Array:
+    """Return a point on each side of the top at which log L is down by `depth` or a little more, or else the limit."""
     z, outward = np.clip(start, *limits), np.array([-1.0, 1.0])
     for _ in range(_MOST_STEPS):
         value, gradient, _ = events.expand(z[:, None])
-        depth, slope = value.sum(axis=1) - least_loss, gradient.sum(axis=(1, 2)) * outward
+        fall, slope = value.sum(axis=1) - least_loss, gradient.sum(axis=(1, 2)) * outward
         most = _STRIDE**2 * (np.abs(z) + unit)
         # By convexity the tangent reaches the depth no sooner than the curve does.
-        step = np.minimum((_DEPTH - depth) / np.maximum(slope, 1e-200), most)
-        done = ((z == limits) & (depth < _DEPTH)) | ((np.abs(depth - _DEPTH) < _DEPTH / 2) & (step < most))
+        step = np.minimum((depth - fall) / np.maximum(slope, 1e-200), most)
+        done = ((z == limits) & (fall < depth)) | ((np.abs(fall - depth) < depth / 2) & (step < most))
         z = np.clip(z + outward * step, *limits)
         if done.all():
             return z
@@ -148,8 +148,11 @@ def _integration(n_terms: int) -> Array:
     return np.asarray(chebyshev.chebint(np.eye(n_terms), lbnd=-1).T, dtype=float)
 
 
-def integrate(events: Events, risk: RiskSets, coordinates: Coordinates) -> tuple[EndLaws, Summit]:
-    """Return the laws of the ends, and the MLE. `events` are the convex f_k of `risk` in `coordinates`."""
+def integrate(events: Events, risk: RiskSets, coordinates: Coordinates, margin: float | None = None) -> tuple[EndLaws, Summit]:
+    """Return the laws of the ends, and the MLE. `events` are the convex f_k of `risk` in `coordinates`.
+
+    With a `margin`, the table ends once log L is that far below its value at z = 0, which is quicker.
+    """
     normal, stops = coordinates.walls[:, 0], coordinates.bounds / coordinates.walls[:, 0]
     bounds = np.array([stops[normal < 0].max(initial=-np.inf), stops[normal > 0].min(initial=np.inf)])
     reach, level = _level_beyond(risk, coordinates)
@@ -159,13 +162,16 @@ def integrate(events: Events, risk: RiskSets, coordinates: Coordinates) -> tuple
         # The table stops where the likelihood is level, and the atom beyond it takes what is left.
         side, sign = int(level > 0), np.sign(level)
         limits[side] = top = sign * min(sign * bounds[side], max(sign * level, sign * bounds[1 - side] + unit))
-        start = np.sort([sign * (min(sign * top, 0) - unit), top])
     else:
         summit = _summit(events, unit)
         top = min(max(summit.z, bounds[0]), bounds[1])
-        width = min(np.sqrt(2 * _DEPTH / max(summit.information, 1e-300)), _STRIDE * (unit + abs(top)))
-        start = top + np.array([-width, width])
     least_loss = -summit.llf if top == (level or summit.z) else float(events.values(np.array([[top]])).sum())
-    extent = _extent(events, least_loss, start, limits, unit)
+    depth = _DEPTH if margin is None else min(float(events.values(np.zeros((1, 1))).sum()) - least_loss + margin, _DEPTH)
+    if level:
+        start = np.sort([sign * (min(sign * top, 0) - unit), top])
+    else:
+        width = min(np.sqrt(2 * depth / max(summit.information, 1e-300)), _STRIDE * (unit + abs(top)))
+        start = top + np.array([-width, width])
+    extent = _extent(events, least_loss, depth, start, limits, unit)
     pieces = approximate(events, _first_edges(extent, reach), least_loss, reach)
     return _tabulate(pieces, bounds, extent == limits), summit
