@@ -92,6 +92,23 @@ def test_moments_median_and_mle_in_closed_form():
     assert fit(two_arms(0, 7), bounds={"x": (-3, None)}).separation == {}
 
 
+@pytest.mark.parametrize(("size", "events", "exposed"), [(12, 5, 4), (200, 120, 75), (20, 6, 6)])
+def test_exact_ties_in_one_table(size, events, exposed):
+    # One tied set has one f, so Q is where L exceeds a uniform share of its top: P(lo <= b) = L(b) / max L below it.
+    place = np.arange(size)
+    data = pd.DataFrame(
+        {"time": 1, "x": np.repeat([1, 0], size), "status": np.r_[place < exposed, place < events - exposed]}
+    )
+    results = fit(data, ties="exact", interval="conservative")
+
+    def likelihood(b):
+        return stats.nchypergeom_fisher.pmf(exposed, 2 * size, size, events, np.exp(b))
+
+    top = 1 if exposed == events else -optimize.minimize_scalar(lambda b: -likelihood(b), bounds=(0, 3)).fun
+    assert results.pvalues["x"] == pytest.approx(2 * likelihood(0) / top, rel=1e-6)
+    assert likelihood(results.conf_int().iloc[0, 0]) / top == pytest.approx(0.025, rel=1e-6)
+
+
 def test_p_values_down_to_the_end_of_floating_point():
     assert fit(two_arms(990, 0)).pvalues["x"] == pytest.approx(2.0**-990, rel=1e-6, abs=0)
     expected = 2 * sum(math.comb(1110, k) for k in range(21)) / 2**1110

@@ -33,6 +33,9 @@ _FIRST_SPAN, _GROWTH = 5.0, 3.5
 _FALL_PER_CELL, _CELLS_PER_PIECE = 8.0, 3
 # Searches stride out by this factor, so that a flat stretch cannot throw them far.
 _STRIDE = 8.0
+# The MLE is found once a step is this small, as a share of its distance, and gains no more than rounding in log L;
+# or once its bracket is rounding. A point within 1 of the top's log L is enough to lay out the table.
+_LAST_STEP, _LAST_GAIN, _BRACKET, _ROUGH_GAIN = 1e-7, 1e-18, 1e-13, 1.0
 # Enough to stride out to 1e30 and halve the way back.
 _MOST_STEPS = 200
 
@@ -69,15 +72,16 @@ def _level_beyond(risk: RiskSets, coordinates: Coordinates) -> tuple[float, floa
     return reach, float(far if most < -least else -far)
 
 
-def _summit(events: Events, stride: float) -> Summit:
+def _summit(events: Events, stride: float, roughly: bool) -> Summit:
     """Find a finite top by Newton's method, kept within a bracket."""
     z, low, high = 0.0, -np.inf, np.inf
     for _ in range(_MOST_STEPS):
         value, gradient, curvature = events.expand(np.array([[z]]))
         slope, information = float(gradient.sum()), float(curvature(np.ones_like(value))[0, 0, 0])
         step = -slope / max(information, 1e-300)
-        # Both tests are needed: near separation the slope is tiny long before the top.
-        if (abs(slope * step) < 1e-18 and abs(step) < 1e-7 * (stride + abs(z))) or high - low < 1e-13 * abs(z):
+        # Both tests are needed for the MLE: near separation the slope is tiny long before the top.
+        gain, still = abs(slope * step), abs(step) < _LAST_STEP * (stride + abs(z))
+        if (gain < _ROUGH_GAIN if roughly else gain < _LAST_GAIN and still) or high - low < _BRACKET * abs(z):
             return Summit(z + step if low < z + step < high else z, information, -float(value.sum()))
         low, high = (low, z) if slope > 0 else (z, high)
         most = stride + _STRIDE * abs(z)
@@ -148,10 +152,13 @@ def _integration(n_terms: int) -> Array:
     return np.asarray(chebyshev.chebint(np.eye(n_terms), lbnd=-1).T, dtype=float)
 
 
-def integrate(events: Events, risk: RiskSets, coordinates: Coordinates, margin: float | None = None) -> tuple[EndLaws, Summit]:
+def integrate(
+    events: Events, risk: RiskSets, coordinates: Coordinates, margin: float | None = None
+) -> tuple[EndLaws, Summit]:
     """Return the laws of the ends, and the MLE. `events` are the convex f_k of `risk` in `coordinates`.
 
-    With a `margin`, the table ends once log L is that far below its value at z = 0, which is quicker.
+    With a `margin`, the table ends once log L is that far below its value at z = 0, and a finite summit is only
+    placed roughly. That is quicker.
     """
     normal, stops = coordinates.walls[:, 0], coordinates.bounds / coordinates.walls[:, 0]
     bounds = np.array([stops[normal < 0].max(initial=-np.inf), stops[normal > 0].min(initial=np.inf)])
@@ -163,10 +170,12 @@ def integrate(events: Events, risk: RiskSets, coordinates: Coordinates, margin: 
         side, sign = int(level > 0), np.sign(level)
         limits[side] = top = sign * min(sign * bounds[side], max(sign * level, sign * bounds[1 - side] + unit))
     else:
-        summit = _summit(events, unit)
+        summit = _summit(events, unit, roughly=margin is not None)
         top = min(max(summit.z, bounds[0]), bounds[1])
     least_loss = -summit.llf if top == (level or summit.z) else float(events.values(np.array([[top]])).sum())
-    depth = _DEPTH if margin is None else min(float(events.values(np.zeros((1, 1))).sum()) - least_loss + margin, _DEPTH)
+    depth = (
+        _DEPTH if margin is None else min(float(events.values(np.zeros((1, 1))).sum()) - least_loss + margin, _DEPTH)
+    )
     if level:
         start = np.sort([sign * (min(sign * top, 0) - unit), top])
     else:

@@ -1,0 +1,1 @@
+"""Tails beyond the reach of the draws, from the profile likelihood."""
