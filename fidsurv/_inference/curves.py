@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fidsurv._inference.confidence import UPPER
 from fidsurv._inference.hazard import Hazards
 from fidsurv._types import Array, Index
 
@@ -28,14 +29,19 @@ def _product(rates: Array, lengths: Array) -> Array:
 
 
 class Curve:
-    """A hazard that is constant on segments of the stratum's clock, with jumps between them. Arrays are by draw."""
+    """A hazard that is constant on segments of the stratum's clock, with jumps between them. Arrays are by draw.
 
-    def __init__(self, hazards: Hazards, rates: list[Array], start: float, stop: Array) -> None:
-        self._hazards, self.end = hazards, min(float(stop[-1]), hazards.last_follow_up)
+    `rates` has the hazard in each piece for each spell of the `path`. The data say only that a piece's hazard has
+    accrued by its end: with `side` LOWER it all comes then, with UPPER at its start, and with 0 evenly.
+    """
+
+    def __init__(self, hazards: Hazards, rates: list[Array], path: Path, side: int = 0) -> None:
+        self.path, start, stop = path, path.start, path.stop
+        self.hazards, self.end = hazards, min(float(stop[-1]), hazards.last_follow_up)
         self.start, self.event_times = start, hazards.times[(start <= hazards.times) & (hazards.times <= self.end)]
         if not len(self.event_times):
             self.event_times = np.array([max(self.end, start)])
-        cuts = np.unique(np.concatenate([hazards.times, stop[:-1]]))
+        cuts = np.unique(np.concatenate([hazards.times, stop[:-1], [hazards.last_follow_up] * bool(side)]))
         self._cuts = np.concatenate([[start], cuts[cuts > start]])
         ends = np.append(self._cuts[1:], np.inf)
         piece, spell = np.searchsorted(hazards.times, ends), np.searchsorted(stop[:-1], ends)
@@ -45,20 +51,28 @@ class Curve:
         ends_piece = np.isin(ends, hazards.times)
         self._clock = hazards.clock(self._cuts)
         lengths = np.where((hazards.jumps[piece] & ends_piece)[:-1], 1, np.diff(self._clock))
+        if side:
+            lengths = (hazards.reaches[piece] * ends_piece)[:-1]
         first = rates[0][:, :1] if hazards.times[0] == start == 0 else np.zeros((len(rates[0]), 1))
         if hazards.tied_lengths is not None:
             lengths = lengths + (hazards.tied_lengths[:, piece] * ends_piece)[:, :-1]
             first = first * (1 + hazards.tied_lengths[:, :1])
         with np.errstate(over="ignore", invalid="ignore"):
             self._totals = np.cumsum(np.hstack([first, _product(self._rates[:, :-1], lengths)]), axis=1)
-        self._rates[:, hazards.jumps[piece]] = 0
+            if side == UPPER:
+                self._totals += _product(self._rates, hazards.reaches[piece])
+        self._rates[:, hazards.jumps[piece] | (bool(side) & (ends <= hazards.last_follow_up))] = 0
 
     @classmethod
     def along(cls, hazards: Hazards, path: Path) -> Curve:
         """Follow a covariate path."""
-        return cls(
-            hazards, [hazards.rates(*spell) for spell in zip(path.x, path.offset, strict=True)], path.start, path.stop
-        )
+        return cls(hazards, [hazards.rates(*spell) for spell in zip(path.x, path.offset, strict=True)], path)
+
+    def moved(self, shifts: list[Array], side: int = 0) -> Curve:
+        """Return the curve with a number added to each draw's log risk in each spell."""
+        spells = zip(self.path.x, self.path.offset, shifts, strict=True)
+        rates = [self.hazards.rates(x, offset + shift[:, None]) for x, offset, shift in spells]
+        return Curve(self.hazards, rates, self.path, side)
 
     @property
     def n_draws(self) -> int:
@@ -75,7 +89,7 @@ class Curve:
     def cumulative(self, times: Array) -> Array:
         """Return (draws, times)."""
         segment = self._segment(times)
-        lengths = np.maximum(self._hazards.clock(times) - self._clock[segment], 0)
+        lengths = np.maximum(self.hazards.clock(times) - self._clock[segment], 0)
         with np.errstate(over="ignore", invalid="ignore"):
             return self._totals[:, segment] + _product(self._rates[:, segment], lengths)
 
@@ -86,12 +100,12 @@ class Curve:
         with np.errstate(divide="ignore", over="ignore"):
             wait = left / np.where(left > 0, self._rates[draws, segment], 1)
         time = np.minimum(
-            self._hazards.calendar(self._clock[segment] + wait), np.append(self._cuts[1:], np.inf)[segment]
+            self.hazards.calendar(self._clock[segment] + wait), np.append(self._cuts[1:], np.inf)[segment]
         )
         return np.where(time <= self.end, np.maximum(time, self._cuts[segment]), np.inf)
 
     def restricted_mean(self, horizon: float) -> Array:
         """Return the area under the survival curve from the path's start to the horizon."""
-        grid = np.unique(np.clip(np.concatenate([self._cuts, self._hazards.pauses, [horizon]]), self._cuts[0], horizon))
-        gained = _product(self._rates[:, self._segment(grid[:-1])], np.diff(self._hazards.clock(grid)))
+        grid = np.unique(np.clip(np.concatenate([self._cuts, self.hazards.pauses, [horizon]]), self._cuts[0], horizon))
+        gained = _product(self._rates[:, self._segment(grid[:-1])], np.diff(self.hazards.clock(grid)))
         return (np.exp(-self.cumulative(grid[:-1])) * special.exprel(-gained)) @ np.diff(grid)

@@ -134,8 +134,8 @@ class Fit:
 
     Attributes
     ----------
-    interval
-        The name of the rule behind its limits and p-values.
+    interval, prediction_interval
+        The names of the rules behind its limits and p-values, and behind the limits of its survival curves.
     separation, free_separation
         As `FiducialProblem` gives them.
     llf
@@ -154,6 +154,7 @@ class Fit:
     llf: float
     nonlinear_shares: tuple[float, ...]
     findings: tuple[Finding, ...] = ()
+    prediction_interval: str = "paper"
 
     def finding(self, rule: str, unit: Array) -> Any:
         """Return the record that a rule left for a unit contrast, or None."""

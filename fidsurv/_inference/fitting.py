@@ -42,6 +42,12 @@ def _set_up(data: SurvivalData, model: RiskModel, names: tuple[str, ...], option
         return FiducialProblem(data, model, names, options.standardize)
 
 
+def _prediction_interval(data: SurvivalData, model: RiskModel, options: FitOptions) -> str:
+    """Follow a rule that the user named, where a row's log hazard is one linear contrast."""
+    follows = options.interval != "auto" and model.log_linear and not model.local and data.basis is None
+    return options.interval if follows else "paper"
+
+
 def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOptions) -> Fit:
     """Return the fit of ``time ~ 1``. Its draws have no columns, and only count those of the baseline hazard."""
     none, empty, count = np.zeros(0, dtype=bool), np.zeros((0, 0)), options.n_draws or _BASELINE_DRAWS
@@ -49,7 +55,8 @@ def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOpti
     law = SampledLaw(draws, np.zeros((0, 4)), SamplingReport("exact", False, 1, 0, {}, True))
     llf = -float(model.events(RiskSets.from_data(data), np.zeros(0), empty).values(np.zeros((1, 0))).sum())
     interval, separation = "paper" if options.interval == "auto" else options.interval, np.zeros((2, 0), dtype=bool)
-    return Fit(options, law, interval, MedianEstimator(), separation, separation, None, llf, ())
+    fit = Fit(options, law, interval, MedianEstimator(), separation, separation, None, llf, ())
+    return replace(fit, prediction_interval=_prediction_interval(data, model, options))
 
 
 def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions) -> Fit:
@@ -68,6 +75,7 @@ def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], opti
         shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in model.nonlinear)
         interval, estimator = chosen_interval(options, problem), make_estimator(problem, law, predictive)
         fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
+        fit = replace(fit, prediction_interval=_prediction_interval(data, model, options))
         params = np.where(fit.parameters.estimable, [estimate.value for estimate in fit.estimates], 0)
         fit = fit if np.isnan(params).any() else replace(fit, llf=problem.log_likelihood(params))
         # The coefficients' limits must outlive remove_data(), so the rule does its work on them now.

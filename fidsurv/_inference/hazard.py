@@ -79,10 +79,13 @@ class Hazards:
         self.edges = self.clock(np.concatenate([[self.first_entry], self.times, [self.last_follow_up]]))
         self.jumps = np.append(np.diff(self.edges)[:-1] == 0, False)
         self._widths = np.where(self.jumps, 1, np.diff(self.edges))
+        # The time over which a piece's hazard adds up to one event's worth.
+        self.reaches = np.append(self._widths[:-1], max(self._widths[-2], 2 * self._widths[-1]))
         self.basis = np.ones((len(deaths) + 1, data.x.shape[1]))
         if data.basis is not None:
             self.basis = data.basis[np.searchsorted(data.event_times, np.append(self.times, self.times[-1]))]
         self.centre = data.x[rows].mean(axis=0) * model.log_linear
+        self.failing_mean = counts[status] @ data.x[rows[status]] / deaths.sum()
         # Orders are compared, so all are measured against the largest that a row of the data could have.
         reach = np.abs(data.x[rows] - self.centre).max(axis=0) * np.abs(self.basis).max(axis=0)
         self._tolerance = _SAME_ORDER * (np.abs(sample.escape) @ reach)[:, None]
@@ -177,7 +180,7 @@ class Hazards:
         columns = (x - self.centre) * self.basis
         return columns[:1] if (columns == columns[0]).all() else columns
 
-    def rates(self, x: Array, offset: float) -> Array:
+    def rates(self, x: Array, offset: float | Array) -> Array:
         """Return one profile's hazard in each piece, (draws, pieces); for a jump, its size."""
         order, log = self.risks(self._by_piece(x))
         return self._limit(order, log + offset)

@@ -26,6 +26,10 @@ class IntervalRule(Protocol):
     def description(self) -> str:
         """Where its limits come from."""
 
+    @property
+    def outer(self) -> bool:
+        """Whether each limit comes from the end of a range that lies on its own side."""
+
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Tell whether it needs work on the rows before it can serve some contrasts."""
 
@@ -40,6 +44,7 @@ class DrawsRule:
     """The paper's rule."""
 
     title, description = "fiducial", "quantiles of the fiducial distribution"
+    outer = False
 
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Never."""
@@ -60,11 +65,11 @@ class EndsRule:
 
     title: str
     description: str
-    pooled: bool
+    outer: bool
 
     def _same_as_draws(self, fit: Fit) -> bool:
         # In one dimension a draw is one end or the other, with equal chances.
-        return self.pooled and fit.parameters.dim <= 1
+        return not self.outer and fit.parameters.dim <= 1
 
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Tell whether some ends have yet to be solved for."""
@@ -76,7 +81,7 @@ class EndsRule:
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
         """Return that of the ends."""
-        return fit.law.of_draws(contrast) if self._same_as_draws(fit) else fit.law.of_ends(contrast, self.pooled)
+        return fit.law.of_draws(contrast) if self._same_as_draws(fit) else fit.law.of_ends(contrast, not self.outer)
 
 
 INTERVAL_RULES: dict[str, IntervalRule] = {
@@ -84,12 +89,12 @@ INTERVAL_RULES: dict[str, IntervalRule] = {
     "mid": EndsRule(
         "fiducial, mid",
         "fiducial, from both ends of each feasible range, as a mid-p interval is (interval='mid')",
-        pooled=True,
+        outer=False,
     ),
     "conservative": EndsRule(
         "fiducial, conservative",
         "fiducial, from the outer end of each feasible range, as an exact interval is (interval='conservative')",
-        pooled=False,
+        outer=True,
     ),
     "calibrated": CalibratedRule(),
 }

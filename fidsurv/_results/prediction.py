@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import DataWarning, SlowFitWarning, warn
+from fidsurv._exceptions import DataWarning, FewEventsWarning, SlowFitWarning, warn
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.curves import Curve, Path
 from fidsurv._inference.distribution import Tails
@@ -18,6 +19,7 @@ from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.table import listed
+from fidsurv._results.curve_limits import curve_tails, difference_tails
 from fidsurv._results.fitted import Fitted
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array
@@ -25,7 +27,9 @@ from fidsurv._types import Array
 _FOR_EVER = np.array([np.inf])
 # Rough costs of a row, and of each of its draws times event times. They decide only whether to warn.
 _ROW_SECONDS, _CELL_SECONDS = 1e-3, 3e-8
-_READERS: dict[str, Callable[[Curve, Array], Array]] = {
+# With fewer, the limits from the draws fell short in docs/validation.md.
+_EVENTS_PER_COEFFICIENT = 5
+_READERS: dict[str, Callable[..., Array]] = {
     "survival": lambda curve, times: np.exp(-curve.cumulative(times)),
     "cumulative_hazard": lambda curve, times: curve.cumulative(times),
     "rmst": lambda curve, times: np.column_stack([curve.restricted_mean(time) for time in times]),
@@ -43,9 +47,14 @@ def limits_of(tails: Tails, alpha: float, band: str) -> Array:
     )
 
 
-def curve_table(name: str, low: Array, high: Array, alpha: float, band: str) -> dict[str, Array]:
-    """Return the median and limits of a quantity that each draw places between `low` and `high`."""
-    lower, upper = limits_of(Tails(low, high), alpha, band).T
+def curve_table(
+    name: str, low: Array, high: Array, alpha: float, band: str, tails: Tails | None = None
+) -> dict[str, Array]:
+    """Return the median and limits of a quantity that each draw places between `low` and `high`.
+
+    The limits come from `tails` if those are given.
+    """
+    lower, upper = np.where(np.isnan(low[0]), np.nan, limits_of(tails or Tails(low, high), alpha, band).T)
     return {name: np.where(_median(low) == _median(high), _median(low), np.nan), "lower": lower, "upper": upper}
 
 
@@ -69,6 +78,18 @@ def within_follow_up(draws: Array, times: Array, end: float, extrapolate: bool) 
 def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
     results._analysis.model.require_follow_up()
     kept = results._row_cache.hazards
+    events, free = results._analysis.counts.events, results._fit.parameters.dim
+    if (
+        not kept
+        and results._fit.prediction_interval == "paper"
+        and free > 1
+        and events < _EVENTS_PER_COEFFICIENT * free
+    ):
+        warn(
+            f"With so few events per coefficient ({events} for {free}), limits of predictions from the draws are too "
+            "short. For a Cox model, they follow a rule that you name: fit with interval='conservative'.",
+            FewEventsWarning,
+        )
     if stratum not in kept:
         data, sample = results._analysis.rows.data, results._fit.law.draws
         # The same spacing for every stratum keeps their draws paired.
@@ -133,10 +154,10 @@ def tabulate(
         grid = time_grid(results, times, curve)
         if (grid < curve.start).any():
             raise ValueError(f"The path of {label!r} starts at {curve.start:g}, after the time {grid.min():g}.")
-        draws = within_follow_up(_READERS[name](curve, grid), grid, curve.end, extrapolate)
-        tables.append(
-            pd.DataFrame({"row": [label] * len(grid), "time": grid} | curve_table(name, draws, draws, alpha, band))
-        )
+        read = partial(_READERS[name], times=grid)
+        draws, tails = within_follow_up(read(curve), grid, curve.end, extrapolate), curve_tails(results, curve, read)
+        table = curve_table(name, draws, draws, alpha, band, tails)
+        tables.append(pd.DataFrame({"row": [label] * len(grid), "time": grid} | table))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -216,9 +237,14 @@ def predict_median(
     """Return `row, median, lower, upper`. A value is infinite if it is not reached within follow-up."""
     tables = []
     for label, curve in row_curves(results, newdata, strata, offset):
-        draws = curve.median()[:, None]
-        tables.append(pd.DataFrame({"row": [label]} | curve_table("median", draws, draws, alpha, "pointwise")))
+        draws, tails = curve.median()[:, None], curve_tails(results, curve, lambda moved: moved.median()[:, None])
+        tables.append(pd.DataFrame({"row": [label]} | curve_table("median", draws, draws, alpha, "pointwise", tails)))
     return pd.concat(tables, ignore_index=True)
+
+
+def _median_difference(one: Curve, other: Curve) -> tuple[Array, Array]:
+    a, b = one.median()[:, None], other.median()[:, None]
+    return np.minimum(a, one.end) - b, a - np.minimum(b, other.end)
 
 
 def predict_difference(
@@ -261,17 +287,20 @@ def predict_difference(
     if quantity == "median":
         if times is not None:
             raise ValueError("The difference in median survival takes no times.")
-        a, b = one.median()[:, None], other.median()[:, None]
-        low, high = np.minimum(a, one.end) - b, a - np.minimum(b, other.end)
-        return pd.DataFrame(curve_table("difference", low, high, alpha, band))
+        tails = difference_tails(results, one, other, _median_difference)
+        return pd.DataFrame(curve_table("difference", *_median_difference(one, other), alpha, band, tails))
     end = min(one.end, other.end)
     grid = time_grid(results, times, one) if times is not None else np.union1d(one.event_times, other.event_times)
     grid = grid if times is not None else grid[grid <= end]
-    with np.errstate(invalid="ignore"):
-        difference = _READERS[quantity](one, grid) - _READERS[quantity](other, grid)
+
+    def difference(a: Curve, b: Curve) -> tuple[Array, Array]:
+        with np.errstate(invalid="ignore"):
+            return bounds_of_unknown(_READERS[quantity](a, grid) - _READERS[quantity](b, grid))
+
     known = within_follow_up(np.zeros(len(grid)), grid, end, extrapolate)
-    low, high = (side + known for side in bounds_of_unknown(difference))
-    return pd.DataFrame({"time": grid} | curve_table("difference", low, high, alpha, band))
+    low, high = (side + known for side in difference(one, other))
+    tails = difference_tails(results, one, other, difference)
+    return pd.DataFrame({"time": grid} | curve_table("difference", low, high, alpha, band, tails))
 
 
 def predict_survival_path(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from fidsurv._inference.curves import Curve
+from fidsurv._inference.curves import Curve, Path
 from fidsurv._inference.distribution import Tails
 from fidsurv._inputs.profiles import read_times
 from fidsurv._results.contrasts import limit_values
@@ -128,7 +128,11 @@ def cumulative_regression(
     hazards, tables = stratum_hazards(results, results.model._stratum_code(stratum)), []
     for column in _columns(results, term):
         selected = spec.source == column
-        curve = Curve(hazards, [hazards.regression_rates(selected)], 0.0, np.array([np.inf]))
+        curve = Curve(
+            hazards,
+            [hazards.regression_rates(selected)],
+            Path(np.zeros((1, len(selected))), np.zeros(1), 0.0, np.array([np.inf])),
+        )
         grid = time_grid(results, times, curve)
         known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
         known += 0 if results._fit.parameters.is_estimable(results._fit.identity[selected]).all() else np.nan

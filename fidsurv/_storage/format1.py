@@ -95,6 +95,7 @@ def _fit(fit: Tree) -> Tree:
     return fit | {
         "options": options | {"estimate": "median"},
         "findings": [],
+        "prediction_interval": "paper",
         "law": law,
         "interval": options["interval"],
         "estimator": {"kind": "median", "misfit": 0.0},

@@ -112,7 +112,7 @@ FIT = record(
         median=(MedianEstimator, values("misfit")), predictive=(PredictiveEstimator, values("point covariance"))
     ),
     maximum=optional(record(Maximum, **values("params covariance llf"))),
-    **values("interval separation free_separation llf"),
+    **values("interval prediction_interval separation free_separation llf"),
     nonlinear_shares=each(VALUE),
     findings=each(record(Finding, **values("rule contrast"), record=_RECORD)),
 )

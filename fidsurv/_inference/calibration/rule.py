@@ -22,7 +22,7 @@ def can_calibrate(model: RiskModel) -> bool:
 class CalibratedRule:
     """The values that the simulated likelihood-ratio test does not reject. It does not use the draws."""
 
-    title = "calibrated"
+    title, outer = "calibrated", False
     description = "from the simulated likelihood-ratio test, and not the paper's (interval='calibrated')"
 
     def _missing(self, fit: Fit, contrasts: Array) -> list[Array]:

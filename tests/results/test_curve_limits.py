@@ -1,0 +1,52 @@
+"""Limits of predictions under a rule that the user names."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracles import Z
+from samples import cohort, fit, reloaded, tiny
+from scipy import stats
+
+from fidsurv import FewEventsWarning
+
+NEW = pd.DataFrame({"arm": [0, 1], "z": [0.5, 0.5]})
+
+
+@pytest.mark.parametrize("time,failed", [(0.5, 0), (3, 3), (3.9, 3), (7, 6)])
+def test_with_no_covariate_they_are_clopper_and_pearsons(time, failed):
+    data = pd.DataFrame({"time": [1, 2, 3, 4, 6, 6] + [9] * 6, "status": [1] * 6 + [0] * 6})
+    outer, mid = (
+        fit("time ~ 1", data, interval=rule, n_draws=40000).predict_survival(data[:1], time).iloc[0]
+        for rule in ("conservative", "mid")
+    )
+    lowest = stats.beta(12 - failed, failed + 1)
+    highest = stats.beta(13 - failed, max(failed, 1e-9))
+    error = Z * np.sqrt(0.025 / 40000)
+    assert outer["upper"] == 1 if not failed else highest.sf(outer["upper"]) == pytest.approx(0.025, abs=error)
+    assert lowest.cdf(outer["lower"]) == pytest.approx(0.025, abs=error)
+    assert (lowest.cdf(mid["lower"]) + highest.cdf(mid["lower"])) / 2 == pytest.approx(0.025, abs=error)
+
+
+@pytest.mark.parametrize("rule", ["mid", "conservative", "calibrated"])
+def test_a_difference_excludes_zero_where_its_coefficient_does(rule):
+    results = fit("time ~ arm + z", cohort(), interval=rule, n_draws=4000)
+    p = results.pvalues["arm"]
+    assert 0.05 < p < 0.8
+    for alpha, excludes in [(p * 1.2, True), (p / 1.2, False)]:
+        lower, upper = results.predict_difference(NEW[:1], NEW[1:], times=5, alpha=alpha).iloc[0][["lower", "upper"]]
+        assert (lower * upper > 0) == excludes
+
+
+def test_the_rules_share_their_estimate_are_nested_and_leave_nothing_in_the_fit():
+    fits = [fit("time ~ arm + z", cohort(16), interval=rule, n_draws=2000) for rule in ("paper", "conservative")]
+    before = fits[1]._fit
+    drawn, wide = (one.predict_rmst(NEW, 8) for one in fits)
+    assert_allclose(drawn["rmst"], wide["rmst"], rtol=0.03)
+    assert (wide["lower"] < drawn["lower"]).all() and (wide["upper"] > drawn["upper"]).all()
+    assert fits[1]._fit is before and reloaded(fits[1]).predict_rmst(NEW, 8).equals(wide)
+
+
+def test_limits_from_the_draws_warn_with_few_events():
+    with pytest.warns(FewEventsWarning, match="predictions from the draws"):
+        fit("time ~ a + z", tiny()).predict_survival(tiny()[:1], 3)
