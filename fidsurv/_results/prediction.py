@@ -174,6 +174,9 @@ def predict_survival(
 ) -> pd.DataFrame:
     """Predict survival, with limits.
 
+    The estimate is the median of the draws, whose hazard accrues between events. So it differs a little from
+    `predict`, which plugs `params` into Breslow's step function, and most in a group with no events.
+
     Parameters
     ----------
     newdata : DataFrame, dict or array_like

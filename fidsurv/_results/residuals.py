@@ -140,7 +140,10 @@ def predict(
     transform: bool = True,
     pred_type: str = "lhr",
 ) -> Prediction:
-    """Predict at the estimates, as PHReg does. For intervals, see `predict_survival`.
+    """Predict at the estimates, as PHReg does.
+
+    Survival here is Breslow's step function at `params`. `predict_survival` has limits, and gives the median of the
+    draws instead, so the two differ a little, and most in a group with no events.
 
     Parameters
     ----------
