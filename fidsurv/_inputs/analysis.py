@@ -147,13 +147,18 @@ class Counts:
         with_events, events = len(np.unique(data.stratum[data.status])), int(counts @ data.status)
         rank = int(np.linalg.matrix_rank(data.x / np.where(size > 0, size, 1))) if data.x.size else 0
         tied_share, matched = 0.0, False
-        if events > len(data.event_times):
-            _, times, first, last = locate_rows(data)
-            deaths = np.bincount(last[data.status], counts[data.status])
+        event_times, place = np.unique(data.time[data.status], return_inverse=True)
+        if events > len(event_times):
+            # Only the times that several events share add to it, and in a large cohort those are few.
+            tied = data.status.copy()
+            tied[data.status] = (np.bincount(place, counts[data.status]) > 1)[place]
+            _, times, first, last = locate_rows(replace(data, status=tied))
+            deaths = np.bincount(last[tied], counts[tied])
             at_risk = np.cumsum(
                 np.bincount(first, counts, len(times) + 1) - np.bincount(last + 1, counts, len(times) + 1)
             )
-            tied_share, matched = float(deaths @ ((deaths - 1) / at_risk[:-1]) / events), len(times) == with_events > 1
+            tied_share = float(deaths @ ((deaths - 1) / at_risk[:-1]) / events)
+            matched = len(times) + int(np.sum(data.status & ~tied)) == with_events > 1
         late = int(counts @ (data.start > 0))
         return cls(
             int(counts.sum()), events, dropped, late, int(strata), int(strata - with_events), rank, tied_share, matched
