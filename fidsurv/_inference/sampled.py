@@ -81,7 +81,7 @@ class SampledLaw:
         """Solve for those that are missing."""
         units = np.array(self._missing_ends(contrasts))
         values, n_chains = solve_ends(problem, options, units, len(self.draws.finite), self.states)
-        snapped = (self.draws.snapped(values[:, i], np.array([unit, unit])).T for i, unit in enumerate(units))
+        snapped = (self.draws.snapped(ends, np.array([unit, unit])).T for ends, unit in zip(values, units, strict=True))
         found = (Ends(unit, low, high, n_chains) for unit, (low, high) in zip(units, snapped, strict=True))
         return replace(self, ends=(*self.ends, *found))
 

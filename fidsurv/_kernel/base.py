@@ -17,16 +17,19 @@ class Proposal(NamedTuple):
     stride: float
 
 
-class Round(NamedTuple):
-    """Where the chains now are, the states to draw from, and the share of the short moves that were accepted."""
+class Rounds(NamedTuple):
+    """Where the chains now are, the states to draw from, and the share of the short moves that were accepted.
+
+    `visited` is ordered by iteration and then by chain.
+    """
 
     state: State
-    visited: list[State]
+    visited: State
     acceptance: float
 
 
 class Kernel(Protocol):
     """Does the rounds: solve in a random direction, move the solution, and rebuild E."""
 
-    def advance(self, state: State, proposal: Proposal) -> Round:
-        """Run a round of each chain."""
+    def advance(self, state: State, proposal: Proposal, rounds: int) -> Rounds:
+        """Run some rounds of each chain."""

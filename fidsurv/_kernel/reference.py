@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from fidsurv._geometry.events import pick
 from fidsurv._geometry.region import Region
-from fidsurv._kernel.base import Proposal, Round
+from fidsurv._kernel.base import Proposal, Rounds
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import Solution
 from fidsurv._spaces.base import Space, State
@@ -75,8 +75,15 @@ class NumpyKernel:
         # Moves are refused more often as dimensions are added. These cost about as much as the solve.
         self._moves = 2 + space.region.dim // 4
 
-    def advance(self, state: State, proposal: Proposal) -> Round:
-        """Run a round of each chain."""
+    def advance(self, state: State, proposal: Proposal, rounds: int) -> Rounds:
+        """Run some rounds of each chain."""
+        done = [self._round(state, proposal)]
+        while len(done) < rounds:
+            done.append(self._round(done[-1].state, proposal))
+        acceptance = float(np.mean([one.acceptance for one in done]))
+        return Rounds(done[-1].state, State.stacked([one.visited for one in done]), acceptance)
+
+    def _round(self, state: State, proposal: Proposal) -> Rounds:
         answer = self.space.vertex(self.solver, state, self.rng.standard_normal(state.z.shape))
         middle, end = (State(np.empty_like(state.thresholds), np.empty_like(state.z)) for _ in range(2))
         entropy = int(self.rng.integers(2**63))
@@ -89,7 +96,7 @@ class NumpyKernel:
             return accepted
 
         acceptance = sum(self.solver.map_chunks(move, len(state.z), self.space.region.cost)) / len(state.z)
-        return Round(end, [State(state.thresholds, answer.z), middle], acceptance)
+        return Rounds(end, State.stacked([State(state.thresholds, answer.z), middle]), acceptance)
 
     def _walk(
         self, rng: Generator, proposal: Proposal, answer: Solution, thresholds: Array

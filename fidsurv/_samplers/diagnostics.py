@@ -1,4 +1,4 @@
-"""Effective sizes, R-hat and Monte Carlo errors for many short chains. All are rank-based, so infinite draws count.
+"""Effective sizes, R-hat and Monte Carlo errors. All are rank-based, so infinite draws count.
 
 Arrays of draws are (iterations, chains).
 """
@@ -8,12 +8,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import fft, special
 
 from fidsurv._types import Array, Index
 
 # Distinct starts: the usual four chains of R-hat.
 N_FAMILIES = 4
+# Up to this lag, a product for each costs less than a Fourier transform, and it is rare that more are needed.
+_DIRECT_LAGS = 32
 
 
 class Diagnostics(NamedTuple):
@@ -31,21 +33,46 @@ def chain_families(n_chains: int) -> Index:
 
 def normal_scores(draws: Array) -> Array:
     """Replace values by the normal quantiles of their ranks."""
-    return special.ndtri((stats.rankdata(draws).reshape(draws.shape) - 0.375) / (draws.size + 0.25))
+    order = np.argsort(draws, axis=None)
+    ordered, scores = draws.ravel()[order], np.empty(draws.size)
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    ranks = (edges[:-1] + edges[1:] + 1) / 2
+    scores[order] = np.repeat(special.ndtri((ranks - 0.375) / (draws.size + 0.25)), np.diff(edges))
+    return scores.reshape(draws.shape)
+
+
+def _autocovariance(centred: Array) -> Array:
+    """Return sums of products by lag, at least as far as the first pair of lags whose sum is not positive."""
+    (length, n_chains), flat, found = centred.shape, centred.ravel(), []
+    for lag in range(min(length, _DIRECT_LAGS)):
+        found.append(flat[: flat.size - lag * n_chains] @ flat[lag * n_chains :])
+        if lag == length - 1 or (lag % 2 and found[-1] + found[-2] <= 0):
+            return np.array(found)
+    size = fft.next_fast_len(2 * length, real=True)
+    return fft.irfft((np.abs(fft.rfft(centred, size, axis=0)) ** 2).sum(axis=1), size)[:length]
 
 
 def effective_size(draws: Array) -> float:
     """Return the effective size of finite values by Geyer's initial monotone sequence, at most their number."""
-    length = len(draws)
     # Centring on the grand mean lets differences between chains count as correlation, and avoids short-chain bias.
     centred = draws - draws.mean()
-    if not centred.any() or length < 2:
+    if not centred.any() or len(draws) < 2:
         return float(draws.size)
-    spectrum = (np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2).sum(axis=1)
-    covariance = np.fft.irfft(spectrum, 2 * length)[:length]
-    pairs = np.add.reduceat(covariance / covariance[0], np.arange(0, length, 2))
+    covariance = _autocovariance(centred)
+    pairs = np.add.reduceat(covariance / covariance[0], np.arange(0, len(covariance), 2))
     time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
     return float(draws.size / max(time, 1))
+
+
+def tail_size(values: Array) -> float:
+    """Return the number of independent values that would place the 5% quantile as well as these do.
+
+    They are (iterations, chains, values of a state). A state's two ends, pooled, can be worth more than one value.
+    """
+    rank = (values.size - 1) // 20
+    below = (values <= np.partition(values, rank, axis=None)[rank]).mean(axis=2)
+    share, variance = below.mean(), below.var()
+    return float(effective_size(below) * share * (1 - share) / variance) if variance else float(values.size)
 
 
 def nested_r_hat(draws: Array) -> float:
@@ -63,8 +90,7 @@ def nested_r_hat(draws: Array) -> float:
 def diagnose(draws: Array) -> Diagnostics:
     """Summarise the mixing of one quantity."""
     scores = normal_scores(draws)
-    low, high = np.quantile(scores, [0.05, 0.95])
-    tail = min(effective_size((scores <= low) * 1.0), effective_size((scores >= high) * 1.0))
+    tail = min(tail_size(sign * scores[:, :, None]) for sign in (1, -1))
     return Diagnostics(effective_size(scores), tail, nested_r_hat(scores))
 
 

@@ -1,59 +1,41 @@
-"""Run chains in lock-step: warm up, then draw until the effective size is reached."""
+"""Choose a sampler and a kernel, and run them."""
 
 from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
 from fidsurv._exceptions import SlowFitWarning, warn
+from fidsurv._kernel.compiled import CompiledSpace
 from fidsurv._kernel.reference import NumpyKernel
-from fidsurv._samplers.diagnostics import Diagnostics, chain_families, diagnose, normal_scores
+from fidsurv._samplers.chains import Chains, LongChains, Sampler, ShortChains
 from fidsurv._samplers.gibbs import GibbsSampler
 from fidsurv._samplers.independent import IndependentSampler
 from fidsurv._samplers.kkt import KktSampler
 from fidsurv._samplers.progress import Progress
 from fidsurv._solvers.driver import Solver
-from fidsurv._spaces.base import Space, State
-from fidsurv._types import Array, Index
+from fidsurv._spaces.base import LimitPoints, Space, State
+from fidsurv._types import Array
 
 # A chain that needs more than this many times the draws asked for is stuck, and the user should hear of it.
 CAP_FACTOR = 25
 # Numbers in one array: 400 MB.
 MOST_STORED = 50_000_000
-# The usual limit for rank-based R-hat, and the one at which ArviZ warns.
-R_HAT_LIMIT = 1.01
-# Rounds in which a correlation of 0.98 falls to 2%. R-hat reports a slower chain.
-_MOST_WARM_UP = 200
-
-
-class Sampler(Protocol):
-    """A Markov chain on the thresholds E, run for many chains at once."""
-
-    least_warm_up: int
-    draws_per_round: int
-
-    def start(self, families: Index) -> State:
-        """Return a start for each chain; chains of one family share theirs."""
-
-    def advance(self, state: State) -> tuple[State, list[State]]:
-        """Run one round; return the next state and the states to draw from."""
-
-    def adapt(self, history: Array) -> None:
-        """Tune on the warm-up's points (rounds, chains, dim)."""
+# States whose own solves go to NumPy together. More would save no more of its overhead.
+_NUMPY_BATCH = 512
 
 
 @dataclass(frozen=True)
 class ChainSchedule:
-    """How to sample, with every choice made. `entropy` seeds the whole run; `length` fixes the draws per chain."""
+    """How to sample, with every choice made. `entropy` seeds the whole run."""
 
     n_draws: int
     entropy: int
@@ -63,17 +45,7 @@ class ChainSchedule:
     n_burn: int | None
     n_jobs: int
     progress: bool | str
-    length: int | None = None
-
-
-class Run(NamedTuple):
-    """What was recorded (iterations, chains, columns), its diagnostics, and how it went."""
-
-    records: Array
-    diagnostics: list[Diagnostics]
-    reached: bool
-    warm_up: int
-    solves: dict[str, int]
+    compiled: bool
 
 
 @cache
@@ -122,77 +94,39 @@ def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainS
     return sampler
 
 
-def _rounds_to_forget(history: Array) -> int:
-    """Return the rounds after which a start's correlation, judged from the latest rounds, is under 2%."""
-    recent = history[len(history) // 2 - 1 :]
-    worst = 0.0
-    for column in np.moveaxis(recent, 2, 0):
-        scores = normal_scores(column)
-        if scores.any():
-            worst = max(worst, float((scores[1:] * scores[:-1]).mean() / (scores**2).mean()))
-    return min(_MOST_WARM_UP, math.ceil(math.log(0.02) / math.log(np.clip(worst, 0.01, 0.99))) + 1)
+class Run:
+    """Chains that are warm, and the way from their states to draws and ends. `work` is that of a state and its use."""
+
+    def __init__(self, space: Space, schedule: ChainSchedule, for_ends: bool, solver: Solver, bar: Progress) -> None:
+        rng, self._draw_rng = np.random.default_rng(schedule.entropy).spawn(2)
+        self.solver, n_chains, n_burn = solver, schedule.n_chains, schedule.n_burn
+        self._points: Space | CompiledSpace = CompiledSpace(space) if schedule.compiled else space
+        self.chains: Chains
+        # Ends are taken to be wanted for every coefficient, so that one contrast's do not depend on the others.
+        use_work = self._points.use_work(for_ends) if isinstance(self._points, CompiledSpace) else 0.0
+        if isinstance(self._points, CompiledSpace) and space.region.dim:
+            self.chains = LongChains(self._points, solver, rng, n_chains, n_burn, use_work, bar)
+        else:
+            sampler, batch = _make_sampler(space, solver, rng, schedule), 0 if schedule.scs_first else _NUMPY_BATCH
+            self.chains = ShortChains(space, sampler, n_chains, n_burn, batch, bar)
+            if not schedule.compiled:
+                use_work = max(self.chains.state_work, 100_000) * (1 + 2 * space.region.dim * for_ends)
+        self.work = self.chains.state_work + use_work
+
+    def draw(self, state: State, dim: int) -> LimitPoints:
+        """Turn states into draws of `dim` free coordinates."""
+        return self._points.draw(self.solver, state, self._draw_rng.standard_normal((len(state.z), dim)))
+
+    def highest(self, state: State, contrast: Array) -> Array:
+        """Return the supremum of a contrast over each Q(E)."""
+        return self._points.highest(self.solver, state, contrast)
 
 
-def _warm_up(
-    space: Space, sampler: Sampler, schedule: ChainSchedule, progress: Progress, later: int
-) -> tuple[State, int]:
-    state, history = sampler.start(chain_families(schedule.n_chains)), list[Array]()
-    needed = sampler.least_warm_up if schedule.n_burn is None or not sampler.least_warm_up else schedule.n_burn
-    while len(history) < needed:
-        state, _ = sampler.advance(state)
-        history.append(state.z)
-        if len(history) > 1:
-            sampler.adapt(np.array(history))
-            if schedule.n_burn is None and len(history) == needed:
-                needed = max(needed, _rounds_to_forget(np.array(history) @ np.linalg.inv(space.spread).T))
-        progress.step(needed - len(history) + later)
-    return state, len(history)
-
-
-def run_chains(
-    space: Space,
-    schedule: ChainSchedule,
-    record: Callable[[Solver, State, Generator], Array],
-    watch: Callable[[Array], Array] | None,
-) -> Run:
-    """Sample until each column of ``watch(records)`` has an effective size of ``n_draws / 4``, or the cap.
-
-    `record` maps a batch of states to a row of numbers each. Without `watch`, the run has the schedule's length.
-    """
-    rng, draw_rng = np.random.default_rng(schedule.entropy).spawn(2)
+@contextmanager
+def running(space: Space, schedule: ChainSchedule, for_ends: bool = False) -> Iterator[Run]:
+    """Start the threads and the progress bar, and warm the chains up."""
     with (
-        Progress(schedule.progress) as progress,
+        Progress(schedule.progress, "Fiducial ends" if for_ends else "Fiducial draws", "step") as progress,
         Solver(schedule.scs_first, schedule.n_jobs, progress.show_if_due) as solver,
     ):
-        sampler = _make_sampler(space, solver, rng, schedule)
-        per_round = sampler.draws_per_round * schedule.n_chains
-        # Autocorrelation cannot be judged from a chain of one or two draws.
-        rounds = max(math.ceil(schedule.n_draws / per_round), math.ceil(4 / sampler.draws_per_round))
-        if schedule.length is not None:
-            rounds = schedule.length // sampler.draws_per_round
-        state, warm_up = _warm_up(space, sampler, schedule, progress, rounds)
-        kept: list[Array] = []
-        done, most = 0, rounds * CAP_FACTOR
-        batch = 0 if schedule.scs_first else min(512, 500_000 // space.region.events.size)
-        while True:
-            waiting: list[State] = []
-            while done < rounds:
-                state, visited = sampler.advance(state)
-                waiting, done = waiting + visited, done + 1
-                # Recording may need solves of its own, which cost less in a larger batch.
-                if done == rounds or len(waiting) * schedule.n_chains >= batch:
-                    rows = record(solver, State.stacked(waiting), draw_rng)
-                    kept.append(rows.reshape(len(waiting), schedule.n_chains, -1))
-                    waiting = []
-                progress.step(rounds - done)
-            records = np.concatenate(kept)
-            if watch is None:
-                return Run(records, [], True, warm_up, dict(solver.counts))
-            diagnostics = [diagnose(column) for column in np.moveaxis(watch(records), 2, 0)]
-            shortfall = schedule.n_draws / 4 / min(min(d.ess_bulk, d.ess_tail) for d in diagnostics)
-            # Chance alone gives R-hat^2 - 1 about 4 / ESS, so a small run is held to a looser limit.
-            settled = max(d.r_hat for d in diagnostics) <= max(R_HAT_LIMIT, math.sqrt(1 + 80 / schedule.n_draws))
-            most = min(most, max(rounds, 2 * MOST_STORED * done // records.size))
-            if (shortfall <= 1 and settled) or rounds >= most:
-                return Run(records, diagnostics, shortfall <= 1 and settled, warm_up, dict(solver.counts))
-            rounds = min(most, math.ceil(rounds * np.clip(1.05 * shortfall, 1.1 if settled else 1.3, 3)))
+        yield Run(space, schedule, for_ends, solver, progress)

@@ -32,7 +32,7 @@ class GibbsSampler:
         thresholds = values + self.rng.exponential(size=(families.max() + 1, values.shape[1]))
         return State(thresholds[families], np.tile(self.space.first_point, (len(families), 1)))
 
-    def advance(self, state: State) -> tuple[State, list[State]]:
+    def advance(self, state: State) -> tuple[State, State]:
         """Run one sweep; return the next state and the states to draw from."""
         thresholds, z = state.thresholds.copy(), state.z
         began, n_events = time.perf_counter(), thresholds.shape[1]
@@ -45,7 +45,7 @@ class GibbsSampler:
         state = State(
             thresholds, self.space.vertex(self.solver, State(thresholds, z), self.rng.standard_normal(z.shape)).z
         )
-        return state, [state]
+        return state, state
 
     def adapt(self, history: Array) -> None:
         """Do nothing: the algorithm has no settings."""

@@ -24,9 +24,9 @@ class IndependentSampler:
         slack = self._rng.exponential(size=(len(families), self._values.shape[1]))
         return State(self._values + slack, np.empty((len(families), 0)))
 
-    def advance(self, state: State) -> tuple[State, list[State]]:
+    def advance(self, state: State) -> tuple[State, State]:
         """Draw fresh states."""
-        return state, [self.start(np.arange(len(state.z))) for _ in range(self.draws_per_round)]
+        return state, self.start(np.arange(len(state.z) * self.draws_per_round))
 
     def adapt(self, history: Array) -> None:
         """Do nothing: there is nothing to tune."""

@@ -11,8 +11,10 @@ from fidsurv._types import Array, Index
 
 # In Wald errors. Starts must lie wider than the draws for R-hat to see a chain that has not mixed.
 _START_SPREAD = 1.5
-# The best rate for a random walk in few dimensions, and how hard each round's miss corrects the stride.
-_BEST_ACCEPTANCE, _GAIN = 0.45, 1.5
+# Mixing is nearly level for rates from 0.2 to 0.45. The gain is how hard each miss corrects the stride.
+_BEST_ACCEPTANCE, _GAIN = 0.35, 2.0
+# With many events Wald's normal is nearly right. It counts as a point per event, up to this many.
+_MOST_WALD_POINTS = 300
 
 
 class KktSampler:
@@ -26,7 +28,7 @@ class KktSampler:
         self.space, self.kernel, self.rng = space, kernel, rng
         # A little wider than Wald's normal, with heavy tails. In many dimensions a heavy t wastes most proposals.
         self.proposal = Proposal(space.centre, 1.05 * space.spread, 5 + space.region.dim, 0.8)
-        self._acceptance = _BEST_ACCEPTANCE
+        self.acceptance = _BEST_ACCEPTANCE
 
     def start(self, families: Index) -> State:
         """Start overdispersed. Chains of one family share a start, which is what nested R-hat compares."""
@@ -44,9 +46,9 @@ class KktSampler:
         thresholds = values[:, :n_events] + self.rng.exponential(size=(count, n_events))
         return State(thresholds[families], (self.space.centre + offset)[families])
 
-    def advance(self, state: State) -> tuple[State, list[State]]:
-        """Run one round; return the next state and the states to draw from."""
-        state, visited, self._acceptance = self.kernel.advance(state, self.proposal)
+    def advance(self, state: State, rounds: int = 1) -> tuple[State, State]:
+        """Run some rounds; return the next state and the states to draw from."""
+        state, visited, self.acceptance = self.kernel.advance(state, self.proposal, rounds)
         return state, visited
 
     def adapt(self, history: Array) -> None:
@@ -57,8 +59,10 @@ class KktSampler:
         covariance = (scores - mean).T @ (scores - mean) / len(scores)
         # In many dimensions a sample covariance is noisier than the Wald shape is wrong.
         trust = len(scores) / (len(scores) + 10 + 4 * dim**2)
-        shape = trust * covariance + (1 - trust) * np.eye(dim) * max(np.trace(covariance) / dim, 0.25)
-        stride = float(np.clip(self.proposal.stride * np.exp(_GAIN * (self._acceptance - _BEST_ACCEPTANCE)), 0.05, 1))
+        weight = len(scores) / (len(scores) + 10 * dim + min(self.space.region.events.size, _MOST_WALD_POINTS))
+        scale = max(1 + weight * (np.trace(covariance) / dim - 1), 0.25)
+        shape = trust * weight * covariance + (1 - trust * weight) * scale * np.eye(dim)
+        stride = float(np.clip(self.proposal.stride * np.exp(_GAIN * (self.acceptance - _BEST_ACCEPTANCE)), 0.05, 1))
         root = wald @ np.linalg.cholesky(shape) * np.sqrt(1 - 1 / self.proposal.freedom)
-        centre = self.space.centre + wald @ mean * len(scores) / (len(scores) + 10 * dim)
+        centre = self.space.centre + wald @ mean * weight
         self.proposal = Proposal(centre, root, self.proposal.freedom, stride)

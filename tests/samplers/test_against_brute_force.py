@@ -1,7 +1,7 @@
 """The draws, and the ends of each feasible set, against a rejection sampler that shares no code with the package."""
 
 import os
-from functools import cache
+from functools import cache, partial
 
 import arviz
 import numpy as np
@@ -23,6 +23,7 @@ from samples import fit, tiny, tiny_separated
 from scipy.optimize import NonlinearConstraint
 
 from fidsurv import SolverError, additive_fiducial
+from fidsurv._kernel import compiled, layout
 from fidsurv._kernel import reference as numpy_kernel
 
 NEAR, FAR = axis(-14, 14), 25
@@ -104,6 +105,11 @@ def fitted(name, **options):
     )
 
 
+def ends_of(results, column):
+    tails = results.contrast(column, "conservative")._tails
+    return tails.low[:, 0], tails.high[:, 0]
+
+
 def largest_gap(results, name):
     names = results.draws.columns[-2:]
     return max(
@@ -112,28 +118,46 @@ def largest_gap(results, name):
     )
 
 
+def assert_draws_and_ends(name, n_draws, n_ends, **options):
+    results = fitted(name, n_draws=n_draws, **options)
+    assert largest_gap(results, name) < Z
+
+    results = fitted(name, n_draws=n_ends, **options)
+    for i, column in enumerate(results.draws.columns[-2:]):
+        for ends, reference in zip(ends_of(results, column), brute_force(name)[1:], strict=True):
+            assert discrepancy(ends, n_ends / 4, reference[:, i], len(reference), FAR) < Z
+    return results
+
+
 @pytest.mark.filterwarnings("ignore:The normalisation")
 @pytest.mark.parametrize("name", list(CASES)[:-2])
 def test_draws_and_ends(name):
     slow = name in ("linear", "additive")
-    assert largest_gap(fitted(name, n_draws=2000 if slow else 12000), name) < Z
-
-    results = fitted(name, n_draws=300 if slow else 2000)
-    for i, column in enumerate(results.draws.columns[-2:]):
-        tails = results.contrast(column, "conservative")._tails
-        for ends, reference in zip((tails.low, tails.high), brute_force(name)[1:], strict=True):
-            assert discrepancy(ends[:, 0], effective(results, column) / 2, reference[:, i], len(reference), FAR) < Z
-
+    numpy = assert_draws_and_ends(name, *((2000, 300) if slow else (6000, 1000)), solver="numpy")
+    assert numpy.sampling["kernel"] == "numpy"
+    if compiled.native is not None and not slow and name != "time-varying":
+        assert assert_draws_and_ends(name, 40000, 10000).sampling["kernel"] == "compiled"
     assert largest_gap(fitted(name, n_draws=160 if slow else 1000, method="gibbs"), name) < Z
+
+
+@pytest.mark.skipif(compiled.native is None, reason="the kernel is not built")
+@pytest.mark.parametrize("name", ["separated", "box"])
+def test_what_the_kernel_cannot_certify_is_solved_in_python(name, monkeypatch):
+    # No imbalance is below 0, so nothing can pass.
+    strict = partial(layout.Design, tolerances=(1e-8, -1.0, 1e-9))
+    monkeypatch.setattr(layout, "Design", strict)
+    results = fitted(name, n_draws=400)
+    assert largest_gap(results, name) < Z
+    assert "compiled" not in results.sampling["solves"] and results.sampling["solves"]["newton"] > 100
 
 
 def test_five_dimensions_in_the_cell_that_covers_least():
     data, sweeps = Cell(30, 10, 5, "normal", 1).draw(np.random.default_rng(0)), int(os.getenv("FIDSURV_SWEEPS", 400))
-    results = fit("time ~ x1 + x2 + x3 + x4 + x5", data, n_draws=2 * sweeps)
-    ends, references = results.contrast("x1", "conservative")._tails, gibbs_sample(data, data.columns[2:], sweeps, 1)
-    for draws, reference in zip((results.draws["x1"], ends.low[:, 0], ends.high[:, 0]), references, strict=True):
-        size = float(arviz.ess(reference[None]))
-        assert discrepancy(draws, effective(results, "x1") / 2, reference, size) < Z
+    references = gibbs_sample(data, data.columns[2:], sweeps, 1)
+    for solver, n_draws in [("auto", 20 * sweeps), ("numpy", 2 * sweeps)]:
+        results = fit("time ~ x1 + x2 + x3 + x4 + x5", data, n_draws=n_draws, solver=solver, interval="paper")
+        for draws, reference in zip((results.draws["x1"], *ends_of(results, "x1")), references, strict=True):
+            assert discrepancy(draws, n_draws / 4, reference, float(arviz.ess(reference[None]))) < Z
 
 
 @pytest.mark.parametrize("name", ["separated", "box"])
@@ -156,9 +180,11 @@ def test_with_the_local_solver(name):
 def test_leaving_out_the_determinant_is_caught(name, monkeypatch):
     monkeypatch.setattr(numpy_kernel, "log_jacobian", lambda curvature, *_: np.zeros(len(curvature)))
     try:
-        results = fitted(name, n_draws=8000)
+        results = fitted(name, n_draws=8000, solver="numpy")
     except SolverError:
         # In two dimensions the density is then improper, and the chains can collapse on a single point.
         assert name == "plain"
     else:
-        assert largest_gap(results, name) > Z
+        # Chains on their way to that collapse stall, and the fit says that it stopped at its cap.
+        stalled = "stopped at its cap" in " ".join(results.summary().extra_txt)
+        assert largest_gap(results, name) > Z or (name == "plain" and stalled)

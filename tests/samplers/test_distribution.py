@@ -13,13 +13,20 @@ from fidsurv import datasets
 
 
 @pytest.mark.parametrize(
-    "options", [dict(n_draws=40000), dict(ties="efron", n_draws=10000), dict(method="gibbs", n_draws=1000)]
+    "options",
+    [
+        dict(n_draws=100_000),
+        dict(ties="efron", n_draws=100_000),
+        dict(solver="numpy", n_draws=20000),
+        dict(solver="numpy", ties="efron", n_draws=10000),
+        dict(method="gibbs", n_draws=1000),
+    ],
 )
 def test_one_coefficient_has_the_closed_form_density(options):
     data, b = cohort(12, seed=3, ties=True).drop(columns=["g", "o", "start"]), np.linspace(-12, 12, 12001)
     f = event_functions(data, ["z"], b[:, None], efron="ties" in options)
     density = np.exp(-f.sum(axis=1)) * np.abs(np.gradient(f, axis=0)).sum(axis=1)
-    results = fit("time ~ z", data, **options)
+    results = fit("time ~ z", data, **{"method": "kkt"} | options)
     for level in (0.01, 0.1, 0.5, 0.9, 0.99):
         value = np.interp(level, (np.cumsum(density) - density / 2) / density.sum(), b)
         assert_level(results.draws["z"], effective(results, "z"), value, level)
@@ -29,7 +36,7 @@ def test_malawi_has_the_closed_form():
     def above(x):
         return 59 / (59 + 118 * np.exp(x)) * 56 / (56 + 109 * np.exp(x)) / 2
 
-    results = fit("time ~ treated", datasets.load_malawi(), "event", n_draws=100_000)
+    results = fit("time ~ treated", datasets.load_malawi(), "event", method="kkt", n_draws=100_000)
     efficacy, n = results.efficacy("treated", alternative="greater"), len(results.draws)
     assert_allclose([above(0), above(np.log(1 - 0.790))], [0.0566, 0.25], atol=3e-4)
     assert abs(efficacy["p"] - above(0)) < Z * np.sqrt(0.0566 / n)
@@ -37,11 +44,12 @@ def test_malawi_has_the_closed_form():
     assert abs(above(np.log(1 - efficacy["lower"])) - 0.05) < Z * np.sqrt(0.05 / n)
     assert efficacy["upper"] == 1
     exact = results.efficacy("treated", alternative="greater", interval="conservative")["p"]
-    assert abs(exact - 0.1131) < Z * np.sqrt(0.1131 / n)
+    # Ends are solved only until their effective size is a quarter of n_draws.
+    assert abs(exact - 0.1131) < Z * np.sqrt(0.1131 / (n / 4))
 
 
 def test_with_one_coefficient_mid_is_the_papers_rule(data):
-    paper, mid = (fit("time ~ z", data, interval=interval, n_draws=4000) for interval in ("paper", "mid"))
+    paper, mid = (fit("time ~ z", data, method="kkt", interval=interval, n_draws=4000) for interval in ("paper", "mid"))
     pd.testing.assert_frame_equal(paper.summary_frame(), mid.summary_frame())
     # The shortcut is right only if the two ends, pooled, have the distribution of the draws.
     ends = paper.contrast("z", "conservative")._tails
@@ -103,7 +111,7 @@ def test_gibbs_and_kkt_agree_with_everything_at_once():
 
 def test_the_value_most_often_feasible_is_the_mle():
     data = cohort(12, seed=3).drop(columns=["g", "o", "start"])
-    results = fit("time ~ z", data, n_draws=40000)
+    results = fit("time ~ z", data, method="kkt", n_draws=160_000)
     ends = results.contrast("z", "conservative")._tails
 
     def loss(b):
@@ -117,7 +125,7 @@ def test_the_value_most_often_feasible_is_the_mle():
     expected = np.exp(-np.array([loss(b) - loss(mle) for b in places]))
     expected *= inside.sum() / expected.sum()
     assert inside.argmax() == 0
-    assert (np.abs(inside - expected) < Z * np.sqrt(expected / effective(results, "z"))).all()
+    assert (np.abs(inside - expected) < Z * np.sqrt(expected / 40000)).all()
 
 
 def test_a_large_sample_gives_the_wald_normal():

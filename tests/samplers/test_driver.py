@@ -12,7 +12,8 @@ from samples import cohort, fit, tiny
 from scipy import signal as filters
 
 from fidsurv import SamplingWarning, SlowFitWarning
-from fidsurv._samplers import driver, gibbs, progress
+from fidsurv._inference import precision
+from fidsurv._samplers import gibbs, progress
 from fidsurv._samplers.diagnostics import diagnose, median_error
 
 
@@ -26,9 +27,9 @@ def test_threads_change_no_number(options):
 
 def test_seeds():
     def draws(seed):
-        return fit("time ~ z", tiny(), seed=seed).draws
+        return fit("time ~ a + z", tiny(), seed=seed).draws
 
-    assert draws(0).equals(fit("time ~ z", tiny()).draws)
+    assert draws(0).equals(fit("time ~ a + z", tiny()).draws)
     assert draws(np.random.default_rng(3)).equals(draws(np.random.default_rng(3)))
     assert not draws(1).equals(draws(0)) and not draws(None).equals(draws(None))
 
@@ -40,7 +41,7 @@ def test_it_draws_on_until_the_effective_size_is_reached():
 
 
 def test_it_warns_at_its_cap(monkeypatch):
-    monkeypatch.setattr(driver, "CAP_FACTOR", 1)
+    monkeypatch.setattr(precision, "CAP_FACTOR", 1)
     with pytest.warns(SamplingWarning, match="cap"):
         results = fit("time ~ z", cohort(40), method="gibbs", n_draws=400, n_burn=0)
     assert "stopped at its cap" in " ".join(results.summary().extra_txt)
@@ -70,7 +71,7 @@ def test_diagnostics_of_an_autoregression():
 def test_the_bar_waits_for_a_slow_fit(monkeypatch, capsys):
     for patience, setting, shown in [(1e9, "auto", False), (0, "auto", True), (0, False, False), (1e9, True, True)]:
         monkeypatch.setattr(progress, "_PATIENCE", patience)
-        fit("time ~ z", tiny(), progress=setting)
+        fit("time ~ z", tiny(), method="kkt", progress=setting)
         assert ("Fiducial draws" in capsys.readouterr().err) == shown
 
 
@@ -81,7 +82,7 @@ def test_no_console_is_needed(monkeypatch):
 
 
 def test_the_bar_is_a_widget_in_a_notebook():
-    code = "import fidsurv; fidsurv.phreg_fiducial('time ~ x1', fidsurv.simulate(9, [0]), progress=True);"
+    code = "import fidsurv; fidsurv.phreg_fiducial('time ~ x1 + x2', fidsurv.simulate(9, [0, 0]), progress=True);"
     notebook = nbclient.execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]))
     assert any("widget" in kind for output in notebook.cells[0].outputs for kind in output.get("data", {}))
 

@@ -1,0 +1,217 @@
+# One chain of the default sampler. reference.py has the mathematics.
+
+# Unit normals count as dependent when elimination leaves a pivot under this, as in the NumPy kernel.
+cdef double LEAST_PIVOT = 1e-7
+
+
+@cython.final
+cdef class Chain:
+    """Holds the active set of the last solve, events first, and the force l_k |g_k| of each."""
+
+    cdef Solver solver
+    cdef RiskSums sums
+    cdef BitGenerator *bits
+    cdef Py_ssize_t dim, n_events, n_active, n_tight, n_blocked, solved, tried, accepted
+    cdef bint movable, moved
+    cdef const double[::1] centre
+    cdef const double[:, ::1] root, inverse_root
+    cdef double freedom, stride, weight
+    cdef double[::1] z, thresholds, w, u, new_z, new_u, forces, multipliers, pull, values, slack, uniforms
+    cdef double[:, ::1] units, free_axes, bend, blocked
+    cdef Py_ssize_t[::1] active, order
+    cdef unsigned char[::1] on_wall
+
+    def __init__(self, design, proposal, generator, double[::1] thresholds, double[::1] z):
+        self.solver = Solver(design)
+        self.sums, self.dim, self.n_events = self.solver.sums, self.solver.dim, self.solver.n_events
+        self.bits = <BitGenerator *> PyCapsule_GetPointer(generator.bit_generator.capsule, "BitGenerator")
+        self.centre, self.root, self.inverse_root, self.freedom, self.stride = proposal
+        self.thresholds, self.z = thresholds, z
+        self.w, self.u, self.new_z, self.new_u, self.forces, self.multipliers, self.pull = [
+            np.zeros(self.dim) for _ in range(7)
+        ]
+        self.values, self.slack, self.uniforms = [np.ones(padded(self.n_events)) for _ in range(3)]
+        self.units, self.free_axes, self.bend, self.blocked = [np.zeros((self.dim, self.dim)) for _ in range(4)]
+        self.active, self.order = np.zeros(self.dim, np.intp), np.zeros(self.dim, np.intp)
+        self.on_wall = np.zeros(self.solver.n_walls + 1, np.uint8)
+
+    cdef bint solve(self) noexcept nogil:
+        """Go to the vertex in a fresh direction, if the compiled solver can certify it."""
+        cdef Py_ssize_t i, k, place
+        cdef bint wall
+        normals(self.bits, &self.w[0], self.dim)
+        copy(&self.new_z[0], &self.z[0], self.dim)
+        if not self.solver.solve(&self.new_z[0], &self.thresholds[0], &self.w[0], NULL):
+            return False
+        copy(&self.z[0], &self.new_z[0], self.dim)
+        self.n_active, self.movable = 0, True
+        self.solved += 1
+        for wall in range(2):
+            self.n_tight = self.n_active
+            for i in range(self.solver.model.count):
+                place = self.solver.model.active[i]
+                k = self.solver.members[place]
+                if (k >= self.n_events) == wall:
+                    self.active[self.n_active] = k
+                    self.forces[self.n_active] = self.solver.model.multipliers[i] * self.solver.model.lengths[place]
+                    self.n_active += 1
+        return True
+
+    cdef int adopt(self, z, active, forces) except -1:
+        """Take another solver's answer. If more constraints meet there than there are dimensions, nothing moves."""
+        cdef Py_ssize_t i
+        np.asarray(self.z)[:] = z
+        self.movable, self.n_active = len(active) <= self.dim, min(len(active), self.dim)
+        self.n_tight = np.count_nonzero(active[: self.dim] < self.n_events)
+        for i in range(self.n_active):
+            self.active[i], self.forces[i] = active[i], forces[i]
+        return 0
+
+    cdef void prepare_moves(self) noexcept nogil:
+        """Find the directions that the active walls block, and the proposal's coordinates u of the point."""
+        cdef Py_ssize_t i, j, k, dim = self.dim
+        cdef double length
+        memset(&self.on_wall[0], 0, self.solver.n_walls)
+        self.n_blocked, self.moved = 0, False
+        self.sums.forget()
+        for i in range(self.n_tight):
+            self.sums.choose(self.active[i])
+        for i in range(self.n_tight, self.n_active):
+            k = self.active[i] - self.n_events
+            self.on_wall[k] = True
+            clear(&self.new_u[0], dim)
+            for j in range(dim):
+                add_scaled(&self.new_u[0], self.solver.walls[k, j], &self.root[j, 0], dim)
+            self.keep_to_face(&self.new_u[0])
+            self.keep_to_face(&self.new_u[0])
+            length = sqrt(square(&self.new_u[0], dim))
+            for j in range(dim):
+                self.blocked[self.n_blocked, j] = self.new_u[j] / length
+            self.n_blocked += 1
+        for k in range(self.solver.n_walls):
+            # Where a further wall meets the active ones, the multipliers are not a function of (E, w).
+            if not self.on_wall[k] and self.wall_excess(k, &self.z[0]) > -self.solver.feasibility:
+                self.movable = False
+        for i in range(dim):
+            self.new_z[i] = self.z[i] - self.centre[i]
+        for i in range(dim):
+            self.u[i] = dot(&self.inverse_root[i, 0], &self.new_z[0], dim)
+        self.keep_to_face(&self.u[0])
+        self.weight = self.log_weight(&self.z[0], &self.u[0])
+        self.movable = self.movable and isfinite(self.weight) and self.n_blocked < dim
+
+    cdef inline double wall_excess(self, Py_ssize_t k, const double *z) noexcept nogil:
+        return dot(&self.solver.walls[k, 0], z, self.dim) - self.solver.bounds[k]
+
+    cdef inline void keep_to_face(self, double *u) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.n_blocked):
+            add_scaled(u, -dot(&self.blocked[i, 0], u, self.dim), &self.blocked[i, 0], self.dim)
+
+    cdef double log_weight(self, const double *z, const double *u) noexcept nogil:
+        """Return the log of the target's density over the proposal's."""
+        cdef Py_ssize_t k
+        for k in range(self.solver.n_walls):
+            if not self.on_wall[k] and self.wall_excess(k, z) > 0:
+                return -INFINITY
+        cdef double loss = self.sums.evaluate(z), rank = self.dim - self.n_blocked
+        return self.log_jacobian() - loss + (self.freedom + rank) / 2 * log1p(square(u, self.dim) / self.freedom)
+
+    cdef double log_jacobian(self) noexcept nogil:
+        """Return log |G l|^-p |det [[sum l_k H_k, G], [G', 0]]| / prod |g_k| at the point last evaluated."""
+        cdef Py_ssize_t i, dim = self.dim, n_free = self.dim - self.n_active
+        cdef double steepness
+        cdef Product size = Product(1, 0)
+        self.sums.differentiate()
+        clear(&self.pull[0], dim)
+        for i in range(self.n_active):
+            if i < self.n_tight:
+                steepness = self.sums.gradient(self.active[i], &self.units[i, 0])
+            else:
+                copy(&self.units[i, 0], &self.solver.walls[self.active[i] - self.n_events, 0], dim)
+                steepness = sqrt(square(&self.units[i, 0], dim))
+            multiply(&size, steepness)
+            steepness = 1 / steepness
+            set_scaled(&self.units[i, 0], steepness, &self.units[i, 0], dim)
+            self.multipliers[i] = self.forces[i] * steepness
+            add_scaled(&self.pull[0], self.forces[i], &self.units[i, 0], dim)
+        if not self.eliminate(&size):
+            return -INFINITY
+        if n_free:
+            self.sums.curvature(
+                &self.active[0], &self.multipliers[0], self.n_tight, &self.free_axes[0, 0], n_free, &self.bend[0, 0]
+            )
+            if not cholesky(&self.bend[0, 0], n_free):
+                return -INFINITY
+            for i in range(n_free):
+                multiply(&size, square(&self.bend[0, 0] + i * n_free + i, 1))
+        return log(size.factor) + size.logarithm - dim / 2.0 * log(square(&self.pull[0], dim))
+
+    cdef bint eliminate(self, Product *size) noexcept nogil:
+        """Multiply by the squared pivots of the unit normals, and write axes Z along which they are all 0.
+
+        The bordered determinant is those squares times det(Z'HZ), which needs H along a few axes only.
+        """
+        cdef Py_ssize_t i, j, best, column, dim = self.dim
+        cdef double pivot
+        for j in range(dim):
+            self.order[j] = j
+        for i in range(self.n_active):
+            best, pivot = i, 0
+            for j in range(i, dim):
+                if fabs(self.units[i, self.order[j]]) > pivot:
+                    best, pivot = j, fabs(self.units[i, self.order[j]])
+            if not pivot > (LEAST_PIVOT if self.n_blocked else 0):
+                return False
+            column = self.order[best]
+            self.order[best], self.order[i] = self.order[i], column
+            multiply(size, pivot * pivot)
+            pivot = -1 / self.units[i, column]
+            for j in range(i + 1, self.n_active):
+                add_scaled(&self.units[j, 0], pivot * self.units[j, column], &self.units[i, 0], dim)
+        for j in range(dim - self.n_active):
+            clear(&self.free_axes[j, 0], dim)
+            self.free_axes[j, self.order[self.n_active + j]] = 1
+            for i in range(self.n_active - 1, -1, -1):
+                column = self.order[i]
+                self.free_axes[j, column] = -dot(&self.units[i, 0], &self.free_axes[j, 0], dim) / self.units[i, column]
+        return True
+
+    cdef bint move(self) noexcept nogil:
+        """Make a Crank-Nicolson step given the t's latent variance, which leaves the t in place, and judge it."""
+        cdef Py_ssize_t i, dim = self.dim
+        cdef double weight, kept = sqrt(1 - self.stride * self.stride), spread = self.freedom + square(&self.u[0], dim)
+        spread = self.stride * sqrt(spread / chi_square(self.bits, self.freedom + dim - self.n_blocked))
+        normals(self.bits, &self.new_u[0], dim)
+        self.keep_to_face(&self.new_u[0])
+        for i in range(dim):
+            self.new_u[i] = kept * self.u[i] + spread * self.new_u[i]
+            self.w[i] = self.new_u[i] - self.u[i]
+        for i in range(dim):
+            self.new_z[i] = self.z[i] + dot(&self.root[i, 0], &self.w[0], dim)
+        weight = self.log_weight(&self.new_z[0], &self.new_u[0])
+        if not (isfinite(weight) and log(uniform(self.bits)) < weight - self.weight):
+            return False
+        copy(&self.z[0], &self.new_z[0], dim)
+        copy(&self.u[0], &self.new_u[0], dim)
+        self.weight, self.moved = weight, True
+        return True
+
+    cdef void walk(self, Py_ssize_t moves) noexcept nogil:
+        for _ in range(moves if self.movable else 0):
+            self.tried += 1
+            self.accepted += self.move()
+
+    cdef void rebuild(self) noexcept nogil:
+        """Set E to f_k on the active set, and to f_k + Exp(1) elsewhere."""
+        cdef Py_ssize_t i, k
+        self.sums.evaluate(&self.z[0])
+        self.sums.values(&self.z[0], &self.values[0])
+        for k in range(self.n_events):
+            self.uniforms[k] = uniform(self.bits)
+        logarithms(&self.slack[0], &self.uniforms[0], 0, self.slack.shape[0])
+        for i in range(self.n_tight):
+            k = self.active[i]
+            self.slack[k] = 0 if self.moved else self.values[k] - self.thresholds[k]
+        for k in range(self.n_events):
+            self.thresholds[k] = self.values[k] - self.slack[k]

@@ -1,0 +1,208 @@
+"""The compiled kernel's face to the samplers. What it cannot certify goes to the space and its Python solvers."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from fidsurv._exceptions import SlowFitWarning, warn
+from fidsurv._geometry.cones import TOLERANCE
+from fidsurv._geometry.events import CoxEvents, Events
+from fidsurv._geometry.region import Region
+from fidsurv._kernel.base import Proposal, Rounds
+from fidsurv._kernel.layout import Design, design_of, lay_out
+from fidsurv._solvers.driver import Solver
+from fidsurv._spaces.base import LimitPoints, Space, State
+from fidsurv._spaces.cox import CoxSpace
+from fidsurv._types import Array, Index, Mask
+
+try:
+    from fidsurv._kernel import native
+except ImportError:
+    native = None  # type: ignore[assignment]
+
+# Work is counted from the sizes of the arrays, in units of about a nanosecond. One call does about this much: enough
+# to hide its set-up, and little enough that Ctrl-C and the progress bar answer at once.
+CALL_WORK = 2e7
+
+
+@cache
+def _say_why_slow() -> None:
+    warn(
+        "fidsurv was installed without its compiled kernel, so fits take several times as long. Their distribution "
+        "is the same. To build the kernel, install a C compiler and then fidsurv again; solver='numpy' silences this.",
+        SlowFitWarning,
+    )
+
+
+def can_compile(events: Events) -> bool:
+    """Tell whether the compiled kernel serves some events. If it would but was not built, say so, once."""
+    if not (isinstance(events, CoxEvents) and events.risk.basis is None):
+        return False
+    if native is None:
+        _say_why_slow()
+    return native is not None
+
+
+def _slices(count: int, work: float) -> list[slice]:
+    """Split some items into calls, by the work of an item alone, so that threads change no number."""
+    step = max(1, int(CALL_WORK / work))
+    return [slice(first, first + step) for first in range(0, count, step)]
+
+
+def _move_work(design: Design) -> float:
+    dim, n_entries = design.columns.shape
+    return 300 + n_entries * (3 + 0.6 * dim) + 15 * dim**2
+
+
+def scores(events: Events, z: Array, escape: Array) -> Array:
+    """Return the gradient of the log partial likelihood at each z, in the limit where it has an escape.
+
+    Escapes are given as coefficients, as they are to `events`.
+    """
+    assert isinstance(events, CoxEvents)
+    design = design_of(Region(events, np.empty((0, events.dim)), np.empty(0)), lay_out(events.risk))
+    size = np.linalg.norm(events.transform, axis=1) + np.finfo(float).tiny
+    z, direction = np.ascontiguousarray(z), escape / size @ np.linalg.pinv(events.transform / size[:, None]).T
+    return np.vstack([native.scores(design, z[part], direction[part]) for part in _slices(len(z), _move_work(design))])
+
+
+class CompiledSpace:
+    """A Cox space whose `draw` and `highest` are compiled. `move_work` and `solve_work` count what each costs."""
+
+    def __init__(self, space: Space) -> None:
+        assert isinstance(space, CoxSpace) and isinstance(space.region.events, CoxEvents)
+        self.space, dim = space, space.region.dim
+        self._layout = lay_out(space.region.events.risk)
+        self._scale = float(np.linalg.norm(space.spread) / np.sqrt(dim)) if dim else 1.0
+        self.design = design_of(space.region, self._layout, self._scale)
+        self.move_work = _move_work(self.design)
+        self.solve_work = (8 + space.coordinates.dim) * self.move_work
+
+    def use_work(self, for_ends: bool) -> float:
+        """Return the work of turning a state into a draw, or into the ends of every coefficient."""
+        return self.solve_work * (2 * self.space.coordinates.dim if for_ends else bool(self.space.cone.dim))
+
+    @cached_property
+    def _unreduced(self) -> Design:
+        walls, bounds = self.space.coordinates.walls, self.space.coordinates.bounds
+        return design_of(Region(self.space._unreduced, walls, bounds), self._layout, self._scale)
+
+    def _maximise(self, solver: Solver, state: State, objective: Array, *faces: Array) -> tuple[Array, Mask]:
+        """Solve the chain's own problems or, given escapes and faces, problems in the full coordinates."""
+        design, z = self._unreduced if faces else self.design, np.array(state.z, order="C")
+        thresholds, objective, *escapes = map(np.ascontiguousarray, (state.thresholds, objective, *faces))
+        inward = np.ascontiguousarray(self.space.cone.interior)
+
+        def solve(part: slice) -> Mask:
+            reduction = (escapes[0][part], escapes[1][part], inward, TOLERANCE) if faces else None
+            return native.maximise(design, thresholds[part], z[part], objective[part], reduction)
+
+        solved = np.concatenate([np.empty(0, dtype=bool), *solver.map(solve, _slices(len(z), self.solve_work))])
+        solver.count("compiled", int(solved.sum()))
+        return z, solved
+
+    def _on_faces(self, solver: Solver, state: State, objective: Array, direction: Array, face: Array) -> Array:
+        z, solved = self._maximise(solver, state, objective, direction, face)
+        if (left := np.flatnonzero(~solved)).size:
+            parts = State(state.thresholds[left], state.z[left]), objective[left], direction[left], face[left]
+            z[left] = self.space.on_faces(solver, *parts)
+        return z
+
+    def _project(self, w: Array) -> tuple[Array, Array, Array]:
+        """Return each w's unit direction in the cone, the projector on its face, and the rest of w."""
+        cone = self.space.cone
+        face, solved = native.project(np.ascontiguousarray(cone.rows), w @ cone.span, TOLERANCE)
+        face = cone.span @ face @ cone.span.T
+        within = np.einsum("bij,bj->bi", face, w)
+        length = np.linalg.norm(within, axis=1, keepdims=True)
+        direction = within / np.where(length > 0, length, 1)
+        if not solved.all():
+            direction[~solved], face[~solved] = cone.project(w[~solved])
+        return direction, face, w - np.einsum("bij,bj->bi", face, w)
+
+    def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
+        """Do as `CoxSpace.draw` does. Without separation the thresholds are not read."""
+        space, transform = self.space, self.space.coordinates.transform
+        z, direction = state.z @ space._axes.T, np.zeros_like(w)
+        if space.cone.dim:
+            direction, face, objective = self._project(w)
+            rest = np.flatnonzero(np.trace(face, axis1=1, axis2=2) < space.cone.dim - 0.5)
+            parts = objective[rest], direction[rest], face[rest]
+            z[rest] = self._on_faces(solver, State(state.thresholds[rest], z[rest]), *parts)
+        return LimitPoints(space.coordinates.origin + z @ transform.T, direction @ transform.T)
+
+    def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
+        """Do as `CoxSpace.highest` does."""
+        space, count, c = self.space, len(state.z), contrast @ self.space.coordinates.transform
+        if space.cone.rises_along(c):
+            return np.full(count, np.inf)
+        face, unit = space.cone.flat_face(c) if space.cone.dim else space.cone, c / np.linalg.norm(c)
+        if face.dim == space.cone.dim:
+            objective = np.tile(unit @ space._axes, (count, 1))
+            z, solved = self._maximise(solver, state, objective)
+            if (left := np.flatnonzero(~solved)).size:
+                z[left] = space.vertex(solver, State(state.thresholds[left], state.z[left]), objective[left]).z
+            z = z @ space._axes.T
+        else:
+            parts = (np.repeat(part[None], count, axis=0) for part in (unit, face.interior, face.span @ face.span.T))
+            z = self._on_faces(solver, State(state.thresholds, state.z @ space._axes.T), *parts)
+        return contrast @ space.coordinates.origin + z @ c
+
+
+class Pace(NamedTuple):
+    """A solve is followed by `keeps` runs of `moves` moves. After every `solves` solves, each run's end is kept."""
+
+    solves: int
+    keeps: int
+    moves: int
+
+
+class CompiledKernel:
+    """Each chain has its own random stream, so neither threads nor the lengths of the calls change a number.
+
+    A round is ``pace.solves`` solves. The states visited have thresholds only if `with_thresholds` is set.
+    """
+
+    def __init__(self, compiled: CompiledSpace, solver: Solver, streams: list[Generator], pace: Pace) -> None:
+        self.compiled, self.solver, self.streams, self.pace = compiled, solver, streams, pace
+        self.with_thresholds = False
+
+    @property
+    def round_work(self) -> float:
+        """The work of one round of one chain."""
+        solves, keeps, moves = self.pace
+        return solves * (self.compiled.solve_work + keeps * (moves + self.with_thresholds) * self.compiled.move_work)
+
+    def advance(self, state: State, proposal: Proposal, rounds: int) -> Rounds:
+        """Run some rounds of each chain."""
+        thresholds, z = np.array(state.thresholds, order="C"), np.array(state.z, order="C")
+        kept = (len(z), rounds * self.pace.keeps)
+        kept_e, kept_z = np.empty((*kept, thresholds.shape[1] * self.with_thresholds)), np.empty((*kept, z.shape[1]))
+        centre, root = np.ascontiguousarray(proposal.centre), np.ascontiguousarray(proposal.root)
+        tuning = centre, root, np.ascontiguousarray(np.linalg.inv(root)), proposal.freedom, proposal.stride
+
+        def run(i: int) -> tuple[int, int, int]:
+            room = kept_z[i], kept_e[i] if self.with_thresholds else None
+            chain = self.streams[i], thresholds[i], z[i]
+            return native.advance(self.compiled.design, tuning, self.pace, *chain, *room, self._rescue)
+
+        solved, tried, accepted = np.sum(self.solver.map(run, range(len(z))), axis=0)
+        self.solver.count("compiled", solved)
+        visited = State(*(part.swapaxes(0, 1).reshape(kept[0] * kept[1], -1) for part in (kept_e, kept_z)))
+        return Rounds(State(thresholds, z), visited, accepted / tried if tried else 1.0)
+
+    def _rescue(self, thresholds: Array, z: Array, w: Array) -> tuple[Array, Index, Array]:
+        """Solve one problem in Python. Return the point, its active constraints, and their forces."""
+        space = self.compiled.space
+        # This may be one of the solver's own threads, which must not wait for the others.
+        with Solver(scs_first=False) as helper:
+            answer = space.vertex(helper, State(thresholds[None], z[None]), w[None])
+        for name, solved in helper.counts.items():
+            self.solver.count(name, solved)
+        active = np.flatnonzero(answer.active[0])
+        steepness = np.linalg.norm(space.region.expand(answer.z, active[None]).gradient[0], axis=1)
+        return answer.z[0], active, answer.multipliers[0, active] * steepness

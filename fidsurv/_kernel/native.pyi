@@ -1,0 +1,24 @@
+from collections.abc import Callable
+
+from numpy.random import Generator
+
+from fidsurv._kernel.layout import Design
+from fidsurv._types import Array, Index, Mask
+
+def advance(
+    design: Design,
+    proposal: tuple[Array, Array, Array, int, float],
+    pace: tuple[int, int, int],
+    generator: Generator,
+    thresholds: Array,
+    z: Array,
+    kept_z: Array,
+    kept_e: Array | None,
+    rescue: Callable[[Array, Array, Array], tuple[Array, Index, Array]],
+) -> tuple[int, int, int]: ...
+def maximise(
+    design: Design, thresholds: Array, z: Array, objective: Array, faces: tuple[Array, Array, Array, float] | None
+) -> Mask: ...
+def project(rows: Array, w: Array, tolerance: float) -> tuple[Array, Mask]: ...
+def scores(design: Design, z: Array, direction: Array) -> Array: ...
+def expand(design: Design, z: Array, weights: Array) -> tuple[Array, Array, Array]: ...

@@ -1,0 +1,185 @@
+# Maximise w'z over Q(E) by sequential quadratic programming on the nearest constraints, verified on all.
+
+# Q(E) spans about dim / sqrt(events) spreads. A first step of this many such spans takes the fewest iterations.
+cdef double FIRST_REACH = 2.5
+# Slacks are Exp(1), so about this many constraints per dimension start in the working set. Others join when near.
+cdef double NEAR_PER_DIMENSION = 4
+# Beyond this many events per dimension, constraints are so nearly linear that a vertex is found without the Hessian.
+cdef double NEARLY_LINEAR = 10
+# A step may break a constraint by this much; more, and it is cut back. The allowance then shrinks, to end any cycle.
+cdef double OVERSHOOT = 1, CUT_BACK = 0.4, SHRINKAGE = 0.7
+# Most solves take 4 to 10 iterations. What takes the most here is a sliver, for which Python has better methods.
+cdef int USUAL_ITERATIONS = 10, MOST_ITERATIONS = 60
+# As a share of |w|. A smaller ridge would let rounding move the point along directions that are flat.
+cdef double LEAST_RIDGE = 1e-9
+# From farther out Newton's method gains only a unit a step; from deeper in the cone it has to walk back.
+cdef double NEARLY_FEASIBLE = 0.1
+
+
+@cython.final
+cdef class Solver:
+    """Constraints are numbered events first, then walls. In the working set the walls come first."""
+
+    cdef RiskSums sums
+    cdef Quadratic model
+    cdef Py_ssize_t dim, n_events, n_walls, n_pulling
+    cdef const double[:, ::1] walls
+    cdef const double[::1] bounds
+    cdef double feasibility, stationarity, complementarity, first_reach, near
+    cdef double[::1] live_bounds, excess, trial, imbalance, pulls
+    cdef double[:, ::1] bend, factor
+    cdef Py_ssize_t[::1] members, pulling
+    cdef unsigned char[::1] is_member
+
+    def __init__(self, design):
+        self.sums, self.walls, self.bounds = RiskSums(design), design.walls, design.bounds
+        self.dim, self.n_events, self.n_walls = self.sums.dim, self.sums.n_events, len(design.bounds)
+        self.feasibility, self.stationarity, self.complementarity = design.tolerances
+        most = self.n_events + self.n_walls
+        self.model, self.live_bounds = Quadratic(self.dim, most), np.array(design.bounds)
+        self.members, self.is_member = np.empty(most, np.intp), np.zeros(most, np.uint8)
+        self.excess = np.empty(most + LANES)
+        self.trial, self.imbalance, self.pulls = [np.zeros(self.dim) for _ in range(3)]
+        self.bend, self.factor = np.empty((self.dim, self.dim)), np.empty((self.dim, self.dim))
+        self.pulling = np.zeros(self.dim, np.intp)
+        self.first_reach = FIRST_REACH * design.scale * min(1, self.dim / sqrt(self.n_events))
+        self.near = NEAR_PER_DIMENSION * (self.dim + 1) / self.n_events
+
+    cdef double measure(self, const double *z, const double *thresholds) noexcept nogil:
+        """Move to z, find by how much each constraint is broken, and return the most. NaN counts as infinite."""
+        cdef Py_ssize_t k, size = self.n_events + self.n_walls
+        if not isfinite(self.sums.evaluate(z)):
+            return INFINITY
+        self.sums.values(z, &self.excess[0])
+        for k in range(self.n_events):
+            self.excess[k] -= thresholds[k]
+        for k in range(self.n_walls):
+            self.excess[self.n_events + k] = dot(&self.walls[k, 0], z, self.dim) - self.live_bounds[k]
+        for k in range(size, padded(size)):
+            self.excess[k] = -INFINITY
+        return largest(&self.excess[0], padded(size))
+
+    cdef void restart(self) noexcept nogil:
+        cdef Py_ssize_t i
+        memset(&self.is_member[0], 0, self.n_events)
+        self.sums.forget()
+        self.model.size, self.model.count = self.n_walls, 0
+        for i in range(self.n_walls):
+            self.members[i], self.model.lengths[i] = self.n_events + i, sqrt(square(&self.walls[i, 0], self.dim))
+            copy(&self.model.normals[i, 0], &self.walls[i, 0], self.dim)
+
+    cdef void linearise(self) noexcept nogil:
+        """Let the constraints that have come near join the working set, and give the model their tangent planes."""
+        cdef Py_ssize_t i, k, size = self.model.size
+        for k in range(self.n_events):
+            if self.excess[k] > -self.near and not self.is_member[k]:
+                self.is_member[k], self.members[size] = True, k
+                self.sums.choose(k)
+                size += 1
+        self.model.size = size
+        self.sums.differentiate()
+        for i in range(size):
+            self.model.room[i] = -self.excess[self.members[i]]
+            if i >= self.n_walls:
+                self.model.lengths[i] = self.sums.gradient(self.members[i], &self.model.normals[i, 0])
+
+    cdef double unbalanced(self, const double *w) noexcept nogil:
+        """Return the length of what the multipliers leave of w."""
+        cdef Py_ssize_t i
+        copy(&self.imbalance[0], w, self.dim)
+        for i in range(self.model.count):
+            add_scaled(
+                &self.imbalance[0], -self.model.multipliers[i], &self.model.normals[self.model.active[i], 0], self.dim
+            )
+        return sqrt(square(&self.imbalance[0], self.dim))
+
+    cdef bint certified(self, const double *z, double worst, double error, double length) noexcept nogil:
+        """Judge the KKT residuals, as the solver in NumPy does."""
+        cdef Py_ssize_t i, place
+        cdef double force, steepest = 0, greatest = 0, rounding
+        for i in range(self.model.size):
+            steepest = max(steepest, self.model.lengths[i])
+        rounding = 1e-14 * sqrt(square(z, self.dim)) * steepest
+        if not worst <= self.feasibility + rounding:
+            return False
+        for i in range(self.model.count):
+            place, greatest = self.model.active[i], max(greatest, self.model.multipliers[i])
+            force = self.model.multipliers[i] * self.model.lengths[place] / length
+            if not (force > -1e-14 and min(force, 1) * (self.model.room[place] - rounding) <= self.complementarity):
+                return False
+        return error <= length * (self.stationarity + min(1e-14 * greatest, 1e-3))
+
+    cdef bint set_metric(self, double ridge, const double *pinned) noexcept nogil:
+        """Give the model the Hessian of the Lagrangian, plus a ridge that keeps its step within reach."""
+        cdef Py_ssize_t i, n = 0, dim = self.dim
+        cdef double scale = ridge
+        for i in range(self.model.count):
+            if self.model.active[i] >= self.n_walls:
+                self.pulling[n], self.pulls[n] = self.members[self.model.active[i]], self.model.multipliers[i]
+                n += 1
+        if not n or (self.model.count == dim and self.n_events > NEARLY_LINEAR * dim):
+            self.model.set_round_metric(ridge)
+            return True
+        self.sums.curvature(&self.pulling[0], &self.pulls[0], n, NULL, dim, &self.bend[0, 0])
+        if pinned != NULL:
+            for i in range(dim):
+                scale += self.bend[i, i]
+            add_scaled(&self.bend[0, 0], scale, pinned, dim * dim)
+        # Rounding can leave the curvature of a nearly linear constraint slightly negative.
+        for _ in range(8):
+            copy(&self.factor[0, 0], &self.bend[0, 0], dim * dim)
+            for i in range(dim):
+                self.factor[i, i] += ridge
+            if cholesky(&self.factor[0, 0], dim):
+                self.model.set_metric(&self.factor[0, 0])
+                return True
+            ridge *= 100
+        return False
+
+    cdef bint solve(self, double *z, const double *thresholds, const double *w, const double *pinned) noexcept nogil:
+        """Move z to the maximum, and tell whether that is certified. `pinned` projects on the idle directions."""
+        cdef Py_ssize_t iteration, dim = self.dim
+        cdef double length = sqrt(square(w, dim)), reach = self.first_reach, allowed = OVERSHOOT
+        cdef double error, after, share, distance, worst = self.measure(z, thresholds)
+        self.restart()
+        for iteration in range(MOST_ITERATIONS):
+            self.linearise()
+            error = self.unbalanced(w)
+            if self.certified(z, worst, error, length):
+                return True
+            if not self.set_metric(max(min(error, length), LEAST_RIDGE * length) / reach, pinned):
+                return False
+            if not self.model.solve(w):
+                return False
+            distance, share = sqrt(square(&self.model.step[0], dim)), 1
+            while True:
+                copy(&self.trial[0], z, dim)
+                add_scaled(&self.trial[0], share, &self.model.step[0], dim)
+                after = self.measure(&self.trial[0], thresholds)
+                if after <= max(worst, allowed):
+                    break
+                share *= CUT_BACK
+                if share < 1e-12:
+                    return False
+            reach = share * distance if share < 1 else max(reach, 2 * distance)
+            copy(z, &self.trial[0], dim)
+            worst = after
+            if iteration >= USUAL_ITERATIONS:
+                allowed *= SHRINKAGE
+        return False
+
+    cdef void leave_behind(self, const double *direction, double tolerance) noexcept nogil:
+        """Reduce the problem by an escape: rows drop out of risk sets, and the walls that it runs from go."""
+        cdef Py_ssize_t k
+        self.sums.escape(direction)
+        for k in range(self.n_walls):
+            self.live_bounds[k] = self.bounds[k]
+            if dot(&self.walls[k, 0], direction, self.dim) < -tolerance:
+                self.live_bounds[k] = INFINITY
+
+    cdef void carry(self, double *z, const double *thresholds, const double *inward) noexcept nogil:
+        """Carry a point that is feasible only in the limit into the cone, until it nearly is."""
+        cdef double distance = 1
+        while distance < 1e18 and self.measure(z, thresholds) > NEARLY_FEASIBLE:
+            add_scaled(z, distance, inward, self.dim)
+            distance *= 2

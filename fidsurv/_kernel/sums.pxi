@@ -1,0 +1,297 @@
+# The functions f_k of the Cox model, with their gradients and Hessians. layout.py explains the arrays.
+
+# exp flushes risks below e^-700 to 0. A total above this has lost nothing by that, and its reciprocal is safe.
+cdef double LEAST_TOTAL = 1e-200
+
+
+@cython.final
+cdef class RiskSums:
+    """Totals over risk sets at one point, by additions only. `evaluate` sets the point for the other methods."""
+
+    cdef Py_ssize_t dim, width, n_entries, n_terms, n_events
+    cdef const double[:, ::1] rows, columns, own_rows, own_columns
+    cdef const double[::1] offset, joins, part_weight, term_weight, own_offset
+    cdef const Py_ssize_t[::1] part_entry, term_parts, group_terms, event_group
+    cdef double height_tolerance
+    # The problem as an escape has reduced it.
+    cdef double[::1] live_offset, live_joins, live_weight, own_total
+    # At the point: running[e] = carry[e] * running[e - 1] + risk[e], and a total adds up share * running.
+    cdef double[::1] eta, risk, running, level, total, log_total, scaled_joins, scaled_weight, pull, ones, zeros
+    cdef double[::1] spare
+    cdef double *carry
+    cdef double *share
+    cdef Py_ssize_t n_breaks
+    cdef Py_ssize_t[::1] breaks
+    # The groups whose derivatives are wanted, and the entries at which the running sums of rows are stored for them.
+    cdef Py_ssize_t n_chosen, n_stops
+    cdef bint stops_known
+    cdef Py_ssize_t[::1] chosen, stops, slot
+    cdef unsigned char[::1] is_chosen, is_stop
+    cdef double[:, ::1] stored, term_mean, group_mean, projected
+
+    def __init__(self, design):
+        self.rows, self.columns, self.offset = design.rows, design.columns, design.offset
+        self.own_rows, self.own_columns, self.own_offset = design.own_rows, design.own_columns, design.own_offset
+        layout, self.height_tolerance = design.layout, design.height_tolerance
+        self.joins, self.part_entry, self.part_weight = layout.joins, layout.part_entry, layout.part_weight
+        self.term_parts, self.term_weight = layout.term_parts, layout.term_weight
+        self.group_terms, self.event_group = layout.group_terms, layout.event_group
+        self.dim, self.n_entries = design.columns.shape
+        self.width, self.n_terms, self.n_events = self.rows.shape[1], len(self.term_weight), len(self.event_group)
+        cdef double[:, ::1] block = aligned(9, self.n_entries), terms = aligned(2, padded(self.n_terms))
+        self.live_offset, self.eta, self.risk, self.running = block[0], block[1], block[2], block[3]
+        self.level, self.scaled_joins, self.pull = block[4], block[5], block[6]
+        self.ones, self.zeros = block[7], block[8]
+        self.total, self.log_total = terms[0], terms[1]
+        self.total[:] = 1
+        self.live_offset[:], self.ones[:], self.live_joins = self.offset, 1, np.array(self.joins)
+        self.live_weight, self.scaled_weight = np.array(self.part_weight), np.array(self.part_weight)
+        self.own_total, self.spare = design.own_rows.sum(axis=0), np.empty(self.dim)
+        n_groups = len(self.group_terms) - 1
+        self.stored, self.projected = aligned(self.n_entries, self.width), aligned(self.dim, self.n_entries)
+        self.term_mean, self.group_mean = np.empty((self.n_terms, self.dim)), np.empty((n_groups, self.dim))
+        self.breaks, self.stops, self.slot = [np.empty(self.n_entries + 1, np.intp) for _ in range(3)]
+        self.chosen, self.is_chosen = np.empty(n_groups, np.intp), np.zeros(n_groups, np.uint8)
+        self.is_stop = np.zeros(self.n_entries, np.uint8)
+        cdef const double[::1] heights = design.heights
+        if heights is not None:
+            self.reduce(&heights[0])
+
+    cdef void escape(self, const double *direction) noexcept nogil:
+        """Reduce the problem by a direction in which z has run to infinity."""
+        combine(&self.eta[0], &self.zeros[0], &self.columns[0, 0], direction, self.dim, self.n_entries)
+        self.reduce(&self.eta[0])
+
+    cdef void reduce(self, const double *height) noexcept nogil:
+        """Leave only the highest rows in each risk set. The failing row is always among them."""
+        cdef Py_ssize_t e, t, i
+        cdef double top = 0, tolerance = 0
+        self.carry = NULL
+        for e in range(self.n_entries):
+            tolerance = max(tolerance, self.height_tolerance * fabs(height[e]))
+        for e in range(self.n_entries):
+            self.live_joins[e] = self.joins[e] != 0 and height[e] <= top + tolerance
+            if not self.live_joins[e]:
+                top = height[e]
+            self.live_offset[e] = self.offset[e] if height[e] >= top - tolerance else -INFINITY
+            self.level[e] = top
+        for t in range(self.n_terms):
+            top = -INFINITY
+            for i in range(self.term_parts[t], self.term_parts[t + 1]):
+                top = max(top, self.level[self.part_entry[i]])
+            for i in range(self.term_parts[t], self.term_parts[t + 1]):
+                self.live_weight[i] = self.part_weight[i] if self.level[self.part_entry[i]] >= top - tolerance else 0
+
+    cdef double evaluate(self, const double *z) noexcept nogil:
+        """Move to z, and return the sum of the f_k, less a constant."""
+        cdef Py_ssize_t n = self.n_entries
+        combine(&self.eta[0], &self.live_offset[0], &self.columns[0, 0], z, self.dim, n)
+        cdef double peak = largest(&self.eta[0], n)
+        exponentials(&self.risk[0], &self.eta[0], peak, n)
+        if self.carry != &self.live_joins[0]:
+            self.use(&self.live_joins[0], &self.live_weight[0])
+        if self.add_up():
+            logarithms(&self.log_total[0], &self.total[0], peak, self.total.shape[0])
+        else:
+            self.rescale()
+        return dot(&self.term_weight[0], &self.log_total[0], self.n_terms) - dot(&self.own_total[0], z, self.dim)
+
+    cdef void use(self, double *carry, double *share) noexcept nogil:
+        """Take new carries and shares, and list the entries at which a running sum does not simply go on."""
+        cdef Py_ssize_t e
+        self.carry, self.share, self.n_breaks, self.stops_known = carry, share, 0, False
+        for e in range(self.n_entries):
+            self.breaks[self.n_breaks] = e
+            self.n_breaks += carry[e] < 1
+        self.breaks[self.n_breaks] = self.n_entries
+
+    cdef bint add_up(self) noexcept nogil:
+        """Fill in the totals, and tell whether they are all large enough to trust."""
+        cdef Py_ssize_t e, t, i
+        cdef double total = 0
+        cdef bint trusted = True
+        for i in range(self.n_breaks):
+            e = self.breaks[i]
+            total = accumulate(&self.running[e], &self.risk[e], self.carry[e] * total, self.breaks[i + 1] - e, 1)
+        if self.part_entry.shape[0] == self.n_terms:
+            for t in range(self.n_terms):
+                self.total[t] = total = self.share[t] * self.running[self.part_entry[t]]
+                if not total >= LEAST_TOTAL:
+                    trusted = False
+            return trusted
+        for t in range(self.n_terms):
+            total = 0
+            for i in range(self.term_parts[t], self.term_parts[t + 1]):
+                total += self.share[i] * self.running[self.part_entry[i]]
+            self.total[t] = total
+            trusted &= total >= LEAST_TOTAL
+        return trusted
+
+    cdef void rescale(self) noexcept nogil:
+        """Where risks lie too far apart for one scale, hold each running sum relative to its greatest risk."""
+        cdef Py_ssize_t e, t, i
+        cdef double top = 0
+        self.carry, self.share = &self.scaled_joins[0], &self.scaled_weight[0]
+        for e in range(self.n_entries):
+            if not self.live_joins[e]:
+                self.carry[e], top = 0, self.eta[e]
+            elif self.eta[e] > top:
+                self.carry[e], top = exp(top - self.eta[e]), self.eta[e]
+            else:
+                self.carry[e] = 1
+            self.level[e], self.risk[e] = top, exp(self.eta[e] - top) if self.eta[e] > -INFINITY else 0
+        for t in range(self.n_terms):
+            top = self.term_level(t)
+            for i in range(self.term_parts[t], self.term_parts[t + 1]):
+                self.share[i] = self.live_weight[i] * exp(min(self.level[self.part_entry[i]] - top, 0))
+        self.use(self.carry, self.share)
+        self.add_up()
+        for t in range(self.n_terms):
+            self.log_total[t] = log(self.total[t]) + self.term_level(t)
+
+    cdef double term_level(self, Py_ssize_t t) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double top = -INFINITY
+        for i in range(self.term_parts[t], self.term_parts[t + 1]):
+            if self.live_weight[i]:
+                top = max(top, self.level[self.part_entry[i]])
+        return top
+
+    cdef void values(self, const double *z, double *out) noexcept nogil:
+        """Write each f_k, and padding. z is the point that was evaluated."""
+        cdef Py_ssize_t k, t, g = -1
+        cdef double mean = 0
+        combine(out, &self.own_offset[0], &self.own_columns[0, 0], z, self.dim, self.own_offset.shape[0])
+        if self.n_events == self.group_terms.shape[0] - 1:
+            for k in range(self.n_events):
+                out[k] = self.log_total[k] - out[k]
+            return
+        for k in range(self.n_events):
+            if self.event_group[k] != g:
+                g, mean = self.event_group[k], 0
+                for t in range(self.group_terms[g], self.group_terms[g + 1]):
+                    mean += self.log_total[t]
+                mean /= self.group_terms[g + 1] - self.group_terms[g]
+            out[k] = mean - out[k]
+
+    cdef void forget(self) noexcept nogil:
+        """Want the derivatives of no event."""
+        cdef Py_ssize_t a
+        for a in range(self.n_chosen):
+            self.is_chosen[self.chosen[a]] = False
+        self.n_chosen, self.stops_known = 0, False
+
+    cdef inline void choose(self, Py_ssize_t k) noexcept nogil:
+        """Want the derivatives of event k."""
+        cdef Py_ssize_t g = self.event_group[k]
+        if not self.is_chosen[g]:
+            self.is_chosen[g], self.chosen[self.n_chosen], self.stops_known = True, g, False
+            self.n_chosen += 1
+
+    cdef void find_stops(self) noexcept nogil:
+        """List the entries that the chosen groups read, and those before a break."""
+        cdef Py_ssize_t a, g, i, e, end = 0, n = 0
+        for a in range(self.n_chosen):
+            g = self.chosen[a]
+            for i in range(self.term_parts[self.group_terms[g]], self.term_parts[self.group_terms[g + 1]]):
+                self.is_stop[self.part_entry[i]], end = True, max(end, self.part_entry[i] + 1)
+        for i in range(1, self.n_breaks):
+            if self.breaks[i] < end:
+                self.is_stop[self.breaks[i] - 1] = True
+        cdef unsigned char *marks = &self.is_stop[0]
+        cdef unsigned char *mark = <unsigned char *> memchr(marks, True, end)
+        while mark != NULL:
+            e, mark[0] = mark - marks, False
+            self.stops[n], self.slot[e] = e, n
+            n += 1
+            mark = <unsigned char *> memchr(mark, True, end - e)
+        self.n_stops, self.stops_known = n, True
+
+    cdef void differentiate(self) noexcept nogil:
+        """Find the risk-weighted mean row of each chosen group, for `gradient` and `curvature`."""
+        cdef Py_ssize_t a, g, t, i, first, last, dim = self.dim
+        cdef double *mean
+        cdef double scale
+        if not self.stops_known:
+            self.find_stops()
+        running_sums(
+            &self.stored[0, 0], &self.stops[0], self.n_stops, self.carry, &self.risk[0], &self.rows[0, 0], self.width
+        )
+        for a in range(self.n_chosen):
+            g = self.chosen[a]
+            first, last = self.group_terms[g], self.group_terms[g + 1]
+            for t in range(first, last):
+                mean, scale, i = &self.term_mean[t, 0], 1 / self.total[t], self.term_parts[t]
+                set_scaled(mean, scale * self.share[i], &self.stored[self.slot[self.part_entry[i]], 0], dim)
+                for i in range(i + 1, self.term_parts[t + 1]):
+                    add_scaled(mean, scale * self.share[i], &self.stored[self.slot[self.part_entry[i]], 0], dim)
+            if last > first + 1:
+                clear(&self.group_mean[g, 0], dim)
+                for t in range(first, last):
+                    add_scaled(&self.group_mean[g, 0], 1.0 / (last - first), &self.term_mean[t, 0], dim)
+
+    cdef inline double gradient(self, Py_ssize_t k, double *out) noexcept nogil:
+        """Write the gradient of a chosen event, and return its length."""
+        cdef Py_ssize_t g = self.event_group[k], t = self.group_terms[g]
+        copy(out, &self.term_mean[t, 0] if self.group_terms[g + 1] == t + 1 else &self.group_mean[g, 0], self.dim)
+        add_scaled(out, -1, &self.own_rows[k, 0], self.dim)
+        return sqrt(square(out, self.dim))
+
+    cdef inline void charge(self, Py_ssize_t t, double weight) noexcept nogil:
+        """Add a weight on term t to `pull`, at the running sums that it reads."""
+        cdef Py_ssize_t i
+        for i in range(self.term_parts[t], self.term_parts[t + 1]):
+            self.pull[self.part_entry[i]] += weight * self.share[i] / self.total[t]
+
+    cdef void spread(self) noexcept nogil:
+        """Pass `pull` back from the running sums to their entries: the transpose of `add_up`."""
+        cdef Py_ssize_t e, i
+        cdef double total = 0
+        for i in range(self.n_breaks - 1, -1, -1):
+            e = self.breaks[i + 1] - 1
+            total = accumulate(&self.pull[e], &self.pull[e], total, e + 1 - self.breaks[i], -1)
+            total *= self.carry[self.breaks[i]]
+        for e in range(self.n_entries):
+            self.pull[e] *= self.risk[e]
+
+    cdef void slope(self, double *out) noexcept nogil:
+        """Write the sum of all the gradients."""
+        cdef Py_ssize_t t
+        clear(&self.pull[0], self.n_entries)
+        for t in range(self.n_terms):
+            self.charge(t, self.term_weight[t])
+        self.spread()
+        weighted_dots(out, &self.ones[0], &self.pull[0], &self.columns[0, 0], self.dim, self.n_entries)
+        add_scaled(out, -1, &self.own_total[0], self.dim)
+
+    cdef void curvature(
+        self, const Py_ssize_t *events, const double *weights, Py_ssize_t count, const double *axes, Py_ssize_t size,
+        double *out,
+    ) noexcept nogil:
+        """Write the lower triangle of sum_k weights_k H_k along `size` axes, or along the coordinates if NULL."""
+        cdef Py_ssize_t a, g, t, i, n = self.n_entries, dim = self.dim
+        cdef const double *columns = &self.columns[0, 0]
+        cdef const double *mean
+        cdef double weight
+        clear(&self.pull[0], n)
+        clear(out, size * size)
+        for a in range(count):
+            g = self.event_group[events[a]]
+            weight = weights[a] / (self.group_terms[g + 1] - self.group_terms[g])
+            for t in range(self.group_terms[g], self.group_terms[g + 1]):
+                self.charge(t, weight)
+                mean = &self.term_mean[t, 0]
+                if axes != NULL:
+                    for i in range(size):
+                        self.spare[i] = dot(axes + i * dim, mean, dim)
+                    mean = &self.spare[0]
+                for i in range(size):
+                    add_scaled(out + i * size, -weight * mean[i], mean, i + 1)
+        self.spread()
+        if axes != NULL:
+            for i in range(size):
+                combine(&self.projected[i, 0], &self.zeros[0], columns, axes + i * dim, dim, n)
+            columns = &self.projected[0, 0]
+        for i in range(size):
+            weighted_dots(&self.spare[0], columns + i * n, &self.pull[0], columns, i + 1, n)
+            add_scaled(out + i * size, 1, &self.spare[0], i + 1)

@@ -1,0 +1,177 @@
+"""Two ways to run chains: many short ones in lock-step for NumPy, and a few long ones for the compiled kernel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from fidsurv._kernel.compiled import CALL_WORK, CompiledKernel, CompiledSpace, Pace
+from fidsurv._samplers.diagnostics import chain_families, normal_scores
+from fidsurv._samplers.kkt import KktSampler
+from fidsurv._samplers.progress import Progress
+from fidsurv._solvers.driver import Solver
+from fidsurv._spaces.base import Space, State
+from fidsurv._types import Array, Index
+
+# A start counts as forgotten when its correlation has fallen to this.
+_FORGOTTEN = 0.02
+# Rounds in which a correlation of 0.98 falls that far. R-hat reports a slower chain.
+_MOST_WARM_UP = 200
+# Numbers in one batch of states: 4 MB.
+_BATCH = 500_000
+# The long chains' proposal is fitted this often. The stride needs about as many corrections to settle.
+_WINDOWS = 4
+# Measured on R's survival data, effective draws per second are level around these: the states kept per solve are
+# _KEEPS over the active set's hold, and the moves between them lower their correlation by e^_FORGETTING.
+_KEEPS, _MOST_KEEPS, _FORGETTING = 1.25, 8, 2.0
+# Storing a state counts as this share of a round, and thinning stops short of this many solves.
+_LEAST_USE, _MOST_SOLVES = 0.5, 30
+# A hundred times what the solvers leave between a point and its wall.
+_ON_WALL = 1e-6
+
+
+class Sampler(Protocol):
+    """A Markov chain on the thresholds E, run for many chains at once."""
+
+    least_warm_up: int
+    draws_per_round: int
+
+    def start(self, families: Index) -> State:
+        """Return a start for each chain; chains of one family share theirs."""
+
+    def advance(self, state: State) -> tuple[State, State]:
+        """Run one round; return the next state, and the states to draw from, by iteration and then by chain."""
+
+    def adapt(self, history: Array) -> None:
+        """Tune on the warm-up's points (rounds, chains, dim)."""
+
+
+class Chains(Protocol):
+    """Chains after `warm_up` rounds. `state_work` is the work behind each state that they give."""
+
+    warm_up: int
+    state_work: float
+
+    def extend(self, length: int) -> Iterator[State]:
+        """Yield batches of states, by iteration and then by chain, until each chain has given `length` more."""
+
+
+def _correlations(space: Space, history: Array) -> Array:
+    """Return each coordinate's correlation from one round to the next, in the later half of the warm-up."""
+    recent = history[len(history) // 2 - 1 :] @ np.linalg.inv(space.spread).T
+    columns = map(normal_scores, np.moveaxis(recent, 2, 0))
+    found = [(scores[1:] * scores[:-1]).mean() / (scores**2).mean() if scores.any() else 0 for scores in columns]
+    return np.clip(found, 0.01, 0.99)
+
+
+def _rounds_to_forget(correlations: Array) -> int:
+    return min(_MOST_WARM_UP, math.ceil(math.log(_FORGOTTEN) / math.log(correlations.max())) + 1)
+
+
+class ShortChains:
+    """Chains in lock-step, which share NumPy's overhead. States come at least `batch` at a time."""
+
+    def __init__(
+        self, space: Space, sampler: Sampler, n_chains: int, n_burn: int | None, batch: int, progress: Progress
+    ) -> None:
+        self._sampler, self._progress = sampler, progress
+        self._batch = min(batch, _BATCH // space.region.events.size)
+        self.state_work = (60_000 + 200.0 * space.region.cost) * bool(space.region.dim)
+        self._state, history = sampler.start(chain_families(n_chains)), list[Array]()
+        needed = sampler.least_warm_up if n_burn is None or not sampler.least_warm_up else n_burn
+        while len(history) < needed:
+            self._state, _ = sampler.advance(self._state)
+            history.append(self._state.z)
+            if len(history) > 1:
+                sampler.adapt(np.array(history))
+                if n_burn is None and len(history) == needed:
+                    needed = max(needed, _rounds_to_forget(_correlations(space, np.array(history))))
+            progress.step(needed - len(history))
+        self.warm_up = len(history)
+
+    def extend(self, length: int) -> Iterator[State]:
+        """Yield batches of states until each chain has given `length` more."""
+        waiting = []
+        for left in reversed(range(math.ceil(length / self._sampler.draws_per_round))):
+            self._state, visited = self._sampler.advance(self._state)
+            waiting.append(visited)
+            if not left or len(waiting) * len(visited.z) >= self._batch:
+                yield State.stacked(waiting)
+                waiting = []
+            self._progress.step(left)
+
+
+class LongChains:
+    """Chains of the compiled kernel, paced by the work that follows each kept state.
+
+    With many events a solve changes little, and the moves from one active set give many nearly independent draws.
+    With few, the active set holds the moves back, and it takes several solves to get anywhere. `use_work` is what the
+    caller spends on a state: if that is not 0 it needs the thresholds, and the dearer it is, the fewer states are kept.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledSpace,
+        solver: Solver,
+        rng: Generator,
+        n_chains: int,
+        n_burn: int | None,
+        use_work: float,
+        progress: Progress,
+    ) -> None:
+        space, self._progress = compiled.space, progress
+        dim, n_events = space.region.dim, space.region.events.size
+        # These moves cost about as much as the solve, which is near the best split on every design measured.
+        self._kernel = CompiledKernel(compiled, solver, rng.spawn(n_chains), Pace(1, 1, 5 + dim))
+        self._sampler = KktSampler(space, self._kernel, rng)
+        self._state = self._sampler.start(chain_families(n_chains))
+        # The law is far from Wald's normal, and takes longer to learn, as dim^2 nears the number of events.
+        window = 3 + min(math.ceil(10 * dim**2 / n_events), 60)
+        self._kernel.pace = self._pace(self._warm_up(space, window, n_burn), use_work)
+        self._kernel.with_thresholds = use_work > 0
+        self.state_work = self._kernel.round_work / self._kernel.pace.keeps
+
+    def _warm_up(self, space: Space, window: int, n_burn: int | None) -> float:
+        """Tune the proposal, and return the typical correlation from one round to the next."""
+        needed, correlations = _WINDOWS * window if n_burn is None else n_burn, np.zeros(1)
+        history = np.empty((0, *self._state.z.shape))
+        while len(history) < needed:
+            points = [state.z for state in self._run(min(max(window, len(history) // 4), needed - len(history)))]
+            history = np.concatenate([history, np.vstack(points).reshape(-1, *history.shape[1:])])
+            if len(history) > 1:
+                self._sampler.adapt(history)
+                if len(history) == needed:
+                    correlations = _correlations(space, history)
+                    needed = max(needed, _rounds_to_forget(correlations)) if n_burn is None else needed
+        self.warm_up, region = len(history), space.region
+        self._meets_walls = bool((history @ region.walls.T - region.bounds > -_ON_WALL).any())
+        return float(correlations.mean())
+
+    def _pace(self, correlation: float, use_work: float) -> Pace:
+        """Choose what to keep. States that are nearly alike would only cost memory, and time in every later use."""
+        # The share of the way to a fresh point that a move goes. What it lacks of 1 is the active set's hold on it.
+        freshness = self._sampler.acceptance * self._sampler.proposal.stride**2
+        keeps = round(_KEEPS / max(1 - freshness, _KEEPS / _MOST_KEEPS))
+        # Only a solve takes a chain on to a wall or off it.
+        if keeps > 1 and use_work <= self._kernel.compiled.solve_work and not self._meets_walls:
+            return Pace(1, keeps, math.ceil(_FORGETTING / freshness))
+        solves, use = np.arange(1, _MOST_SOLVES), max(use_work / self._kernel.round_work, _LEAST_USE)
+        effort = (solves + use) * (1 + correlation**solves) / (1 - correlation**solves)
+        return self._kernel.pace._replace(solves=int(solves[np.argmin(effort)]))
+
+    def _run(self, rounds: int) -> Iterator[State]:
+        kernel, state = self._kernel, self._state
+        numbers = kernel.pace.keeps * (state.z.size + state.thresholds.size * kernel.with_thresholds)
+        step = max(1, min(int(CALL_WORK / kernel.round_work), _BATCH // numbers))
+        for left in range(rounds, 0, -step):
+            self._state, visited = self._sampler.advance(self._state, min(step, left))
+            yield visited
+            self._progress.step((left - 1) // step)
+
+    def extend(self, length: int) -> Iterator[State]:
+        """Yield batches of states until each chain has given `length` more."""
+        return self._run(math.ceil(length / self._kernel.pace.keeps))

@@ -1,0 +1,140 @@
+"""The compiled arithmetic against the definitions, and its solves against those in NumPy."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from empty_cells import data_set
+from numpy.testing import assert_allclose
+from oracles import event_functions
+from samples import cohort, fit, tiny_separated
+
+from fidsurv._geometry.events import CoxEvents
+from fidsurv._geometry.region import Region
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._kernel import compiled
+from fidsurv._kernel.layout import design_of, lay_out
+from fidsurv._samplers import chains
+from fidsurv._samplers.progress import Progress
+from fidsurv._solvers.driver import Solver
+from fidsurv._spaces.base import State
+from fidsurv._types import SurvivalData
+
+native = pytest.importorskip("fidsurv._kernel.native")
+COLUMNS = ["arm", "z"]
+
+
+def events_of(data, ties="breslow"):
+    parts = data["time"], data["status"] == 1, data[COLUMNS].astype(float), data["o"], data["start"]
+    rows = SurvivalData(*(part.to_numpy() for part in parts), False, data["g"].to_numpy(), ties)
+    return CoxEvents(RiskSets.from_data(rows).centred(), np.zeros(2), np.eye(2))
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize("seed", range(6))
+def test_values_and_derivatives_with_strata_entry_and_offsets(seed, ties):
+    data = cohort(10 + 15 * seed, seed, ties=seed % 2)
+    data = pd.concat([data, data[:5]], ignore_index=True)
+    events = events_of(data, ties)
+    design = design_of(Region(events, np.empty((0, 2)), np.empty(0)), lay_out(events.risk))
+
+    def oracle(points):
+        return event_functions(data, COLUMNS, np.atleast_2d(points), efron=ties == "efron")
+
+    def expand(point):
+        return native.expand(design, point, np.ones(events.size))
+
+    # At the last point the risks lie thousands apart in their logarithms, where a shared scale underflows.
+    for point in np.array([[0.0, 0.0], [0.7, -1.3], [-30.0, 45.0], [300.0, 2000.0]]):
+        values, gradients, curvature = expand(point)
+        assert_allclose(np.sort(values), np.sort(oracle(point)[0]), rtol=1e-12, atol=1e-11)
+        steps = 1e-4 * np.eye(2)
+        slope = (oracle(point + steps) - oracle(point - steps)).sum(axis=1) / 2e-4
+        assert_allclose(gradients.sum(axis=0), slope, atol=1e-5)
+        assert_allclose(compiled.scores(events, point[None], np.zeros((1, 2)))[0], -slope, atol=1e-5)
+        bend = [(expand(point + step)[1] - expand(point - step)[1]).sum(axis=0) / 2e-4 for step in steps]
+        assert_allclose(curvature, bend, atol=1e-6)
+
+
+def test_scores_at_infinity_are_the_limits_of_finite_ones():
+    data = cohort(40, 1, ties=True)
+    events = events_of(data.assign(arm=data["arm"] * (1 - data["status"])), "efron")
+    z, escape = np.random.default_rng(0).normal(size=(6, 2)), np.outer([1, 0, 1, 1, 0, 0], [-1.0, 0])
+    found = compiled.scores(events, z, escape)
+    assert_allclose(found, -events.expand(z + 60 * escape).gradient.sum(axis=1), atol=1e-12)
+    assert (np.abs(found[:, 0]) > 0.1).tolist() == [False, True, False, False, True, True]
+
+
+def space_of(formula, data, monkeypatch, **options):
+    seen = []
+    monkeypatch.setattr("fidsurv._samplers.driver.CompiledSpace.__init__", recording(seen))
+    fit(formula, data, n_draws=8, interval="paper", method="kkt", **options)
+    monkeypatch.undo()
+    return seen[0]
+
+
+def recording(seen, build=compiled.CompiledSpace.__init__):
+    return lambda self, space: (seen.append(self), build(self, space))[1]
+
+
+PROBLEMS = [
+    ("time ~ arm + z + site", cohort(300), dict(strata="g", start="start", offset="o")),
+    (
+        "time ~ arm + z + site",
+        cohort(50, ties=True),
+        dict(ties="efron", bounds={"z": (0, 0.4)}, constraints="arm <= z"),
+    ),
+    ("time ~ a + z", tiny_separated(), dict(constraints="a <= z")),
+    *((*data_set(seed), dict(ties=("breslow", "efron")[seed % 2])) for seed in range(6)),
+]
+
+
+@pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")
+@pytest.mark.parametrize(("formula", "data", "options"), PROBLEMS)
+def test_draws_and_ends_of_given_states_are_those_of_numpy(formula, data, options, monkeypatch):
+    fast, rng = space_of(formula, data, monkeypatch, **options), np.random.default_rng(0)
+    space, region = fast.space, fast.space.region
+    z = np.tile(space.centre, (40, 1))
+    state = State(region.events.values(z, region.escape) + rng.exponential(size=(40, region.events.size)), z)
+    w, transform = rng.standard_normal((40, space.coordinates.dim)), space.coordinates.transform
+    with Solver(False) as solver, Solver(False) as reference, np.errstate(all="ignore"):
+        ours, theirs = fast.draw(solver, state, w), space.draw(reference, state, w)
+        assert_allclose(ours.escape, theirs.escape, atol=1e-9)
+        # Along an escape's face the finite part is arbitrary, so compare what was maximised.
+        to_z = np.linalg.pinv(transform).T
+        rest = w - np.einsum("bij,bj->bi", space.cone.project(w)[1], w) if space.cone.dim else w
+        assert_allclose(((ours.finite - theirs.finite) @ to_z * rest).sum(axis=1), 0, atol=1e-5)
+        for contrast in np.vstack([np.eye(len(transform)), -np.eye(len(transform))])[::3]:
+            assert_allclose(fast.highest(solver, state, contrast), space.highest(reference, state, contrast), atol=1e-5)
+    assert solver.counts["compiled"] >= 0.98 * solver.counts.total()
+
+
+def test_the_lengths_of_the_calls_change_no_number(monkeypatch):
+    fast = space_of("time ~ arm + z", cohort(), monkeypatch)
+
+    def run(*lengths):
+        with Solver(False) as solver:
+            long = chains.LongChains(fast, solver, np.random.default_rng(0), 4, None, 1e9, Progress(False))
+            return State.stacked([state for length in lengths for state in long.extend(length)])
+
+    for whole, pieces in zip(run(12), run(1, 4, 7), strict=True):
+        assert len(whole) == 48 and (whole == pieces).all()
+
+
+def test_without_the_kernel_it_works_and_says_why_once():
+    code = """
+import sys, warnings
+sys.modules["fidsurv._kernel.native"] = None
+import fidsurv
+with warnings.catch_warnings(record=True) as said:
+    warnings.simplefilter("always")
+    for solver in ("numpy", "auto", "auto"):
+        data = fidsurv.simulate(60, [0, 0])
+        results = fidsurv.phreg_fiducial("time ~ x1 + x2", data, status="status", n_draws=64, solver=solver)
+        print(results.sampling["kernel"], sum("compiled kernel" in str(one.message) for one in said))
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert run.stdout.split() == ["numpy", "0", "numpy", "1", "numpy", "1"], run.stderr
