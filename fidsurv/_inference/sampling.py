@@ -44,7 +44,7 @@ def _schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedule:
             "Leave method and solver at 'auto', for the Gibbs sampler with a local solver."
         )
     method = "gibbs" if model.local else "kkt" if options.method in ("auto", "exact") else options.method
-    scs_first = not model.local and (options.solver == "scs" or model.scs_first)
+    scs_first = options.solver == "scs"
     compiled = method == "kkt" and options.solver == "auto" and isinstance(problem.space, CoxSpace)
     compiled, n_draws = compiled and can_compile(region.events), options.n_draws or PLAIN_DRAWS
     # More chains share Python's overhead, but each needs its own warm-up.
