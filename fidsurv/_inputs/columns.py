@@ -193,7 +193,6 @@ def as_counts(column: pd.Series) -> Index:
 def as_status(column: pd.Series) -> Mask:
     """Return True for an event and False for a censored row."""
     column, name = _uncategorised(column), column.name
-    codes, values = factorize(column)
     reference = name if str(name).isidentifier() else f"Q({name!r})"
     if re.fullmatch(r"(is_?)?(censored|cnsr|alive|survived)", str(name), re.IGNORECASE) and column.dtype.kind in "bif":
         warn(
@@ -202,13 +201,16 @@ def as_status(column: pd.Series) -> Mask:
             DataWarning,
         )
     if column.dtype.kind in "bif":
-        if set(values) <= {0, 1}:
-            return column.to_numpy() == 1
-        bad, example = ~column.isin([0, 1]), 2 if set(values) <= {1, 2} else 1
+        ones = column.to_numpy() == 1
+        if not (bad := ~ones & (column.to_numpy() != 0)).any():
+            return ones
+        values = factorize(column)[1]
+        example = 2 if set(values) <= {1, 2} else 1
         advice = (
             "If 2 is the event and 1 is censored, as in R, pass" if example == 2 else "Say which is the event, as in"
         )
     else:
+        codes, values = factorize(column)
         words = [str(value).strip().casefold() for value in values]
         for events, others in _STATUS_WORDS:
             if set(words) <= events | others:

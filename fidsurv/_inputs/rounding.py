@@ -41,8 +41,13 @@ def one_precision(values: Array) -> Array:
 
 def tie_rounded(times: Array) -> Array:
     """Give one value to times that differ only by rounding. Whole numbers are exact, however large."""
-    distinct, place = np.unique(one_precision(times), return_inverse=True)
+    distinct = np.unique(times := one_precision(times))
     whole = (distinct == np.round(distinct)) & (distinct < _EXACT_WHOLE)
     apart = (np.diff(distinct) > TIE_TOLERANCE * distinct[1:]) | (whole[1:] & whole[:-1])
+    if apart.all():
+        return times
+    # Few times move, so looking each row up among those is much quicker than sorting the rows.
     is_first = np.append(True, apart)
-    return distinct[is_first][np.cumsum(is_first) - 1][place]
+    moved, target = distinct[~is_first], distinct[is_first][np.cumsum(is_first)[~is_first] - 1]
+    place = np.minimum(np.searchsorted(moved, times), len(moved) - 1)
+    return np.where(moved[place] == times, target[place], times)
