@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 from samples import cohort, fit, reloaded
 
-from fidsurv import AliasedWarning, DataWarning
+from fidsurv import AliasedWarning, DataWarning, PHRegFiducial
 from fidsurv._results.prediction import row_curves
+from fidsurv._results.standardized import fitted_population
 
 DATA, TIMES = cohort(30).assign(rare=lambda d: (1 - d["status"]) * (d.index % 2), n=np.arange(30) % 3), [2.0, 6.0]
 
@@ -25,7 +27,7 @@ def assert_summarises(table, draws):
 @pytest.mark.parametrize(
     "right,column,levels,options",
     [
-        ("arm * bs(z, df=3) + site", "arm", [0, 1], {}),
+        ("arm * np.exp(z) + site", "arm", [0, 1], {}),
         ("C(site, Treatment('B')) * arm", "site", ["B", "A", "C"], dict(strata="g", offset="o")),
         ("site + site:z", "site", ["A", "B", "C"], {}),
         ("rare + arm + z", "arm", [0, 1], {}),
@@ -45,6 +47,15 @@ def test_it_is_the_mean_of_the_rows_curves(right, column, levels, options):
     assert_summarises(table[["difference", "difference_lower", "difference_upper"]][-2:], last - first)
     pd.testing.assert_frame_equal(results.predict_standardized(column, TIMES, DATA[::-1], 0.2), table)
     pd.testing.assert_frame_equal(reloaded(results).predict_standardized(column, TIMES, alpha=0.2), table)
+
+
+def test_the_columns_of_a_wide_interaction_are_rebuilt_in_patsys_order():
+    formula = "time ~ site * bs(z, df=3)"
+    model = PHRegFiducial.from_formula(formula, DATA, "status")
+    expected = np.asarray(
+        patsy.build_design_matrices([patsy.dmatrix(formula[7:], DATA).design_info], DATA.assign(site="B"))[0]
+    )
+    assert_allclose(fitted_population(model._analysis, "site", "B").x, expected[:, 1:])
 
 
 def test_frequencies_count_and_a_number_takes_any_values():

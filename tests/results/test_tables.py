@@ -14,6 +14,7 @@ import fidsurv
 from fidsurv import AliasedWarning, PHRegFiducial, additive_fiducial, univariable_table
 from fidsurv._inference.confidence import Figure
 from fidsurv._models.cox import CoxModel
+from fidsurv._results.tables import Report
 from fidsurv._results.wording import Measure, p_text
 
 DATA, HR = cohort(80), "HR (95% CI)"
@@ -76,6 +77,13 @@ def test_each_row_is_the_contrast_that_its_label_says(right, rows):
     assert {label: table[HR][label] for label in rows} == {label: text(results, row) for label, row in rows.items()}
 
 
+def test_each_cell_of_a_wide_interaction_is_its_own_coefficient():
+    model = PHRegFiducial.from_formula("time ~ site * k", DATA.assign(k=np.resize(list("xyz"), 80)), "status")
+    lines = Report.of(model._analysis, None).sections[-1].lines
+    found = {line.level: np.array(model.exog_names)[line.contrasts[0] != 0].tolist() for line in lines}
+    assert found == {f"{a} × {b}": [f"site[T.{a}]:k[T.{b}]"] for a in "BC" for b in "yz"}
+
+
 def test_an_effect_within_each_level_has_its_counts():
     for term in ("arm", "C(arm)"):
         table = fit(f"time ~ site + site:{term}", DATA, interval="paper").table()
@@ -85,7 +93,7 @@ def test_an_effect_within_each_level_has_its_counts():
 
 
 def test_a_factors_p_value_is_that_of_its_term_and_a_spline_has_no_ratio():
-    results = fit("time ~ site + bs(z, df=3) + arm", DATA, time_varying={"arm": "t"})
+    results = fit("time ~ site + bs(z, df=3) + arm", DATA[:40], time_varying={"arm": "t"}, interval="paper")
     table, tests = results.table(), results.wald_test_terms().table["pvalue"]
     assert table["p (overall)"]["site", "A"] == p_text(Figure(tests["site"]))
     assert table.loc[("z", "spline, 3 df"), [HR, "p"]].tolist() == ["", p_text(Figure(tests["bs(z, df=3)"]))]
