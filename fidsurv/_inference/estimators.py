@@ -82,5 +82,5 @@ def wants_predictive(problem: FiducialProblem, options: FitOptions) -> bool:
 
 def make_estimator(problem: FiducialProblem, law: FiducialLaw, predictive: bool) -> Estimator:
     """Return the predictive estimator if it is wanted and these draws give a finite one, and else the medians."""
-    found = predictive_point(problem, law.draws, law.report.n_chains) if predictive else None
+    found = predictive_point(problem, law.draws, law.report) if predictive else None
     return MedianEstimator.made(problem, law) if found is None else PredictiveEstimator(*found)

@@ -13,12 +13,14 @@ from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._inference.distribution import mean_covariance
 from fidsurv._inference.draws import Draws
+from fidsurv._inference.fit import SamplingReport
 from fidsurv._inference.problem import FiducialProblem
+from fidsurv._kernel import compiled
 from fidsurv._solvers.driver import chunks
 from fidsurv._types import Array, Index
 
-# Draws times numbers held per draw: about a tenth of a second. Larger data have scores that are nearly linear.
-_BUDGET, _FEWEST_SCORED = 20_000_000, 400
+# Draws times numbers held per draw: a small part of a fit. Larger data have scores that are nearly linear.
+_BUDGET, _FEWEST_SCORED = 4_000_000, 400
 # The last barrier leaves the point nearer to a wall that binds than the draws on it are.
 _BARRIERS, _ON_WALL = (1e-2, 1e-5, 1e-8, 1e-11), 1e-6
 # The information at 0 is the identity. Where it has sunk to rounding, Newton's method has run off to infinity.
@@ -52,29 +54,30 @@ def scores(events: Events, z: Array, escape: Array) -> Array:
     return found
 
 
-def _mean_score(events: Events, z: Array, escape: Array, n_chains: int) -> tuple[Array, Array]:
+def _mean_score(events: Events, z: Array, escape: Array, report: SamplingReport) -> tuple[Array, Array]:
     """Return the mean score and its Monte Carlo covariance.
 
     Where scoring every draw is too dear, a regression on some of them predicts the rest, without bias.
     """
+    score, n_chains = compiled.scores if report.kernel == "compiled" else scores, report.n_chains
     step = len(z) // max(_BUDGET // events.cost, _FEWEST_SCORED, 40 * events.dim)
     if step < 2:
-        found = scores(events, z, escape)
+        found = score(events, z, escape)
         return found.mean(axis=0), mean_covariance(found, n_chains)
     some = np.flatnonzero(np.arange(len(z)) // n_chains % step == 0)
-    found, features = scores(events, z[some], escape[some]), np.column_stack([np.ones(len(z)), z, escape])
+    found, features = score(events, z[some], escape[some]), np.column_stack([np.ones(len(z)), z, escape])
     fitted = features @ np.linalg.lstsq(features[some], found, rcond=1e-10)[0]
     rest = mean_covariance(found - fitted[some], n_chains)
     return fitted.mean(axis=0), mean_covariance(fitted, n_chains) + rest
 
 
-def predictive_point(problem: FiducialProblem, draws: Draws, n_chains: int) -> tuple[Array, Array] | None:
+def predictive_point(problem: FiducialProblem, draws: Draws, report: SamplingReport) -> tuple[Array, Array] | None:
     """Return the point and its Monte Carlo covariance, or None if it is infinite: all draws run off one way."""
     coordinates, scale = problem.coordinates, np.linalg.norm(problem.coordinates.transform, axis=1) + 1e-300
     events = problem.model.events(problem.risk, coordinates.origin, coordinates.transform)
     inverse = np.linalg.pinv(coordinates.transform / scale[:, None])
     z = (draws.finite[:, problem.kept] - coordinates.origin) / scale @ inverse.T
-    score, covariance = _mean_score(events, z, draws.escape[:, problem.kept], n_chains)
+    score, covariance = _mean_score(events, z, draws.escape[:, problem.kept], report)
     region, point = Region(_Tilted(events, score), coordinates.walls, coordinates.bounds), coordinates.inside
     for barrier in _BARRIERS if len(region.walls) else (0.0,):
         point = maximise(region, point, barrier)[0]

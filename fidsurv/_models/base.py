@@ -47,8 +47,6 @@ class RiskModel(ABC):
     ----------
     log_linear
         Whether the log risk is x'b itself, so that centring changes nothing and R's residuals are defined.
-    scs_first
-        Whether its problems go to SCS before Newton's method, whatever `solver` is.
     """
 
     constraints: LinearConstraints
@@ -56,7 +54,6 @@ class RiskModel(ABC):
 
     scale: ClassVar[Scale]
     log_linear: ClassVar[bool] = False
-    scs_first: ClassVar[bool] = False
 
     @property
     def local(self) -> bool:

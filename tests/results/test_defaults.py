@@ -100,7 +100,7 @@ def test_medians_that_fit_badly_are_warned_of():
     results = fit(formula, data, n_draws=1000, interval="paper")
     assert results.llf > results.mle.llf - 1
     with pytest.warns(SamplingWarning, match="fit the data badly"):
-        assert fit(formula, data, n_draws=1000, interval="paper", estimate="median").llf < results.mle.llf - 2
+        assert fit(formula, data, n_draws=8000, interval="paper", estimate="median").llf < results.mle.llf - 2
 
 
 def test_more_coefficients_than_events():
