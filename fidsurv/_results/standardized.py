@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import DataWarning, SlowFitWarning, warn
+from fidsurv._exceptions import DataWarning, SamplingWarning, SlowFitWarning, warn
 from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.breslow import frequencies
@@ -118,6 +118,12 @@ def _new_population(analysis: Analysis, column: str, level: Hashable, table: Tab
 def populations(results: Fitted, column: str, levels: Sequence[Hashable], data: Any) -> list[Population]:
     """Return the rows of `data`, or else the fitted ones, with a column set to each level."""
     analysis, parameters, table = results._analysis, results._fit.parameters, None if data is None else Table(data)
+    if (rule := results._fit.prediction_interval) != "paper":
+        warn(
+            f"The limits of standardized survival come from the draws, not from interval={rule!r}, and with few events "
+            "they can be too short. Those of predict_survival and predict_difference follow the rule.",
+            SamplingWarning,
+        )
     found = [
         fitted_population(analysis, column, level) if table is None else _new_population(analysis, column, level, table)
         for level in levels
@@ -188,6 +194,7 @@ def predict_standardized(
     """Predict survival had every row had each level of a column, and the differences between the levels.
 
     The other covariates stay as they are, and their distribution counts as known: the limits are for these rows.
+    They come from the draws, whatever the fit's `interval` is.
 
     Parameters
     ----------

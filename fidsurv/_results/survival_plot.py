@@ -15,7 +15,7 @@ from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.rounding import SAME_NUMBER, TIE_TOLERANCE
 from fidsurv._results import drawing
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.prediction import curve_table, row_curves, stratum_hazards, within_follow_up
+from fidsurv._results.prediction import curve_table, row_curves, stratum_hazards, tabulate
 from fidsurv._results.standardized import fitted_population, levels_of, mean_survival, populations
 from fidsurv._results.terms import Labels, Variables, level_caption, level_text, variable_name
 from fidsurv._types import Array, Mask, SurvivalData
@@ -25,12 +25,22 @@ _MOST_POINTS = 100
 
 
 class Predicted(NamedTuple):
-    """A curve's name, its times, its draws at those, and the fitted rows that it stands for."""
+    """A curve's name, its table as `predict_survival` gives it, and the fitted rows that it stands for."""
 
     name: str
-    times: Array
-    draws: Array
+    table: pd.DataFrame
     members: Mask
+
+
+class _Request(NamedTuple):
+    """The arguments that every curve shares. `observed` is whether the fitted rows behind each are needed."""
+
+    times: Any
+    alpha: float
+    band: str
+    extrapolate: bool
+    labels: Labels
+    observed: bool
 
 
 def time_label(analysis: Analysis) -> str:
@@ -52,20 +62,18 @@ def _same(fitted: Array, wanted: Array) -> Mask:
     return np.asarray((np.abs(fitted - wanted) <= SAME_NUMBER * np.abs(fitted).max(axis=0)).all(axis=1))
 
 
-def _standardized(
-    results: Fitted, column: str, times: Any, labels: Labels, options: dict[str, Any], observing: bool
-) -> list[Predicted]:
+def _standardized(results: Fitted, column: str, request: _Request, options: dict[str, Any]) -> list[Predicted]:
     analysis, data = results._analysis, results._analysis.rows.data
-    levels, found = levels_of(analysis, column, options.pop("levels", None)), []
-    new, extrapolate = options.pop("data", None), options.pop("extrapolate", False)
-    for level, rows in zip(levels, populations(results, column, levels, new), strict=True):
+    levels, found = levels_of(analysis, column, options.get("levels")), []
+    for level, rows in zip(levels, populations(results, column, levels, options.get("data")), strict=True):
         end = min(stratum_hazards(results, int(stratum)).last_follow_up for stratum in np.unique(rows.stratum))
-        grid = _grid(analysis, times, data.event_times, end)
+        grid = _grid(analysis, request.times, data.event_times, end)
         # The rows that have this level are those that setting it leaves as they were.
-        fitted = fitted_population(analysis, column, level) if observing else None
+        fitted = fitted_population(analysis, column, level) if request.observed else None
         members = np.zeros(0, bool) if fitted is None else _same(data.x, fitted.x) & (data.stratum == fitted.stratum)
-        name = level_caption(column, level, labels)
-        found.append(Predicted(name, grid, mean_survival(results, rows, grid, extrapolate), members))
+        draws = mean_survival(results, rows, grid, request.extrapolate)
+        table = pd.DataFrame({"time": grid} | curve_table("survival", draws, draws, request.alpha, request.band))
+        found.append(Predicted(level_caption(column, level, request.labels), table, members))
     return found
 
 
@@ -91,9 +99,9 @@ def _names(analysis: Analysis, profiles: Profiles, strata: list[Any], labels: La
     return [f"row {label}: {name}".rstrip(": ") for label, name in zip(table.index, names, strict=True)]
 
 
-def _profiles(results: Fitted, newdata: Any, times: Any, labels: Labels, options: dict[str, Any]) -> list[Predicted]:
+def _profiles(results: Fitted, newdata: Any, request: _Request, options: dict[str, Any]) -> list[Predicted]:
     analysis, data = results._analysis, results._analysis.rows.data
-    strata, offset, extrapolate = (options.pop(name, None) for name in ("strata", "offset", "extrapolate"))
+    strata, offset = options.get("strata"), options.get("offset")
     profiles, variables = Profiles.read(analysis, newdata), Variables(analysis)
     codes, spec = profiles.strata(strata), analysis.spec
     # A curve stands for the rows that share the main effects by which it differs from the others; a lone curve,
@@ -108,14 +116,16 @@ def _profiles(results: Fitted, newdata: Any, times: Any, labels: Labels, options
             telling |= own
     telling = telling if telling.any() else differs
     by_stratum = len(codes) == 1 or np.ptp(codes) > 0
-    names, found = _names(analysis, profiles, [analysis.rows.strata[code] for code in codes], labels), []
+    names, found = _names(analysis, profiles, [analysis.rows.strata[code] for code in codes], request.labels), []
     for name, x, code, (_, curve) in zip(
         names, profiles.x, codes, row_curves(results, newdata, strata, offset), strict=True
     ):
-        grid = _grid(analysis, times, curve.event_times, curve.end)
-        draws = within_follow_up(np.exp(-curve.cumulative(grid)), grid, curve.end, bool(extrapolate))
+        grid = _grid(analysis, request.times, curve.event_times, curve.end)
+        table = tabulate(
+            results, "survival", iter([(name, curve)]), grid, request.alpha, request.band, request.extrapolate
+        )
         members = _same(data.x[:, telling], x[telling]) & ((data.stratum == code) | (not by_stratum))
-        found.append(Predicted(name, grid, draws, members))
+        found.append(Predicted(name, table, members))
     return found
 
 
@@ -206,28 +216,24 @@ def plot_survival(
     for name in options.keys() - {*known.split(", "), "extrapolate"}:
         raise TypeError(f"Unexpected keyword {name!r}. The options here are {known} and extrapolate.")
     names_of = labels if isinstance(labels, Mapping) else {}
-    if isinstance(newdata, str):
-        curves = _standardized(results, newdata, times, names_of, options, kaplan_meier or at_risk)
-    else:
-        curves = _profiles(results, newdata, times, names_of, options)
+    request = _Request(times, alpha, band, options.get("extrapolate", False), names_of, kaplan_meier or at_risk)
+    curves = (_standardized if isinstance(newdata, str) else _profiles)(results, newdata, request, options)
     if labels is not None and not isinstance(labels, Mapping):
         if len(labels) != len(curves):
             raise ValueError(f"There are {len(labels)} labels for {len(curves)} curves. Give one for each.")
         curves = [curve._replace(name=str(name)) for curve, name in zip(curves, labels, strict=True)]
     for curve in curves:
-        if (kaplan_meier or at_risk) and not curve.members.any():
+        if request.observed and not curve.members.any():
             raise ValueError(
                 f"No fitted row stands behind the curve {curve.name!r}, so it has no Kaplan-Meier curve or numbers at "
                 "risk. Choose values that the data hold."
             )
-    shown = [1 - curve.draws if incidence else curve.draws for curve in curves]
-    tables = [
-        pd.DataFrame({"time": curve.times} | curve_table("value", draws, draws, alpha, band))
-        for curve, draws in zip(curves, shown, strict=True)
-    ]
+    tables = [curve.table for curve in curves]
+    if incidence:
+        tables = [t.assign(survival=1 - t["survival"], lower=1 - t["upper"], upper=1 - t["lower"]) for t in tables]
 
     ax = drawing.axes(ax, 4 + at_risk * (0.3 + 0.18 * len(curves)), 6.5 + 0.6 * at_risk)
-    lines = drawing.bands(ax, tables, "value", -0.02, 1.02)
+    lines = drawing.bands(ax, tables, "survival", -0.02, 1.02)
     ax.set_xlim(ax.get_xlim())
     colours, names = [line.get_color() for line in lines], [curve.name for curve in curves]
     top = float(np.nan_to_num([table["upper"].max() for table in tables]).max())

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from samples import cohort, fit, tiny, tiny_separated
 
-from fidsurv import additive_fiducial
+from fidsurv import SamplingWarning, additive_fiducial
 
 AWKWARD = r"_$\nonsense$"
 
@@ -75,13 +75,21 @@ def test_survival_curves_are_the_predictions_and_are_named_by_what_sets_them_apa
     drawn = results.plot_survival("site", [2, 6], labels={"A": "Oslo"}, incidence=True)
     expected = 1 - results.predict_standardized("site", [2, 6])["survival"][4:]
     assert legend(drawn) == ["Oslo", "B", "C"] and drawn.get_ylim()[1] < 1
-    assert_allclose(drawn.lines[2].get_ydata(), expected, atol=1e-3)
+    assert_allclose(drawn.lines[2].get_ydata(), expected)
     assert legend(results.plot_survival(pd.DataFrame(new, index=["no", "yes"]))) == ["no", "yes"]
     assert legend(fit("time ~ 1", cohort(), strata="site").plot_survival()) == [f"site = {site}" for site in "ABC"]
     with pytest.raises(ValueError, match="No fitted row.*z = 9"):
         results.plot_survival(new | {"arm": 0, "z": [9, 10]}, at_risk=True)
     with pytest.raises(ValueError, match="Say which curves"):
         results.plot_survival()
+
+
+def test_a_band_follows_the_rule_that_was_named_or_says_that_it_does_not(ax):
+    results, new = fit("time ~ arm + z", cohort(30), interval="conservative"), {"arm": 1, "z": 0}
+    band = results.plot_survival(new, [2, 6], incidence=True, ax=ax).collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose(np.unique(band), np.sort(1 - results.predict_survival(new, [2, 6])[["lower", "upper"]], axis=None))
+    with pytest.warns(SamplingWarning, match="not from interval='conservative'"):
+        results.plot_survival("arm")
 
 
 def test_curves_show_their_tables(ax):
