@@ -1,6 +1,6 @@
 """Fit generated data sets with factors, interactions and empty cells under each interval rule, and count failures.
 
-python docs/benchmarks/empty_cells.py [--sets 2000] [--first 0] [--draws 200] [--solver auto]
+python docs/benchmarks/empty_cells.py [--sets 2000] [--first 0] [--draws 100] [--solver auto]
 """
 
 import argparse
@@ -40,10 +40,13 @@ def data_set(seed):
 def check(seed, draws, solver="auto"):
     """Fit one data set under each rule, and return the fits. Every identified coefficient must have limits."""
     formula, data = data_set(seed)
-    options = dict(ties=("breslow", "efron")[seed % 2], n_draws=draws, solver=solver, seed=seed, progress=False)
+    options = dict(ties=("breslow", "efron")[seed % 2], n_draws=draws, solver=solver, progress=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fidsurv.FidsurvWarning)
-        fits = [fidsurv.phreg_fiducial(formula, data, status="status", interval=rule, **options) for rule in RULES]
+        fits = [
+            fidsurv.phreg_fiducial(formula, data, status="status", interval=rule, seed=3 * seed + i, **options)
+            for i, rule in enumerate(RULES)
+        ]
         for results in fits:
             limits = results.conf_int()[results.draws.notna().all()].to_numpy()
             assert len(limits) and (limits[:, 0] <= limits[:, 1]).all(), f"data set {seed} has limits {limits}"
@@ -52,18 +55,20 @@ def check(seed, draws, solver="auto"):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"sets": 2000, "first": 0, "draws": 200, "solver": "auto"}.items():
+    for name, default in {"sets": 2000, "first": 0, "draws": 100, "solver": "auto"}.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
-    arguments, tally, failed = parser.parse_args(), Counter(), []
+    arguments, tally, solves, failed = parser.parse_args(), Counter(), Counter(), []
     for seed in range(arguments.first, arguments.first + arguments.sets):
         try:
-            results = check(seed, arguments.draws, arguments.solver)[0]
+            results, *others = check(seed, arguments.draws, arguments.solver)
         except fidsurv.SolverError:
             failed.append(seed)
             print(f"SolverError on data set {seed}", flush=True)
             continue
+        for fitted in (results, *others):
+            solves.update(fitted.sampling["solves"])
         tally.update(fitted=1, separated=int(bool(results.separation)), aliased=int(results.draws.isna().any().any()))
-    print(f"{dict(tally)}, {len(failed)} failed, {time.process_time():.0f} CPU seconds")
+    print(f"{dict(tally)}, {len(failed)} failed, {time.process_time():.0f} CPU seconds; draws solved by {dict(solves)}")
     return bool(failed)
 
 

@@ -65,5 +65,9 @@ def test_draws_on_slivers_are_feasible(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_factors_with_empty_cells_fit_under_each_rule(seed):
-    _, mid, conservative = (results.conf_int().dropna().to_numpy() for results in check(seed, draws=100))
-    assert np.isinf(conservative).sum() >= np.isinf(mid).sum() > 0
+    # A coefficient that can run off does so in every feasible set, so its conservative interval is open on that side.
+    results = check(seed, draws=400)[-1]
+    limits, sides = results.conf_int(0.5), {"-inf": [True, False], "+inf": [False, True], "either": [True, True]}
+    assert results.separation
+    for name in limits.dropna().index:
+        assert np.isinf(limits.loc[name]).tolist() == sides.get(results.separation.get(name), [False, False])
