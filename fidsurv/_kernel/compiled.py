@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from fidsurv._exceptions import SlowFitWarning, warn
-from fidsurv._geometry.cones import TOLERANCE
+from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.events import CoxEvents, Events
 from fidsurv._geometry.region import Region
 from fidsurv._kernel.base import Proposal, Rounds
@@ -79,6 +79,7 @@ class CompiledSpace:
         self._layout = lay_out(space.region.events.risk)
         self._scale = float(np.linalg.norm(space.spread) / np.sqrt(dim)) if dim else 1.0
         self.design = design_of(space.region, self._layout, self._scale)
+        self._flat_faces: dict[bytes, Cone | None] = {}
         self.move_work = _move_work(self.design)
         self.solve_work = (8 + space.coordinates.dim) * self.move_work
 
@@ -135,12 +136,19 @@ class CompiledSpace:
             z[rest] = self._on_faces(solver, State(state.thresholds[rest], z[rest]), *parts)
         return LimitPoints(space.coordinates.origin + z @ transform.T, direction @ transform.T)
 
+    def _flat_face(self, c: Array) -> Cone | None:
+        """Return the face of the cone on which c'd = 0, or None if the cone rises along c. Every batch asks again."""
+        cone, key = self.space.cone, c.tobytes()
+        if key not in self._flat_faces:
+            self._flat_faces[key] = None if cone.rises_along(c) else cone.flat_face(c) if cone.dim else cone
+        return self._flat_faces[key]
+
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
         """Do as `CoxSpace.highest` does."""
         space, count, c = self.space, len(state.z), contrast @ self.space.coordinates.transform
-        if space.cone.rises_along(c):
+        face, unit = self._flat_face(c), c / np.linalg.norm(c)
+        if face is None:
             return np.full(count, np.inf)
-        face, unit = space.cone.flat_face(c) if space.cone.dim else space.cone, c / np.linalg.norm(c)
         if face.dim == space.cone.dim:
             objective = np.tile(unit @ space._axes, (count, 1))
             z, solved = self._maximise(solver, state, objective)

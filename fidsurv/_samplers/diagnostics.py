@@ -77,14 +77,16 @@ def tail_size(values: Array) -> float:
 
 def nested_r_hat(draws: Array) -> float:
     """Compare families of chains, after Margossian and others; with few chains, compare their halves too."""
-    families = chain_families(draws.shape[1])
-    groups = [draws[:, families == family] for family in np.unique(families)]
-    if draws.shape[1] < 2 * N_FAMILIES and len(draws) > 1:
-        groups = [half for group in groups for half in np.array_split(group, 2)]
-    within = np.mean([group.var() for group in groups])
+    families, halved = chain_families(draws.shape[1]), draws.shape[1] < 2 * N_FAMILIES and len(draws) > 1
+    chains = np.ascontiguousarray(draws.T)
+    groups = [chains[families == family] for family in range(families.max() + 1)]
+    if halved:
+        groups = [half for group in groups for half in np.array_split(group, 2, axis=1)]
     if len(groups) < 2 or np.ptp(draws) == 0:
         return 1.0
-    return float(np.sqrt(1 + np.var([group.mean() for group in groups], ddof=1) / within)) if within > 0 else np.inf
+    means = np.array([group.sum() / group.size for group in groups])
+    within = np.mean([np.square(group - mean).sum() / group.size for group, mean in zip(groups, means, strict=True)])
+    return float(np.sqrt(1 + means.var(ddof=1) / within)) if within > 0 else np.inf
 
 
 def diagnose(draws: Array) -> Diagnostics:
