@@ -2,6 +2,8 @@
 
 # Unit normals count as dependent when elimination leaves a pivot under this, as in the NumPy kernel.
 cdef double LEAST_PIVOT = 1e-7
+# Where Q(E) is a sliver, only small steps are accepted. Shortening this share of the moves frees a chain sooner.
+cdef double SHORTENED = 0.25
 
 
 @cython.final
@@ -177,11 +179,11 @@ cdef class Chain:
                 self.free_axes[j, column] = -dot(&self.units[i, 0], &self.free_axes[j, 0], dim) / self.units[i, column]
         return True
 
-    cdef bint move(self) noexcept nogil:
+    cdef bint move(self, double stride) noexcept nogil:
         """Make a Crank-Nicolson step given the t's latent variance, which leaves the t in place, and judge it."""
         cdef Py_ssize_t i, dim = self.dim
-        cdef double weight, kept = sqrt(1 - self.stride * self.stride), spread = self.freedom + square(&self.u[0], dim)
-        spread = self.stride * sqrt(spread / chi_square(self.bits, self.freedom + dim - self.n_blocked))
+        cdef double weight, kept = sqrt(1 - stride * stride), spread = self.freedom + square(&self.u[0], dim)
+        spread = stride * sqrt(spread / chi_square(self.bits, self.freedom + dim - self.n_blocked))
         normals(self.bits, &self.new_u[0], dim)
         self.keep_to_face(&self.new_u[0])
         for i in range(dim):
@@ -199,8 +201,11 @@ cdef class Chain:
 
     cdef void walk(self, Py_ssize_t moves) noexcept nogil:
         for _ in range(moves if self.movable else 0):
-            self.tried += 1
-            self.accepted += self.move()
+            if uniform(self.bits) < SHORTENED:
+                self.move(self.stride * uniform(self.bits))
+            else:
+                self.tried += 1
+                self.accepted += self.move(self.stride)
 
     cdef void rebuild(self) noexcept nogil:
         """Set E to f_k on the active set, and to f_k + Exp(1) elsewhere."""

@@ -24,7 +24,7 @@ def advance(design, proposal, pace, generator, thresholds, z, double[:, ::1] kep
 
     `kept_e`, unless it is None, gets each kept state's thresholds. `rescue` maps the (thresholds, z, w) of a solve
     that was not certified to its point, its active constraints in order, and their forces.
-    Returns the numbers of solves certified, and of moves tried and accepted.
+    Returns the numbers of solves certified, and of full moves tried and accepted.
     """
     cdef Chain chain = Chain(design, proposal, generator, thresholds, z)
     cdef Py_ssize_t solve, keep, solves, keeps, moves, kept = 0

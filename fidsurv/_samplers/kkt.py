@@ -15,6 +15,8 @@ _START_SPREAD = 1.5
 _BEST_ACCEPTANCE, _GAIN = 0.35, 2.0
 # With many events Wald's normal is nearly right. It counts as a point per event, up to this many.
 _MOST_WALD_POINTS = 300
+# A proposal a little too wide mixes better in the tails. The cost of that grows with the dimension.
+_WIDENING = 0.4
 
 
 class KktSampler:
@@ -63,6 +65,6 @@ class KktSampler:
         scale = max(1 + weight * (np.trace(covariance) / dim - 1), 0.25)
         shape = trust * weight * covariance + (1 - trust * weight) * scale * np.eye(dim)
         stride = float(np.clip(self.proposal.stride * np.exp(_GAIN * (self.acceptance - _BEST_ACCEPTANCE)), 0.05, 1))
-        root = wald @ np.linalg.cholesky(shape) * np.sqrt(1 - 1 / self.proposal.freedom)
+        root = wald @ np.linalg.cholesky(shape) * np.sqrt(1 - 1 / self.proposal.freedom) * (1 + _WIDENING / max(dim, 3))
         centre = self.space.centre + wald @ mean * weight
         self.proposal = Proposal(centre, root, self.proposal.freedom, stride)
