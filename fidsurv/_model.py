@@ -32,6 +32,7 @@ from fidsurv._results import (
 )
 from fidsurv._results.cautions import cautions
 from fidsurv._results.fitted import Fitted, RowCache
+from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._storage import archive
 
@@ -283,6 +284,11 @@ class FiducialResults(Fitted):
         options = self.model._options(before | fit_options)
         return self if options == self._fit.options else self.model._results(options, self._labelled)
 
+    def _keep_overall_test(self) -> None:
+        """Make the test of all coefficients, which otherwise waits until it is shown, while there are rows."""
+        if self._fit.parameters.dim:
+            overall_test(self)
+
     def remove_data(self) -> None:
         """Remove every patient-level row from these results.
 
@@ -291,7 +297,7 @@ class FiducialResults(Fitted):
         only the limits of `interval="paper"`.
         Other results that share the model keep its rows.
         """
-        estimates.overall_note(self)
+        self._keep_overall_test()
         self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
@@ -303,8 +309,8 @@ class FiducialResults(Fitted):
         remove_data : bool
             Leave the patient-level rows out of the file. These results keep theirs.
         """
-        # The test of all coefficients is made when first shown, and needs the rows.
-        estimates.overall_note(self)
+        if remove_data:
+            self._keep_overall_test()
         analysis = replace(self._analysis, kept_rows=None) if remove_data else self._analysis
         archive.write(fname, analysis, self._fit, self._labelled)
 

@@ -149,10 +149,10 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
     fits = tuple(results) if isinstance(results, Iterable) else (results,)
     if not all(isinstance(one, FiducialResults) for one in fits):
         raise TypeError("pool takes a list of fidsurv's results, one for each imputed data set.")
-    if len(fits) < 2 or not fits[0]._names:
-        raise ValueError(
-            f"pool needs two fits or more, with a covariate, and was given {len(fits)}. Impute 20 times or so."
-        )
+    if len(fits) < 2:
+        raise ValueError(f"pool needs two fits or more, and was given {len(fits)}. Impute 20 times or so.")
+    if not fits[0]._names:
+        raise ValueError("pool combines coefficients, and these fits have none. Add a covariate to the formula.")
     for place, one in enumerate(fits):
         for what, own, first in [
             ("coefficients", one._names, fits[0]._names),

@@ -36,6 +36,8 @@ class Vocabulary:
 
     def select(self, name: str) -> list[int]:
         """Return the coefficient, or the coefficients of the term, with a name."""
+        if not isinstance(name, str):
+            raise TypeError(f"A term is named by text, not by {name!r}. If those are times, pass them as times=.")
         if name in self.names:
             return [self.names.index(name)]
         if name in self.terms:

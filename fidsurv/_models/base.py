@@ -47,6 +47,8 @@ class RiskModel(ABC):
     ----------
     log_linear
         Whether the log risk is x'b itself, so that centring changes nothing and R's residuals are defined.
+    polyhedral
+        Whether the risk is linear in b, so that Q(E) is a polyhedron.
     """
 
     constraints: LinearConstraints
@@ -54,6 +56,7 @@ class RiskModel(ABC):
 
     scale: ClassVar[Scale]
     log_linear: ClassVar[bool] = False
+    polyhedral: ClassVar[bool] = False
 
     @property
     def local(self) -> bool:

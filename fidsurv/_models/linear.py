@@ -41,6 +41,7 @@ class LinearRiskModel(RiskModel):
         "The relative risk is 1 + x'b, and ERR is b. HR is 1 + b, against a row of zeros; the intervals are for HR.",
         _ratio,
     )
+    polyhedral = True
 
     def log_risk(self, eta: Array) -> Array:
         """Count a risk that is not positive as none."""

@@ -170,7 +170,7 @@ def monte_carlo_error(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:
     return error_table(results._fit.estimates, results._distributions(), alpha, results._names)
 
 
-def overall_note(results: Fitted) -> list[str]:
+def _overall_note(results: Fitted) -> list[str]:
     """Return the summary's line on the test of all coefficients. With one, the table has it already."""
     if results._fit.parameters.dim < 2 or not (test := overall_test(results)).df:
         return []
@@ -202,7 +202,7 @@ def summary(
         if len(xname) != len(table):
             raise ValueError(f"xname must name all {len(table)} coefficients, not {len(xname)}.")
         table.index = pd.Index(xname)
-    on_table = [*overall_note(results), *precision(table, monte_carlo_error(results, alpha), alpha)]
+    on_table = [*_overall_note(results), *precision(table, monte_carlo_error(results, alpha), alpha)]
     analysis, fit = results._analysis, results._fit
     facts, p_values = fit_facts(analysis, fit, yname), list(map(p_value, results._distributions()))
     title = title or "Results: PHRegFiducial"

@@ -54,7 +54,8 @@ def lr_test(results: Fitted, hypotheses: Any = None, n_sims: int | None = None) 
     """Test hypotheses jointly by the likelihood ratio, with its null law simulated on this design.
 
     It is finite under separation, and the coding of factors cannot change it. Where events are plenty, the chi-square
-    law stands in. Other links, nonlinear constraints and results without their rows get Scheffé's test on the draws.
+    law stands in, as it does for linear risks. Callable links, nonlinear constraints and results without their rows
+    get Scheffé's test on the draws.
 
     Parameters
     ----------

@@ -13,10 +13,11 @@ from fidsurv._exceptions import SamplingWarning, SolverError, warn
 from fidsurv._inference.calibration.from_draws import scheffe_test
 from fidsurv._inference.calibration.hypothesis import in_coordinates, testable_part
 from fidsurv._inference.calibration.joint import JointTest, likelihood_ratio_test
+from fidsurv._inference.calibration.linear import linear_ratio_test
 from fidsurv._inference.calibration.rule import can_calibrate
 from fidsurv._inference.confidence import Figure, p_value
 from fidsurv._inference.fit import Finding
-from fidsurv._inference.problem import numerical_work
+from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
 
@@ -94,12 +95,17 @@ def best_test(results: Fitted, rows: Array, null: Array, n_sims: int | None = No
     rows, null = testable_part(rows, null, results._fit.parameters.null_space)
     if not len(rows):
         return JointTest(np.nan, 0, Figure(np.nan, np.nan), "none: the data cannot identify the hypothesis")
-    if can_calibrate(analysis.model) and analysis.kept_rows is None:
+    linear = analysis.model.polyhedral and not analysis.model.local
+    has_ratio = linear or can_calibrate(analysis.model)
+    if has_ratio and analysis.kept_rows is None:
         reason = ", since the rows were removed"
-    elif can_calibrate(analysis.model):
+    elif has_ratio:
         data, constraints = analysis.rows.data, results._fit.parameters.constraints
         try:
             with numerical_work(data, analysis.spec.names):
+                if linear:
+                    problem = FiducialProblem(data, analysis.model, analysis.spec.names, standardize=True)
+                    return linear_ratio_test(problem, rows, null)
                 compiled = options.solver != "numpy"
                 return likelihood_ratio_test(data, constraints, rows, null, options.entropy, n_sims, compiled)
         except SolverError as error:

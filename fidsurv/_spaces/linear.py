@@ -56,7 +56,8 @@ class LinearSpace:
         self.chart = chart
         walls = self._walls @ chart
         self.region = Region(self._events.charted(chart), *scaled_walls(walls[:, 1:], -walls[:, 0]))
-        self.centre, self.spread = maximise(self.region, np.zeros(dim), barrier=min(1, dim / len(self.region.walls)))
+        barrier = min(1, dim / max(len(self.region.walls), 1))
+        self.centre, self.spread = maximise(self.region, np.zeros(dim), barrier)
         self.first_point = self.centre
 
     @staticmethod
@@ -67,12 +68,19 @@ class LinearSpace:
         walls, bounds = np.vstack([coordinates.walls, walls]), np.concatenate([coordinates.bounds, bounds])
         return replace(coordinates, walls=walls, bounds=bounds)
 
-    def summit(self) -> tuple[Array, Array]:
-        """Return the top of the likelihood in `coordinates`, and the unit direction in which it lies if infinite."""
+    def _climb(self) -> Array:
         z = self.centre
         for barrier in _BARRIERS:
             z = maximise(self.region, z, barrier)[0]
-        point = self.chart @ np.append(1, z)
+        return z
+
+    def top(self) -> float:
+        """Return the supremum of the log likelihood, which is finite even where its place is not."""
+        return -float(self.region.events.values(self._climb()[None]).sum())
+
+    def summit(self) -> tuple[Array, Array]:
+        """Return the top of the likelihood in `coordinates`, and the unit direction in which it lies if infinite."""
+        point = self.chart @ np.append(1, self._climb())
         infinite = point[0] < _AT_INFINITY * np.linalg.norm(point)
         return point[1:] / point[0], point[1:] / np.linalg.norm(point) * infinite
 

@@ -95,12 +95,19 @@ def test_without_the_rows_the_draws_serve_and_ignore_the_coding():
     assert abs(tests[0].pvalue - tests[1].pvalue) < 4.4 * np.hypot(*(test.pvalue_error for test in tests)) < 0.06
 
 
-def test_other_models_use_the_draws():
-    linear = fit("time ~ arm + site", cohort(), link="linear")
-    additive = fidsurv.additive_fiducial("time ~ arm + g", cohort(), "status", n_draws=200)
-    for results, df in [(linear, 3), (additive, 2)]:
-        test = lr_test(results)
-        assert (test.method, test.df) == ("Scheffé's test on the draws", df) and 0 < test.pvalue < 1
+@pytest.mark.parametrize("level", "ABC")
+def test_for_a_factor_the_linear_link_has_the_cox_models_likelihood_ratio(level):
+    # With one factor the two links are one model, written in two ways.
+    formula = f"time ~ C(group, Treatment('{level}'))"
+    test, cox = (lr_test(fit(formula, empty_level(), link=link)) for link in ("linear", "exp"))
+    assert (test.statistic, test.df) == (pytest.approx(cox.statistic, abs=1e-5), cox.df)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(cox.statistic, cox.df), rel=1e-4)
+
+
+def test_the_additive_model_with_constant_weights_has_the_linear_links_test():
+    linear = lr_test(fit("time ~ arm + g", cohort(), link="linear"))
+    additive = lr_test(fidsurv.additive_fiducial("time ~ arm + g", cohort(), "status", n_draws=200))
+    assert (additive.statistic, additive.df) == (pytest.approx(linear.statistic, abs=1e-5), 2)
 
 
 def drawn(results, finite, escape):

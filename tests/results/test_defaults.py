@@ -50,6 +50,13 @@ def test_a_default_fit_keeps_working_without_its_rows():
             copy.contrast("a + z", "mid")
 
 
+def test_the_test_of_all_coefficients_outlives_the_rows():
+    for formula in ("time ~ a", "time ~ a + z"):
+        expected, results = fit(formula, tiny_separated()).lr_test(), fit(formula, tiny_separated())
+        results.remove_data()
+        assert reloaded(results).lr_test() == expected
+
+
 def scores(data, points):
     steps = 1e-5 * np.eye(2)
     return np.column_stack(
