@@ -65,7 +65,9 @@ SINGLE = {
 
 def fit(data, **options):
     formula = "time ~ " + " + ".join(data.filter(like="x"))
-    return fidsurv.phreg_fiducial(formula, data, status="status", strata="g" if "g" in data else None, **options)
+    return fidsurv.phreg_fiducial(
+        formula, data, status="status", progress=False, strata="g" if "g" in data else None, **options
+    )
 
 
 def in_own_strata(data):
@@ -91,11 +93,11 @@ def counted(results, rule):
     return results._distributions(results._fit.identity[:1], rule)[0].drawn().low.ravel()
 
 
-def by_splitting(data, n_draws=10_000, step=0.08, sign=1, bounds=None, least=1e-10):
-    """Return values of sign * x0, and the lower tail at each under each rule, down to `least`."""
-    data, wall, mass, values, tails = data.assign(x0=sign * data["x0"]), None, 1.0, [], []
+def by_splitting(data, n_draws=40_000, step=0.08, least=1e-10):
+    """Return values of x0, and the lower tail at each under each rule, down to `least`."""
+    wall, mass, values, tails = None, 1.0, [], []
     while not tails or tails[-1][0] > least:
-        results = fit(data, bounds={**(bounds or {}), "x0": (None, wall)}, n_draws=n_draws, seed=len(values) + 1)
+        results = fit(data, bounds={"x0": (None, wall)}, n_draws=n_draws, seed=len(values) + 1)
         lows = [counted(results, rule) for rule in RULES]
         wall = float(np.quantile(lows[2], step, method="lower"))
         if not np.isfinite(wall):

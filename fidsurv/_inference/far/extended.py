@@ -14,12 +14,12 @@ from fidsurv._inference.exact.confidence import SMALLEST_TAIL
 from fidsurv._inference.far.table import RULES, FarTail
 from fidsurv._types import Array
 
-# Counting stops at this many values, whose error is a seventh; but a 95% limit always comes from the count alone.
-_LAST_COUNT, _LARGEST_SHARE = 50, 0.02
+# Counting stops at this many values, whose error is a tenth; but a 95% limit always comes from the count alone.
+_LAST_COUNT, _LARGEST_SHARE = 100, 0.02
 # With fewer values beyond the join, chance alone could put every tail out by a factor of 2.
 _LEAST_COUNT = 8
 # The error of the log of a tail for each unit that it has fallen since the join (docs/benchmarks/small_p_values.py).
-_DRIFT = 0.015
+_DRIFT = {"paper": 0.02, "mid": 0.01, "conservative": 0.01}
 
 
 class _Joined(NamedTuple):
@@ -29,9 +29,10 @@ class _Joined(NamedTuple):
     log_tails: Array
     closed: bool
     error: float
+    drift: float
 
     def relative_error(self, log_tail: float) -> float:
-        return float(np.hypot(self.error, _DRIFT * (self.log_tails[0] - log_tail)))
+        return float(np.hypot(self.error, self.drift * (self.log_tails[0] - log_tail)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ class Extended:
         shape, beyond = table.log_tails[RULES.index(self.rule)], table.values > start
         log_tails = np.append(0, shape[beyond] - np.interp(start, table.values, shape)) + np.log(self._join_share)
         error = max(self.counted.tail(join, side).error / self._join_share, 1 / np.sqrt(_LAST_COUNT))
-        return _Joined(np.append(start, table.values[beyond]), log_tails, table.closed, error)
+        return _Joined(np.append(start, table.values[beyond]), log_tails, table.closed, error, _DRIFT[self.rule])
 
     def tail(self, value: float, side: int) -> Figure:
         """Return the probability at or beyond a value."""

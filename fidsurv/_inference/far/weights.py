@@ -79,6 +79,9 @@ def _chance_drawn(pulls: Array, lengths: Array, dim: int) -> Array:
             for pull, length, end in zip(pulls, lengths, ends, strict=True)
         ]
     )
+    # No event is picked twice, which narrows the sum as in sampling from a finite population.
+    narrowing = np.sqrt(np.maximum(1 - (dim - 1) * ((lengths / ends[:, -1:]) ** 2).sum(axis=1, keepdims=True), 0))
+    ratios = narrowing * ratios + (1 - narrowing) * ratios.mean(axis=1, keepdims=True)
     term = (1 / (1 + 1j * ratios[:, :, None] * _FREQUENCIES)).mean(axis=1)
     integral = (term**dim).imag @ np.exp(-(_FREQUENCIES**2) / 2) * np.log(_FREQUENCIES[1] / _FREQUENCIES[0])
     return np.clip(0.5 + integral / np.pi, _LEAST_CHANCE, 1)
@@ -102,4 +105,6 @@ def weigh(region: Region, axes: Array, path: list[Point]) -> Weights:
     # The size of the random direction in that ellipsoid's norm, over that of its part along the path.
     reach = np.sqrt((whitening @ np.linalg.inv(blend) * whitening).sum(axis=(1, 2)) / (tangents**2).sum(axis=1))
     drawn = _chance_drawn(slopes * reach[:, None], lengths, dim)
+    # The same pull makes it rarer for the constraints to meet in a near end.
+    passing *= np.minimum(2 * drawn, 1)
     return Weights(log_mass + _wall_losses(region, axes, path, whitening, log_mass), passing, drawn)
