@@ -62,7 +62,7 @@ def predictions(rng, rows, width):
     data = fidsurv.simulate(covariates=x, coefficients=[0.7] * width, censoring=rng.uniform(0.2, 0.7, rows), seed=rng)
     for rule in ("auto", "mid", "conservative", "calibrated"):
         results = fidsurv.phreg_fiducial(
-            "time ~ .", data, "status", interval=rule, seed=1, **OPTIONS | {"n_draws": 600}
+            "time ~ .", data, "status", interval=rule, seed=rng, **OPTIONS | {"n_draws": 600}
         )
         row = results.predict_survival(np.eye(width)[:1], 0.3, extrapolate=True).iloc[0]
         yield f'`"{rule}"`', np.exp(-0.3 * np.exp(0.7)), row["lower"], row["upper"]
