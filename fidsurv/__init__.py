@@ -17,6 +17,7 @@ from fidsurv._model import FiducialResults, PHRegFiducial, load
 from fidsurv._pooling import PooledResults, pool
 from fidsurv._results.contrasts import Contrast
 from fidsurv._results.joint_tests import JointTestResults
+from fidsurv._screen import screen
 from fidsurv._simulate import simulate
 from fidsurv._subgroups import SubgroupResults, fit_subgroups
 from fidsurv._univariable import univariable_table
@@ -47,6 +48,7 @@ __all__ = [
     "phreg_fiducial",
     "plot_cumulative_incidence",
     "pool",
+    "screen",
     "simulate",
     "univariable_table",
 ]

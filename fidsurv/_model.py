@@ -31,6 +31,7 @@ from fidsurv._results import (
     time_effects,
 )
 from fidsurv._results.cautions import cautions
+from fidsurv._results.far_tails import keep_far_tails
 from fidsurv._results.fitted import Fitted, RowCache
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.likelihood import PartialLikelihoodModel
@@ -298,6 +299,7 @@ class FiducialResults(Fitted):
         Other results that share the model keep its rows.
         """
         self._keep_overall_test()
+        keep_far_tails(self)
         self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
@@ -311,6 +313,7 @@ class FiducialResults(Fitted):
         """
         if remove_data:
             self._keep_overall_test()
+            keep_far_tails(self)
         analysis = replace(self._analysis, kept_rows=None) if remove_data else self._analysis
         archive.write(fname, analysis, self._fit, self._labelled)
 

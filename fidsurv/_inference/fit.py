@@ -142,6 +142,8 @@ class Fit:
         The log partial likelihood at `params`.
     nonlinear_shares
         For each nonlinear constraint, the share of draws on its boundary.
+    far_tails
+        Whether tails too small to count are taken from the profile likelihood, rather than given as bounds.
     """
 
     options: FitOptions
@@ -155,6 +157,7 @@ class Fit:
     nonlinear_shares: tuple[float, ...]
     findings: tuple[Finding, ...] = ()
     prediction_interval: str = "paper"
+    far_tails: bool = False
 
     def finding(self, rule: str, unit: Array) -> Any:
         """Return the record that a rule left for a unit contrast, or None."""

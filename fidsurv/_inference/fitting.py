@@ -75,7 +75,8 @@ def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], opti
         shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in model.nonlinear)
         interval, estimator = chosen_interval(options, problem), make_estimator(problem, law, predictive)
         fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
-        fit = replace(fit, prediction_interval=_prediction_interval(data, model, options))
+        far_tails = isinstance(law, SampledLaw) and model.log_linear and not model.local
+        fit = replace(fit, prediction_interval=_prediction_interval(data, model, options), far_tails=far_tails)
         params = np.where(fit.parameters.estimable, [estimate.value for estimate in fit.estimates], 0)
         fit = fit if np.isnan(params).any() else replace(fit, llf=problem.log_likelihood(params))
         # The coefficients' limits must outlive remove_data(), so the rule does its work on them now.

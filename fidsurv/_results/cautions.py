@@ -55,8 +55,14 @@ def _few_events(analysis: Analysis, fit: Fit) -> Iterator[str]:
 
 
 def _heavy_ties(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    if fit.parameters.dim:
+        yield from heavy_ties(analysis)
+
+
+def heavy_ties(analysis: Analysis) -> Iterator[str]:
+    """Say so if the rule for ties would bias any effect in these data."""
     counts, ties = analysis.counts, analysis.spec.ties
-    if counts.tied_share < _HEAVY_TIES or counts.events < _EVENTS_TO_SHOW_BIAS or not fit.parameters.dim:
+    if counts.tied_share < _HEAVY_TIES or counts.events < _EVENTS_TO_SHOW_BIAS:
         return
     if ties == "breslow" or (ties == "efron" and counts.matched):
         advice = "For matched sets, use ties='exact' or clogit_fiducial." if counts.matched else "Use ties='efron'."

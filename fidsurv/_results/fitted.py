@@ -12,6 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from fidsurv._exceptions import FewEventsWarning, UnavailableError, warn
 from fidsurv._inference.breslow import Breslow
 from fidsurv._inference.confidence import ConfidenceDistribution, Unknown
+from fidsurv._inference.far.table import TailFinder
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.hazard import Hazards
 from fidsurv._inference.intervals import INTERVAL_RULES, IntervalRule
@@ -20,6 +21,7 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.table import nearest
 from fidsurv._models.base import Scale
+from fidsurv._results import far_tails
 from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._types import Array
 
@@ -29,6 +31,7 @@ class RowCache:
     """What has been worked out from the patient-level rows. It is neither saved nor pickled."""
 
     breslow: Breslow | None = None
+    tail_finder: TailFinder | None = None
     hazards: dict[int, Hazards] = field(default_factory=dict)
 
 
@@ -101,7 +104,7 @@ class Fitted(LikelihoodModelResults):
             for row, ok in zip(rows, known, strict=True)
         )
         return [
-            one.distribution(self._fit, row) if ok else Unknown()
+            far_tails.distribution(self, one, row) if ok else Unknown()
             for one, row, ok in zip(rules, rows, known, strict=True)
         ]
 

@@ -96,6 +96,7 @@ def _fit(fit: Tree) -> Tree:
         "options": options | {"estimate": "median"},
         "findings": [],
         "prediction_interval": "paper",
+        "far_tails": False,
         "law": law,
         "interval": options["interval"],
         "estimator": {"kind": "median", "misfit": 0.0},

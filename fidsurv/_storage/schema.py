@@ -10,6 +10,7 @@ from fidsurv._inference.draws import Draws, Parameters
 from fidsurv._inference.estimators import MedianEstimator, PredictiveEstimator
 from fidsurv._inference.exact.law import ExactLaw
 from fidsurv._inference.exact.table import EndLaws
+from fidsurv._inference.far.table import FarTail
 from fidsurv._inference.fit import Finding, Fit, FitOptions, SamplingReport
 from fidsurv._inference.problem import Maximum
 from fidsurv._inference.sampled import Ends, SampledLaw
@@ -95,6 +96,7 @@ _EXACT = {
     **values("entropy n_draws n_chains"),
 }
 _RECORD = one_of(
+    far_tail=(FarTail, values("values log_tails closed")),
     calibration=(Calibration, values("values scores errors lowest highest n_sims method")),
     joint_test=(
         JointTest,
@@ -112,7 +114,7 @@ FIT = record(
         median=(MedianEstimator, values("misfit")), predictive=(PredictiveEstimator, values("point covariance"))
     ),
     maximum=optional(record(Maximum, **values("params covariance llf"))),
-    **values("interval prediction_interval separation free_separation llf"),
+    **values("interval prediction_interval separation free_separation llf far_tails"),
     nonlinear_shares=each(VALUE),
     findings=each(record(Finding, **values("rule contrast"), record=_RECORD)),
 )

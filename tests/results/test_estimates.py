@@ -23,7 +23,9 @@ def test_the_table_is_read_from_the_draws(results):
     assert_allclose(table[["coef", "se"]].T, [draws.median(), draws.std()])
     assert_allclose((draws <= table["lower"]).mean(), 0.025, atol=3 / len(draws))
     assert_allclose(table[["hr", "hr_lower", "hr_upper"]], np.exp(table[["coef", "lower", "upper"]]))
-    assert_allclose(table["p"], 2 * (np.minimum((draws < 0).sum(), (draws > 0).sum()) + 1) / (len(draws) + 1))
+    beyond = np.minimum((draws < 0).sum(), (draws > 0).sum())
+    # Smaller counts give way to the profile likelihood.
+    assert_allclose(table["p"][beyond >= 100], 2 * (beyond[beyond >= 100] + 1) / (len(draws) + 1))
     assert_allclose(results.cov_params(), draws.cov())
     assert list(results.diagnostics) == ["ess_bulk", "ess_tail", "r_hat", "mcse", "share_infinite"]
     assert not results.separation
@@ -72,7 +74,7 @@ def test_the_summary(results):
         "0.950]",
     ]
     assert_allclose(summary.tables[1]["0.950]"], np.exp(results.conf_int(0.1)[1]))
-    assert "<0.0005" in str(fit("time ~ z", cohort(200), n_draws=4000, method="kkt"))
+    assert "<0.02" in str(fit("time ~ z", cohort(200), n_draws=128, method="kkt", n_chains=4))
     assert results._repr_html_() == results.summary().as_html() and repr(results) == results.summary().as_text()
 
 
