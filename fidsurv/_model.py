@@ -211,6 +211,7 @@ class FiducialResults(Fitted):
     bse = property(estimates.bse)
     tvalues = property(estimates.tvalues)
     pvalues = property(estimates.pvalues)
+    pvalue_is_bound = property(estimates.pvalue_is_bound)
     llf = property(estimates.llf)
     interval = property(estimates.interval)
     estimate = property(estimates.estimate)
@@ -285,10 +286,11 @@ class FiducialResults(Fitted):
         options = self.model._options(before | fit_options)
         return self if options == self._fit.options else self.model._results(options, self._labelled)
 
-    def _keep_overall_test(self) -> None:
-        """Make the test of all coefficients, which otherwise waits until it is shown, while there are rows."""
+    def _finish_with_rows(self) -> None:
+        """Find what the summary needs from the rows, and would otherwise find when it is first shown."""
         if self._fit.parameters.dim:
             overall_test(self)
+            keep_far_tails(self)
 
     def remove_data(self) -> None:
         """Remove every patient-level row from these results.
@@ -298,8 +300,7 @@ class FiducialResults(Fitted):
         only the limits of `interval="paper"`.
         Other results that share the model keep its rows.
         """
-        self._keep_overall_test()
-        keep_far_tails(self)
+        self._finish_with_rows()
         self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
@@ -312,8 +313,7 @@ class FiducialResults(Fitted):
             Leave the patient-level rows out of the file. These results keep theirs.
         """
         if remove_data:
-            self._keep_overall_test()
-            keep_far_tails(self)
+            self._finish_with_rows()
         analysis = replace(self._analysis, kept_rows=None) if remove_data else self._analysis
         archive.write(fname, analysis, self._fit, self._labelled)
 

@@ -38,9 +38,8 @@ class PooledResults:
         # "auto" can choose otherwise where an imputation empties a level. The cautious choice then serves for all.
         rules = {one.interval for one in results}
         self.interval = rules.pop() if len(rules) == 1 else "mid"
-        self._constrained = any(
-            one._fit.parameters.constraints.labels or one._analysis.model.nonlinear for one in results
-        )
+        model = self._first._analysis.model
+        self._constrained = bool(model.constraints.labels or model.nonlinear or not model.log_linear)
 
     def _pooled(
         self, estimates: list[Figure], spreads: Array, parts: list[ConfidenceDistribution]
@@ -134,8 +133,8 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
     """Combine fits of one model to several imputed data sets, even where a standard error is infinite.
 
     The fits' distributions are mixed in equal parts, and moved apart to allow for the number of imputations. Where
-    they are normal, that is close to Rubin's interval. Under constraints they are not moved, so impute 20 times or
-    more.
+    they are normal, that is close to Rubin's interval. Under constraints or another link they are not moved, so
+    impute 20 times or more.
 
     Parameters
     ----------

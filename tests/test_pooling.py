@@ -55,6 +55,14 @@ def test_separation_in_some_imputations():
     pd.testing.assert_frame_equal(pool(fits[::-1]).summary_frame(), pooled.summary_frame(), rtol=1e-5)
 
 
+@pytest.mark.parametrize("interval", ["conservative", "calibrated"])
+def test_every_rule_stays_open_where_most_fits_are(interval):
+    data = tiny_separated()
+    fits = [fit("time ~ a", one, interval=interval) for one in (data, data.assign(a=data["a"] + (data["time"] == 5)))]
+    lower, upper = pool([fits[0]] * 3 + [fits[1]] * 2).conf_int().loc["a"]
+    assert lower == -np.inf and np.isfinite(upper)
+
+
 def test_a_level_that_one_imputation_lacks(data):
     data["site"] = data["site"].astype("category")
     with pytest.warns(AliasedWarning):

@@ -57,8 +57,15 @@ def tvalues(results: Fitted) -> Any:
 
 
 def pvalues(results: Fitted) -> Any:
-    """Return two-sided p-values against 0. One that the summary shows with "<" is only an upper bound."""
+    """Return two-sided p-values against 0. `pvalue_is_bound` marks those that are only upper bounds."""
     return results._wrapped([p_value(found).value for found in results._distributions()], results._names)
+
+
+def pvalue_is_bound(results: Fitted) -> Any:
+    """Mark the p-values that are only known to be smaller than shown, because no draw or table reaches them."""
+    return results._wrapped(
+        np.array([p_value(found).is_bound for found in results._distributions()], bool), results._names
+    )
 
 
 def llf(results: Fitted) -> float:

@@ -44,6 +44,12 @@ def test_the_size_of_the_error_is_stated():
     assert not {"kkt", "paper"} & set(fit("time ~ arm + z", cohort(150)).summary().as_text().replace("'", " ").split())
 
 
+def test_a_bound_is_marked():
+    results = fit("time ~ arm + np.exp(z)", cohort(400), link="linear", n_draws=100)
+    assert results.pvalue_is_bound.tolist() == (results.draws.apply(np.sign).nunique() == 1).tolist() != [False] * 2
+    assert " <0.02 " in results.summary().as_text()
+
+
 def test_separation_has_one_note_and_explains_a_surprise():
     data = pd.DataFrame({"time": [1, 2] + [3] * 42, "status": [1, 1] + [0] * 42, "arm": list("a" * 40 + "bbcc")})
     said = notes(fit("time ~ arm", data, n_draws=2000))

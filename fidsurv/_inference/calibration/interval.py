@@ -62,6 +62,9 @@ class Calibration:
     def tail(self, value: float, side: int) -> Figure:
         """Return the p-value of the hypothesis that the contrast is at most `value` (LOWER), or at least (UPPER)."""
         slack = _ON_BOUND * np.abs(self.values).max()
+        end, inner = (0, 1) if value < 0 else (-1, -2)
+        if value in (self.lowest, self.highest) and np.isinf(value) and self.scores[end] == self.scores[inner]:
+            value = self.values[end]  # Under separation the tail levels off, and never falls to 0.
         if not self.lowest - slack <= value <= self.highest + slack or np.isinf(value):
             return Figure(float(side * value <= side * self.values[0]))
         if self.lowest == self.highest:
