@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 import pytest
 from samples import cohort, fit, tiny, tiny_separated
