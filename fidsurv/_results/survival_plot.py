@@ -211,6 +211,7 @@ def plot_survival(
     matplotlib Axes
     """
     analysis, data = results._analysis, results._analysis.rows.data
+    analysis.model.require_follow_up()
     newdata = _default_rows(analysis, options) if newdata is None else newdata
     known = "levels, data" if isinstance(newdata, str) else "strata, offset"
     for name in options.keys() - {*known.split(", "), "extrapolate"}:

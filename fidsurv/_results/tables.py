@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fidsurv._inference.confidence import Figure, check_level, p_value
+from fidsurv._inference.confidence import ConfidenceDistribution, Figure, check_level, p_value
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.export import PaperTable
@@ -26,9 +26,19 @@ class Effect(NamedTuple):
     remark: str = ""
     p: Figure | None = None
 
+    @classmethod
+    def of(cls, results: Fitted, contrast: Array, estimate: float, law: ConfidenceDistribution, alpha: float) -> Effect:
+        """Read a contrast's limits and p-value. One that the constraints fix has no p-value."""
+        values, parameters = np.append(estimate, limit_values([law], alpha)), results._fit.parameters
+        fixed = parameters.is_estimable(contrast[None])[0] and not parameters.scales(contrast[None])[0]
+        return cls(values, "fixed") if fixed else cls(values, p=p_value(law))
+
     def text(self, measure: Measure, digits: int) -> str:
         """Return the interval, or the remark."""
-        return self.remark if self.coefficients is None else measure.interval_text(self.coefficients, digits)
+        if self.coefficients is None:
+            return self.remark
+        text = measure.interval_text(self.coefficients, digits)
+        return f"{text.partition(' ')[0]} ({self.remark})" if self.remark else text
 
 
 class Finding(NamedTuple):
@@ -110,9 +120,9 @@ def findings_of(results: Fitted, parts: Sequence[Section], alpha: float) -> list
     singles = [rows for section in lines for rows, varies in section if len(rows) == 1 and not varies]
     estimates: Iterator[Effect] = iter(())
     if singles:
-        found = results._distributions(contrasts := np.vstack(singles))
-        values = np.column_stack([results._estimates(contrasts)[0], limit_values(found, alpha)])
-        estimates = (Effect(row, p=p_value(one)) for row, one in zip(values, found, strict=True))
+        contrasts = np.vstack(singles)
+        found = zip(contrasts, results._estimates(contrasts)[0], results._distributions(contrasts), strict=True)
+        estimates = (Effect.of(results, *parts, alpha) for parts in found)
 
     def effect(rows: Array, varies: bool) -> Effect:
         if len(rows) == 1 and not varies:
@@ -125,7 +135,8 @@ def findings_of(results: Fitted, parts: Sequence[Section], alpha: float) -> list
     findings = []
     for section in lines:
         tested = [rows for rows, _ in section if len(rows)]
-        overall = _test(results, np.vstack(tested)) if len(tested) > 1 else None
+        free = len(tested) > 1 and results._fit.parameters.scales(np.vstack(tested)).any()
+        overall = _test(results, np.vstack(tested)) if free else None
         findings.append(Finding([effect(*line) for line in section], overall))
     return findings
 

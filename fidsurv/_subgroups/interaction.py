@@ -51,6 +51,7 @@ def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int,
     differences = np.kron(np.diff(np.eye(count), axis=0), np.eye(width)[coefficient])
     try:
         with numerical_work(data, whole.spec.names * count):
-            return likelihood_ratio_test(data, constraints, differences, np.zeros(count - 1), entropy)
+            test = likelihood_ratio_test(data, constraints, differences, np.zeros(count - 1), entropy)
+        return test if test.df else untested(test.method)
     except SolverError as error:
         return untested(f"none: {str(error).rstrip('.')}")

@@ -10,11 +10,9 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._inference.calibration.joint import JointTest
-from fidsurv._inference.confidence import p_value
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._model import FiducialResults
 from fidsurv._results.cautions import cautions
-from fidsurv._results.contrasts import limit_values
 from fidsurv._results.drawing import WRAP
 from fidsurv._results.export import PaperTable
 from fidsurv._results.forest import Row, forest
@@ -163,8 +161,10 @@ class SubgroupResults:
     def _effect(self, group: Subgroup, i: int, alpha: float) -> Effect:
         if group.results is None or group.faults(len(self._names))[i]:
             return Effect(remark=NOT_ESTIMABLE if counted(self._whole, group.rows)[1] else f"No {self._measure.events}")
-        found = group.results._distributions()[i]
-        return Effect(np.append(group.results._fit.estimates[i].value, limit_values([found], alpha)), p=p_value(found))
+        fit = group.results._fit
+        return Effect.of(
+            group.results, fit.identity[i], fit.estimates[i].value, group.results._distributions()[i], alpha
+        )
 
     def _rows(self, term: str | None, alpha: float, digits: int, labels: Labels) -> Iterator[tuple[str, str, Row]]:
         """Yield each row of text, after its coefficient and the name of the columns that define its subgroup."""

@@ -123,7 +123,8 @@ data = pd.DataFrame({"time": np.arange(1, 100_001), "x": np.arange(100_000) % 2}
 data["id"] = "P" + data["time"].astype(str)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**29,) * 2)
-for formula, options in [("time ~ id", {}), ("time ~ x", {"n_draws": 10**10}), ("time ~ x", {"n_chains": 4000})]:
+for formula, options in [("time ~ id", {}), ("time ~ x", {"n_draws": 10**10}),
+                         ("time ~ x", {"n_chains": 4000, "method": "kkt"})]:
     try:
         fidsurv.phreg_fiducial(formula, data, **options)
     except ValueError as error:

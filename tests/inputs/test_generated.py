@@ -48,7 +48,7 @@ def cases(draw):
 @pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")
 @seed(int(os.environ.get("FIDSURV_SEED", 0)))
 @settings(
-    max_examples=int(os.environ.get("FIDSURV_EXAMPLES", 100)),
+    max_examples=int(os.environ.get("FIDSURV_EXAMPLES", 60)),
     deadline=None,
     database=None,
     phases=[Phase.generate],

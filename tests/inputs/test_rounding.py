@@ -75,4 +75,4 @@ def test_a_solver_error_shows_the_values_that_all_but_coincide(monkeypatch):
 
     monkeypatch.setattr(Solver, "solve", give_up)
     with pytest.raises(SolverError, match=r"No answer\. Here a holds both 0\.0 and 1e-07\.$"):
-        fit("time ~ a + z", tiny().assign(a=lambda d: d["a"] + 1e-7 * (d["time"] == 2)))
+        fit("time ~ a + z", tiny().assign(a=lambda d: d["a"] + 1e-7 * (d["time"] == 2)), solver="scs")

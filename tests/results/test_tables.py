@@ -109,6 +109,21 @@ def test_what_the_data_cannot_tell_is_not_given_a_number():
     assert table["rows"]["site (at arm = 0)", "none"] == "0"
 
 
+def test_what_a_constraint_fixes_has_no_interval_and_no_p_value():
+    assert fit("time ~ z + arm", DATA, constraints="z = 1").table().iloc[0, 2:].tolist() == ["2.72 (fixed)", ""]
+    found = fidsurv.fit_subgroups("time ~ z + arm", DATA, "g", "status", cross=False, constraints="z = 1")
+    assert found.table("z").iloc[1, 1:].tolist() == ["2.72 (fixed)", "", ""]
+
+
+def test_matched_sets_have_odds_ratios_and_no_survival():
+    matched = fidsurv.clogit_fiducial("status ~ arm", DATA, np.arange(80) // 4)
+    assert list(matched.table()) == ["rows", "cases", "OR (95% CI)", "p"]
+    assert matched.table(digits=6).iloc[1, 2] == text(matched, "arm")
+    for call in (matched.plot_survival, lambda: matched.predict_standardized("arm", 1)):
+        with pytest.raises(ValueError, match="[Mm]atched"):
+            call()
+
+
 def test_the_heading_and_the_numbers_follow_the_model():
     linear = fit("time ~ arm", DATA, link="linear", n_draws=64)
     assert linear.table(digits=6)[HR]["arm", "1"] == text(linear, "arm")
