@@ -171,8 +171,9 @@ def screen(
 ) -> pd.DataFrame:
     """Add each of many markers, alone, to one Cox model, and adjust their p-values for their number.
 
-    Unadjusted fits are exact. An adjusted marker first gets 1,000 draws, and a full fit unless its p-value is
-    clearly above 0.05; `n_draws` gives every marker that many instead.
+    Unadjusted fits are exact. An adjusted marker first gets 400 draws, then 4,000 unless its p-value is clearly
+    above 0.05, then a full fit unless it is clearly above 0.01. The limits of a marker with few draws are rough: to
+    about 5% of the interval's width with 400. `n_draws` gives every marker that many instead.
 
     Parameters
     ----------

@@ -55,9 +55,9 @@ def test_adjusted_rows_agree_with_full_fits_and_draws_go_where_they_matter(data)
     for marker, row in table.iterrows():
         alone = fidsurv.phreg_fiducial(f"time ~ age + sex + {marker}", data, "status", interval=row["interval"])
         expected, error = alone.summary_frame().loc[marker], alone.monte_carlo_error().loc[marker]
-        # A first look has a fifth of the draws, or a little less.
+        # A first look has an effective size of 100 or more, against 5,000.
         for column in ("coef", "lower", "p"):
-            assert abs(row[column] - expected[column]) <= 4.4 * np.sqrt(1 + 8) * error[column]
+            assert abs(row[column] - expected[column]) <= 4.4 * np.sqrt(1 + 50) * error[column]
         assert marker != "early" or 0.4 < row["p"] / expected["p"] < 2.5
     assert 0 < table.loc["early", "p_holm"] < 1e-10 and table.loc["early", "note"] == "Separation: the MLE is +inf."
     assert table.loc["early", "draws"] > 2 * table.loc["level", "draws"]

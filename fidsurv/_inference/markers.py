@@ -25,10 +25,13 @@ from fidsurv._inference.sampled import SampledLaw
 from fidsurv._models.base import RiskModel
 from fidsurv._types import SurvivalData
 
-# A first look tells a p-value of 0.1 from one of 0.05, and places a limit to about 3% of the interval's width.
-FIRST_DRAWS = 1000
-# A marker is fitted in full unless its p-value lies this many errors above this level.
-_LEVEL, _ERRORS = 0.05, 3
+# Draws, and the p-value that a marker must clearly exceed to get no more. The first look tells 0.15 from 0.05 and
+# places a limit to about 5% of the interval's width; what is left after both may survive a correction.
+_LOOKS = ((400, 0.05), (4000, 0.01))
+# "Clearly" is by this many Monte Carlo errors, as in a full fit.
+_ERRORS = 3
+# A look is left out if fewer of its draws than this would lie beyond a limit.
+_FEWEST_BEYOND = 8
 # A table that ends e^-18 below the smallest tail that is read from it gives that tail to eight digits.
 _MARGIN = 18.0
 # As in `identify`: smaller differences, as a share of the values, are rounding.
@@ -108,9 +111,11 @@ def last_effect(
         problem = FiducialProblem(data, model, names, options.standardize)
         if not problem.parameters.estimable[-1]:
             raise ValueError(CONSTANT if problem.parameters.constant[-1] else ALIASED)
-        if options.n_draws is None:
-            # Limits far out need as many draws beyond them as 95% limits do.
-            first = _adjusted(problem, replace(options, n_draws=int(FIRST_DRAWS * max(1, min(0.05 / alpha, 5)))), alpha)
-            if not first.n_draws or (first.reached and first.p.value - _ERRORS * first.p.error > max(_LEVEL, alpha)):
-                return first
+        least = 1.0
+        for n_draws, level in _LOOKS if options.n_draws is None else ():
+            if n_draws * alpha / 2 >= _FEWEST_BEYOND and least > level:
+                look = _adjusted(problem, replace(options, n_draws=n_draws), alpha)
+                if not look.n_draws or (look.reached and look.p.value - _ERRORS * look.p.error > level):
+                    return look
+                least = look.p.value
         return _adjusted(problem, options, alpha)
