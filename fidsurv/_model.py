@@ -32,9 +32,10 @@ from fidsurv._results import (
 )
 from fidsurv._results.cautions import cautions
 from fidsurv._results.far_tails import keep_far_tails
-from fidsurv._results.fitted import Fitted, RowCache
+from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.likelihood import PartialLikelihoodModel
+from fidsurv._results.row_cache import RowCache
 from fidsurv._storage import archive
 
 
@@ -147,7 +148,7 @@ class PHRegFiducial(PartialLikelihoodModel):
             "auto" tries Newton's method first, in the compiled kernel; "numpy" does so without the kernel;
             "scs" sends every cone problem to SCS.
         interval : {"auto", "paper", "mid", "conservative", "calibrated"}
-            The rule behind limits and p-values. "auto" is "paper" with one free coefficient or enough events for
+            The rule behind limits and p-values. "auto" is "paper" with one free coefficient or 20 events for
             each, and else "mid".
         estimate : {"auto", "median", "predictive"}
             "auto" is the paper's median with one free coefficient, and else "predictive" wherever that is defined.

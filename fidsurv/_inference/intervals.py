@@ -11,8 +11,9 @@ from fidsurv._inference.fit import Fit, FitOptions
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
 
-# From here on, the draws themselves kept their level on each side in docs/validation.md.
-EVENTS_PER_COEFFICIENT = 10
+# Events per coefficient, from docs/validation.md. Below the first, a limit from the draws was wrong in 4% of data sets
+# or more, for 2.5%. From the second on, "mid" did no better than the draws.
+_FEW_EVENTS, _ENOUGH_EVENTS = 10, 20
 
 
 class IntervalRule(Protocol):
@@ -102,11 +103,12 @@ INTERVAL_RULES: dict[str, IntervalRule] = {
 
 def has_few_events(events: int, free: int) -> bool:
     """Tell whether quantiles of the draws are too short for so many free coefficients."""
-    return free > 1 and events < EVENTS_PER_COEFFICIENT * free
+    return free > 1 and events < _FEW_EVENTS * free
 
 
 def chosen_interval(options: FitOptions, problem: FiducialProblem) -> str:
     """Apply `interval="auto"`."""
     if options.interval != "auto":
         return options.interval
-    return "mid" if has_few_events(int(problem.risk.count @ problem.risk.fails), problem.parameters.dim) else "paper"
+    events, free = problem.risk.count @ problem.risk.fails, problem.parameters.dim
+    return "mid" if free > 1 and events < _ENOUGH_EVENTS * free else "paper"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,18 +11,27 @@ from fidsurv._inference.confidence import LOWER, UPPER, ConfidenceDistribution
 from fidsurv._inference.distribution import Empirical
 from fidsurv._inference.far.extended import Extended
 from fidsurv._inference.far.table import NO_TAIL, RULES, FarTail, TailFinder
-from fidsurv._inference.fit import Finding, unit_contrast
+from fidsurv._inference.fit import Finding, Fit, unit_contrast
 from fidsurv._inference.intervals import INTERVAL_RULES, IntervalRule
 from fidsurv._inference.problem import FiducialProblem, numerical_work
+from fidsurv._inputs.analysis import Analysis
+from fidsurv._results.row_cache import RowCache
 from fidsurv._types import Array
-
-if TYPE_CHECKING:
-    from fidsurv._results.fitted import Fitted
 
 _FINDING = "far tail"
 
 
-def _far_tail(results: Fitted, contrast: Array, side: int) -> FarTail:
+class _Results(Protocol):
+    """The part of the results that is used here."""
+
+    _fit: Fit
+    _row_cache: RowCache
+
+    @property
+    def _analysis(self) -> Analysis: ...
+
+
+def _far_tail(results: _Results, contrast: Array, side: int) -> FarTail:
     """Return the upper tail of ``side * contrast``. Once the rows are gone, only those that were kept are known."""
     unit, factor = unit_contrast(side * contrast)
     fit, analysis, cache, direction = results._fit, results._analysis, results._row_cache, unit * np.sign(factor)
@@ -43,7 +52,7 @@ def _far_tail(results: Fitted, contrast: Array, side: int) -> FarTail:
 class _Tables:
     """A contrast's tables by side. A pickle holds the tables themselves, and so none of the rows."""
 
-    results: Fitted
+    results: _Results
     contrast: Array
 
     def __call__(self, side: int) -> FarTail:
@@ -53,7 +62,7 @@ class _Tables:
         return getattr, ({side: self(side) for side in (LOWER, UPPER)}, "__getitem__")
 
 
-def distribution(results: Fitted, rule: IntervalRule, contrast: Array) -> ConfidenceDistribution:
+def distribution(results: _Results, rule: IntervalRule, contrast: Array) -> ConfidenceDistribution:
     """Return a rule's distribution, carried on into its far tails if it counts draws or ends."""
     fit, name = results._fit, next((name for name in RULES if INTERVAL_RULES[name] is rule), None)
     found = rule.distribution(fit, contrast)
@@ -62,7 +71,7 @@ def distribution(results: Fitted, rule: IntervalRule, contrast: Array) -> Confid
     return found
 
 
-def keep_far_tails(results: Fitted) -> None:
+def keep_far_tails(results: _Results) -> None:
     """Find both tails of every coefficient, so that no p-value of one changes when the rows are removed."""
     fit = results._fit
     if fit.far_tails:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,8 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from fidsurv._exceptions import FewEventsWarning, UnavailableError, warn
-from fidsurv._inference.breslow import Breslow
 from fidsurv._inference.confidence import ConfidenceDistribution, Unknown
-from fidsurv._inference.far.table import TailFinder
 from fidsurv._inference.fit import Fit
-from fidsurv._inference.hazard import Hazards
 from fidsurv._inference.intervals import INTERVAL_RULES, IntervalRule
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._inputs.analysis import Analysis
@@ -23,16 +19,8 @@ from fidsurv._inputs.table import nearest
 from fidsurv._models.base import Scale
 from fidsurv._results import far_tails
 from fidsurv._results.likelihood import PartialLikelihoodModel
+from fidsurv._results.row_cache import RowCache
 from fidsurv._types import Array
-
-
-@dataclass
-class RowCache:
-    """What has been worked out from the patient-level rows. It is neither saved nor pickled."""
-
-    breslow: Breslow | None = None
-    tail_finder: TailFinder | None = None
-    hazards: dict[int, Hazards] = field(default_factory=dict)
 
 
 class Fitted(LikelihoodModelResults):
