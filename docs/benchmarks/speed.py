@@ -1,195 +1,188 @@
-"""Time default fits beside their peers, and print the tables of docs/performance.md.
+"""Time fits beside PHReg, Firth's method and the first release, and write the tables of docs/performance.md.
 
-python docs/benchmarks/speed.py [section ...]     sections: real paper large shapes scs models imports
+python docs/benchmarks/speed.py [--release PATH] [--only TEXT]
+
+Without a path, the release is taken from git. --only runs the rows whose names hold some text, and writes nothing.
 """
 
+import argparse
+import io
 import statistics
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from coverage_designs import table_one_data
-from literal import LiteralForm
-from markdown_tables import markdown
-from real_data import real_models
+from markdown_tables import markdown, write_tables
+from speed_cases import R_DATA, cohort, models
+from threadpoolctl import threadpool_limits
 
-import fidsurv
-from fidsurv._samplers.diagnostics import diagnose
+ROOT, RELEASE = Path(__file__).resolve().parents[2], "0a56f63"
+SMALL, SITES = "45 rows, 30 events, 2 binary", "300 rows, 25 events, factors of 15 and 4 levels"
+LARGE = ("20,000 rows, 10 coefficients", "1,000,000 rows, 100 events, 3 binary")
+PAPER, MID = {"interval": "paper"}, {"interval": "mid"}
+# The data, what is fitted, its options, and the number of runs.
+WORK = [
+    *((name, "paper", PAPER, 5) for name in ("ovarian", "lung", "heart", "dose trial", "the paper's design")),
+    *((name, "mid", MID, 3) for name in ("ovarian", "dose trial")),
+    *((name, "paper", PAPER, 3) for name in ("veteran", "gbsg")),
+    *((name, "paper", PAPER, 1) for name in ("2,000 rows, 10 coefficients", SITES, "500 rows, 20 coefficients")),
+    *((name, "paper", PAPER, 1) for name in LARGE),
+    (SMALL, "linear link", PAPER | {"link": "linear"}, 1),
+    (SMALL, "additive", PAPER | {"basis": "1"}, 1),
+    (SMALL, "additive in t", PAPER | {"basis": "t"}, 1),
+]
 
 
-def timed(function):
-    began = time.perf_counter()
+def timed(function, clock=time.process_time):
+    began = clock()
     result = function()
-    return time.perf_counter() - began, result
+    return clock() - began, result
 
 
-def effective(results):
-    return int(results.diagnostics[["ess_bulk", "ess_tail"]].min().min())
+def start_worker(checkout):
+    sys.path.insert(0, str(checkout))
+    import fidsurv
+
+    assert Path(fidsurv.__file__).is_relative_to(checkout), f"{checkout} holds no fidsurv"
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)
+    fit(cohort(20, 2), {"n_draws": 16})
 
 
-def ours(formula, data, arguments, **options):
-    return fidsurv.phreg_fiducial(formula, data, progress=False, **arguments, **options)
+def worker(checkout):
+    return ProcessPoolExecutor(1, get_context("spawn"), start_worker, (checkout,))
 
 
-def phreg(formula, data, arguments):
-    arguments = dict(arguments)
+def fit(model, options, clock=time.process_time):
+    """Fit in a worker. Return the seconds, the values behind the limits, their effective size, and the peak MB."""
+    import fidsurv
+
+    (formula, data, arguments), function = model, fidsurv.phreg_fiducial
+    function = fidsurv.additive_fiducial if "basis" in options else function
+    seconds, results = timed(lambda: function(formula, data, progress=False, **arguments, **options), clock)
+    found = {"seconds": seconds, "size": results.diagnostics[["ess_bulk", "ess_tail"]].min(axis=None)}
+    if options.get("interval") == "mid":
+        tails = [results.contrast(row, "conservative")._tails for row in np.eye(len(results.params))]
+        shape = (-1, results.sampling["n_chains"], 2)
+        found["ends"] = [np.column_stack([one.low, one.high]).reshape(shape) for one in tails]
+    status = Path("/proc/self/status")
+    peak = int(status.read_text().split("VmHWM:")[1].split()[0]) // 1024 if status.exists() else "-"
+    return found | {"peak": peak, "limits": results.conf_int().to_numpy()}
+
+
+def typical(runs):
+    """Return the run with the median rate. Ends are judged here, so that both versions meet the same measure."""
+    from fidsurv._samplers.diagnostics import tail_size
+
+    for run in runs:
+        if "ends" in run:
+            run["size"] = min(tail_size(sign * ends) for ends in run["ends"] for sign in (1, -1))
+        run["rate"] = run["size"] / run["seconds"]
+    return sorted(runs, key=lambda run: run["rate"])[len(runs) // 2]
+
+
+def peers(model, repeats, with_lifelines=False):
+    """Return the seconds of PHReg, and where they apply, of Firth's fit with its profile intervals and of lifelines."""
+    formula, data, arguments = model[0], model[1], dict(model[2])
     if "start" in arguments:
         arguments["entry"] = data[arguments.pop("start")] + 1e-3
-    return smf.phreg(formula, data, **arguments).fit()
-
-
-def other_peers(formula, data, arguments):
-    """Return the seconds that Firth's fit with its profile intervals, and lifelines, take where they apply."""
-    model = fidsurv.PHRegFiducial.from_formula(formula, data, **arguments)
-    frame = pd.DataFrame(model.exog).add_prefix("x").assign(time=model.endog, status=model.status)
 
     def firth():
         from firthmodels import FirthCoxPH
 
-        FirthCoxPH(backend="numpy").fit(model.exog, (model.status, model.endog)).conf_int(method="pl")
+        FirthCoxPH(backend="numpy").fit(arrays.exog, (arrays.status == 1, arrays.endog)).conf_int(method="pl")
 
     def lifelines():
         from lifelines import CoxPHFitter
 
+        frame = pd.DataFrame(arrays.exog).add_prefix("x").assign(time=arrays.endog, status=arrays.status)
         CoxPHFitter().fit(frame, "time", "status")
 
-    found = {}
-    for name, peer in {"Firth": firth, "lifelines": lifelines}.items():
+    def seconds(peer):
         try:
-            found[name] = min(timed(peer)[0] for _ in range(2)) if len(arguments) == 1 else "-"
+            return statistics.median(timed(peer)[0] for _ in range(repeats))
         except ImportError:
-            found[name] = "not installed"
-        except ValueError:
-            found[name] = "failed"
-    return found
+            return "not installed"
+        except (ValueError, np.linalg.LinAlgError):
+            return "failed"
+
+    found = {"PHReg": seconds(lambda: smf.phreg(formula, data, **arguments).fit())}
+    others = {"Firth": firth} | ({"lifelines": lifelines} if with_lifelines else {})
+    if len(arguments) > 1 or len(data) > 100_000:
+        return found | dict.fromkeys(others, "-")
+    arrays = smf.phreg(formula, data, **arguments)
+    return found | {name: seconds(peer) for name, peer in others.items()}
 
 
-def cohort(rows, width, binary=None, events=None, seed=0):
-    """Return a model with modest effects, in which `events` rows fail: by default half."""
-    rng = np.random.default_rng(seed)
-    x = rng.standard_normal((rows, width)) if binary is None else 1.0 * (rng.random((rows, width)) < binary)
-    failure = rng.exponential(size=rows) / np.exp(x @ np.full(width, 0.5 / np.sqrt(width)))
-    end = np.sort(failure)[(events or rows // 2) - 1]
-    data = pd.DataFrame(x).add_prefix("x").assign(time=np.minimum(failure, end), status=1 * (failure <= end))
-    return "time ~ " + " + ".join(data.columns[:width]), data, {"status": "status"}
+def full_precision(cases, workers, release, only):
+    """Alternate the two versions, so that a change in the machine's load falls on both."""
+    for name, kind, options, repeats in (row for row in WORK if only in f"{row[0]} {row[1]}"):
+        model, runs = cases[name](), []
+        # A fresh process, for its peak memory.
+        pair = [worker(ROOT), worker(release)] if name in LARGE else workers
+        for seed in range(repeats):
+            runs.append([pool.submit(fit, model, options | {"seed": seed}).result() for pool in pair])
+        for pool in pair if name in LARGE else ():
+            pool.shutdown()
+        ours, released = map(typical, zip(*runs, strict=True))
+        row = {"Data": name, "Fit": kind, "Seconds": ours["seconds"], "Effective size": int(ours["size"])}
+        row |= {"Per second": ours["rate"], "Peak MB": ours["peak"] if name in LARGE else "-"}
+        row |= peers(model, repeats) if kind in ("paper", "mid") else {"PHReg": "-", "Firth": "-"}
+        row |= {"Release, seconds": released["seconds"], "Release, MB": released["peak"] if name in LARGE else "-"}
+        print(f"{name}, {kind}: {ours['rate'] / released['rate']:.1f} times the release", file=sys.stderr)
+        yield row | {"Times the release's rate": ours["rate"] / released["rate"]}
 
 
-def separated():
-    """Like Heinze and Schemper's breast cancer data: 100 rows, 26 events, and four binary covariates, one separated."""
-    formula, data, arguments = cohort(100, 4, binary=0.5, events=26)
-    return formula, data.assign(x2=np.maximum(data["x2"], data["status"])), arguments
+def quick_fits(cases, pool):
+    for name in R_DATA:
+        model, options = cases[name](), PAPER | {"n_draws": 4000}
+        run = typical([pool.submit(fit, model, options | {"seed": seed}).result() for seed in range(5)])
+        row = {"Data": name, "Seconds": run["seconds"], "Effective size": int(run["size"])}
+        others = peers(model, 5, with_lifelines=True)
+        yield row | {"Times PHReg's": run["seconds"] / others["PHReg"]} | others
 
 
-def compare(name, model, repeats):
-    """Alternate the two, so that a change in the machine's load falls on both, and take the medians."""
-    runs = [(timed(lambda: phreg(*model))[0], *timed(lambda s=seed: ours(*model, seed=s))) for seed in range(repeats)]
-    peer, seconds = (statistics.median(run[i] for run in runs) for i in (0, 1))
-    size = min(effective(run[2]) for run in runs)
-    return {"Data": name, "fidsurv": seconds, "PHReg": peer, "Ratio": seconds / peer, "Effective size": size}
+def threads(cases, pool):
+    for name, options in [("2,000 rows, 10 coefficients", PAPER), (SITES, MID | {"n_draws": 2000})]:
+        one, two = (
+            pool.submit(fit, cases[name](), options | {"n_jobs": n}, time.perf_counter).result() for n in (1, 2)
+        )
+        assert np.array_equal(one["limits"], two["limits"], equal_nan=True), "threads changed a number"
+        times = {"One thread": one["seconds"], "Two": two["seconds"], "Gain": one["seconds"] / two["seconds"]}
+        yield {"Data": name, "Fit": options["interval"]} | times
 
 
-def real():
-    for name, model in (real_models() | {"separated": separated()}).items():
-        yield compare(name, model, 7) | other_peers(*model)
-
-
-def paper():
-    data = table_one_data((0.0, 0.5), np.random.default_rng(0)).sort_values("time")
-    model, rng = ("time ~ x1 + x2", data, {"status": "status"}), np.random.default_rng(0)
-    rate = statistics.median(effective(r) / t for t, r in (timed(lambda s=s: ours(*model, seed=s)) for s in range(7)))
-    form = LiteralForm(
-        data["time"].to_numpy(), data["status"], data[["x1", "x2"]].to_numpy(float), linear_solver="qdldl"
-    )
-    at_risk = (data["time"].to_numpy() >= data["time"].to_numpy()[form.events, None]).sum(axis=1)
-    seconds, _ = timed(lambda: form.gibbs(np.log(at_risk) + rng.exponential(size=len(at_risk)), 60, rng))
-    # Sixty sweeps time the algorithm. Its mixing does not depend on the solver, so a long, fast run measures that.
-    long = ours(*model, method="gibbs", standardize=False, n_chains=32)
-    chains = long.draws.to_numpy().reshape(-1, 32, 2)
-    share = min(min(diagnose(chains[:, :, i])[:2]) for i in range(2)) / len(long.draws)
-    literal = share * 60 / seconds
-    yield {"Events": len(at_risk), "fidsurv": rate, "Algorithm 1": literal, "Ratio": rate / literal, "Per sweep": share}
-
-
-def in_own_process(arguments):
-    warnings.simplefilter("ignore")
-    model = cohort(**arguments)
-    seconds, results = timed(lambda: ours(*model))
-    with open("/proc/self/status") as status:
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    found = {"fidsurv": seconds, "PHReg": timed(lambda: phreg(*model))[0], "Peak MB": peak // 1024}
-    return found | {"Effective size": effective(results)}
-
-
-def large():
-    cases = {
-        "1,000,000 rows, 3 binary, 100 events": dict(
-            rows=10**6, width=3, binary=np.array([0.01, 0.3, 0.5]), events=100
-        ),
-        "2,000 rows, 10 continuous, 1,000 events": dict(rows=2000, width=10),
-        "20,000 rows, 10 continuous, 10,000 events": dict(rows=20000, width=10),
-    }
-    for name, arguments in cases.items():
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            yield {"Data": name} | pool.submit(in_own_process, arguments).result()
-
-
-def shapes():
-    formula, data, arguments = cohort(600, 2, events=600)
-    data["set"] = np.arange(600) // 3
-    data["status"] = 1 * (data.groupby("set")["time"].rank() == 1)
-    yield compare("200 matched strata of 3, 2 coefficients", (formula, data, arguments | {"strata": "set"}), 1)
-    for width in (2, 5, 10, 20):
-        yield compare(f"500 rows, 250 events, {width} coefficients", cohort(500, width), 1)
-    yield compare("500 rows, 25 events, 5 coefficients", cohort(500, 5, events=25), 1)
-
-
-def scs():
-    models = {"n = 20": ("time ~ x1 + x2", table_one_data((0.0, 0.5), np.random.default_rng(0)), {"status": "status"})}
-    for name, model in (models | {key: real_models()[key] for key in ("ovarian", "lung")}).items():
-        found = {"Data": name}
-        for label, options in {
-            "Newton": {},
-            "SCS": {"solver": "scs"},
-            "SCS, 2 threads": {"solver": "scs", "n_jobs": 2},
-        }.items():
-            seconds, results = timed(lambda m=model, o=options: ours(*m, **o, n_draws=200 if o else 4000))
-            found[label] = 1000 * seconds / sum(results.sampling["solves"].values())
-        yield found
-
-
-def models():
-    formula, data, arguments = cohort(45, 2, binary=0.5, events=30)
-    fits = {
-        "Cox": lambda: ours(formula, data, arguments),
-        "Cox, interval='mid'": lambda: ours(formula, data, arguments, interval="mid"),
-        "Cox, method='gibbs'": lambda: ours(formula, data, arguments, method="gibbs"),
-        "time-varying, log t": lambda: ours(formula, data, arguments, time_varying={"x0": "np.log(t)"}),
-        "linear link": lambda: ours(formula, data, arguments, link="linear"),
-        "additive, constant": lambda: fidsurv.additive_fiducial(formula, data, "status", progress=False),
-        "additive, linear in t": lambda: fidsurv.additive_fiducial(formula, data, "status", "t", progress=False),
-        "callable link, n_draws=100": lambda: ours(formula, data, arguments, link=np.exp, n_draws=100),
-    }
-    for name, fit in fits.items():
-        seconds, results = timed(fit)
-        yield {"Model": name, "Seconds": seconds, "Effective size": effective(results)}
-
-
-def imports():
-    def seconds(module):
-        return timed(lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True))[0]
-
-    own, peer = np.median([(seconds("fidsurv"), seconds("statsmodels.formula.api")) for _ in range(7)], axis=0)
-    yield {"import fidsurv": own, "import statsmodels.formula.api": peer, "Ratio": own / peer}
+def main(release, only):
+    cases = models()
+    with worker(ROOT) as ours, worker(release) as released:
+        compared = pd.DataFrame(full_precision(cases, [ours, released], release, only))
+        print(markdown(compared), end="\n\n", flush=True)
+        if only:
+            return
+        tables = {"quick": pd.DataFrame(quick_fits(cases, ours)), "threads": pd.DataFrame(threads(cases, ours))}
+    print(*map(markdown, tables.values()), sep="\n\n")
+    write_tables(ROOT / "docs" / "performance.md", tables | {"full": compared.loc[:, :"Firth"]})
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path)
+    parser.add_argument("--only", default="")
+    given = parser.parse_args()
+    sys.path.insert(0, str(ROOT))
     warnings.simplefilter("ignore")
-    for section in (real, paper, large, shapes, scs, models, imports):
-        if section.__name__ in sys.argv or len(sys.argv) == 1:
-            print(f"{section.__name__}\n\n{markdown(pd.DataFrame(section()))}\n", flush=True)
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        if given.release is None:
+            archive = subprocess.run(["git", "archive", RELEASE, "fidsurv"], cwd=ROOT, capture_output=True, check=True)
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
+        main((given.release or Path(folder)).resolve(), given.only)
