@@ -233,9 +233,8 @@ cdef class RiskSums:
     cdef inline double gradient(self, Py_ssize_t k, double *out) noexcept nogil:
         """Write the gradient of a chosen event, and return its length."""
         cdef Py_ssize_t g = self.event_group[k], t = self.group_terms[g]
-        copy(out, &self.term_mean[t, 0] if self.group_terms[g + 1] == t + 1 else &self.group_mean[g, 0], self.dim)
-        add_scaled(out, -1, &self.own_rows[k, 0], self.dim)
-        return sqrt(square(out, self.dim))
+        cdef const double *mean = &self.term_mean[t, 0] if self.group_terms[g + 1] == t + 1 else &self.group_mean[g, 0]
+        return sqrt(subtract(out, mean, &self.own_rows[k, 0], self.dim))
 
     cdef inline void charge(self, Py_ssize_t t, double weight) noexcept nogil:
         """Add a weight on term t to `pull`, at the running sums that it reads."""

@@ -54,6 +54,18 @@ static inline void set_scaled(double *out, double factor, const double *x, ptrdi
     if (i < n) out[i] = factor * x[i];
 }
 
+/* Write a - b, and return its squared length. */
+static inline double subtract(double *out, const double *a, const double *b, ptrdiff_t n) {
+    double total = 0;
+    ptrdiff_t i;
+    IN_PAIRS(i, n) {
+        double even = a[i] - b[i], odd = a[i + 1] - b[i + 1];
+        out[i] = even, out[i + 1] = odd, total += even * even + odd * odd;
+    }
+    if (i < n) out[i] = a[i] - b[i], total += out[i] * out[i];
+    return total;
+}
+
 static inline void clear(double *out, ptrdiff_t n) {
     ptrdiff_t i;
     IN_PAIRS(i, n) out[i] = out[i + 1] = 0;

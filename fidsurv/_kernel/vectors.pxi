@@ -4,6 +4,7 @@ cdef extern from "vectors.h" nogil:
     double dot(const double *a, const double *b, Py_ssize_t n)
     void add_scaled(double *out, double factor, const double *x, Py_ssize_t n)
     void set_scaled(double *out, double factor, const double *x, Py_ssize_t n)
+    double subtract(double *out, const double *a, const double *b, Py_ssize_t n)
     void clear(double *out, Py_ssize_t n)
     double accumulate(double *out, const double *x, double total, Py_ssize_t n, Py_ssize_t step)
     double largest(const double *x, Py_ssize_t n)
