@@ -22,8 +22,9 @@ def check_exact_size(terms: int) -> None:
     """Refuse sums over subsets that need at least so many terms, before they are built."""
     if terms > MOST_EXACT_TERMS:
         raise ValueError(
-            f"ties='exact' is limited to {MOST_EXACT_TERMS:,} terms, about twice the distinct rows at risk times the "
-            f"events in the largest tied set, and these data need {terms:,} or more. Use Efron's rule, ties='efron'."
+            f"ties='exact' is limited to {MOST_EXACT_TERMS:,} terms, and these data need {terms:,} or more. That "
+            "is up to twice the rows at risk, counted with their frequencies, times the events in the largest tied "
+            "set. Use Efron's rule, ties='efron'."
         )
 
 

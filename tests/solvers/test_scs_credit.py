@@ -37,6 +37,11 @@ def test_scs_itself_solves_what_it_is_credited_with(monkeypatch, data, options):
     assert statuses.count(scs.SOLVED) >= solves["scs"] >= 0.9 * sum(solves.values())
 
 
+@pytest.fixture(scope="module")
+def expected():
+    return scs_fit().draws
+
+
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -46,8 +51,7 @@ def test_scs_itself_solves_what_it_is_credited_with(monkeypatch, data, options):
     ],
     ids=["moved", "junk", "inaccurate"],
 )
-def test_spoilt_answers_are_neither_used_nor_counted(monkeypatch, spoil):
-    expected = scs_fit().draws
+def test_spoilt_answers_are_neither_used_nor_counted(monkeypatch, spoil, expected):
     alter_answers(monkeypatch, spoil)
     results = scs_fit()
     assert set(results.sampling["solves"]) == {"newton"}

@@ -51,10 +51,11 @@ def test_a_nonlinear_constraint_that_is_linear(low, text):
 
 
 def test_a_step_in_time_is_splitting_the_rows():
-    data = cohort(30).assign(start=0.0)
-    stepped = fit("time ~ z", data, time_varying={"z": "I(1.0 * (t > 5))"}, n_draws=4000)
+    # The draws are equal only on one kernel, and the compiled one takes no basis.
+    data, same = cohort(30).assign(start=0.0), dict(n_draws=1000, solver="numpy")
+    stepped = fit("time ~ z", data, time_varying={"z": "I(1.0 * (t > 5))"}, **same)
     pieces = split(data, 5).assign(late=lambda d: d["z"] * (d["start"] >= 5))
-    by_hand = fit("time ~ z + late", pieces, start="start", n_draws=4000)
+    by_hand = fit("time ~ z + late", pieces, start="start", **same)
     assert_allclose(stepped.draws, by_hand.draws, atol=1e-5)
     path = pd.DataFrame({"start": [0, 5], "time": [5, 20], "z": 1.0, "late": [0, 1.0]})
     columns = ["survival", "lower", "upper"]
