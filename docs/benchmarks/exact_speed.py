@@ -48,7 +48,8 @@ if __name__ == "__main__":
     most = float(sys.argv[1]) if len(sys.argv) > 1 else np.inf
     print("| rows | events | covariate | fidsurv, ms | PHReg, ms | ratio |\n|--:|--:|---|--:|--:|--:|")
     for rows, events in (size for size in SIZES if size[0] <= most):
-        for covariate in ("binary", "continuous", "separated"):
+        # Under separation PHReg runs to its last iteration, which on large data takes minutes and proves nothing.
+        for covariate in ("binary", "continuous", "separated")[: 3 if rows <= 200 else 2]:
             data = trial(rows, events, covariate)
             own, other = 1000 * least_times(data)
             counts = f"{rows:,} | {data['event'].sum():,}"

@@ -85,8 +85,8 @@ if __name__ == "__main__":
     parts = {
         "speed": speed,
         "scale": scale,
-        "null": lambda: [false_alarms("unadjusted", 400, 50, events) for events in (25, 100)],
-        "adjusted-null": lambda: false_alarms("two adjusters", 200, 20, 25),
+        "null": lambda: [false_alarms("unadjusted", 300, 40, events) for events in (25, 100)],
+        "adjusted-null": lambda: false_alarms("two adjusters", 100, 20, 40),
     }
     for part in sys.argv[1:] or parts:
         parts[part]()

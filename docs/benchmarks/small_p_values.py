@@ -30,12 +30,14 @@ def cohort(rows, events, width, correlation, effect, kind="normal", second=0.5, 
         "normal": {},
         "arm": {0: 0},
         "rare": {0: 2},
+        "rare, upper tail": {0: 2},
         "rare adjuster": {1: 1},
         "binary": dict.fromkeys(range(width), 0),
     }
     for column, cut in cuts[kind].items():
         x[:, column] = x[:, column] > cut
     time = rng.exponential(size=rows) / np.exp(x @ np.r_[effect, second, [0.5] * width][:width])
+    x[:, 0] *= -1 if kind == "rare, upper tail" else 1
     data = pd.DataFrame(x).add_prefix("x").assign(time=np.argsort(np.argsort(time)) + 1.0)
     return data.assign(status=(data["time"] <= events) * 1)
 
@@ -52,6 +54,7 @@ CORRELATED = {
     "100, 20, 3, separated": (100, 20, 3, 0.4, 8, "arm"),
     "100, 15, 3, adjuster separated": (100, 15, 3, 0.3, 1.5, "rare adjuster", -12),
     "80, 12, 4 binary, two separated": (80, 12, 4, 0.3, 8, "binary", 8),
+    "200, 40, 3, five carriers, upper tail": (200, 40, 3, 0.3, 1, "rare, upper tail", 0.5, 9),
 }
 SINGLE = {
     "binary, 6 events": (40, 6, 1, 0, 1, "arm"),
