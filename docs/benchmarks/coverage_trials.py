@@ -21,7 +21,7 @@ from fidsurv._models.cox import CoxModel
 from fidsurv._types import SurvivalData
 
 # Fewer than a user's fit takes, so that the study ends in an hour.
-N_DRAWS, N_SIMS_AT_A_LIMIT, N_SIMS_IN_A_TEST = 1000, 600, 400
+N_DRAWS, N_DRAWS_ON_THE_GRID, N_SIMS_AT_A_LIMIT, N_SIMS_IN_A_TEST = 1000, 500, 600, 400
 
 
 def row(method, quantity, truth, estimate=np.nan, lower=np.nan, upper=np.nan):
@@ -73,11 +73,11 @@ def firth_trial(cell, rng):
     yield row("firth", "x1", cell.effect, *found)
 
 
-def fiducial(data, rng, function=fidsurv.phreg_fiducial, **options):
+def fiducial(data, rng, function=fidsurv.phreg_fiducial, n_draws=N_DRAWS, **options):
     """Return the fit, or None if the data allow none. A solver's failure is not caught: it stops the study."""
     formula = "time ~ " + " + ".join(data.filter(regex=r"^x\d"))
     try:
-        return function(formula, data, status="status", n_draws=N_DRAWS, seed=rng, progress=False, **options)
+        return function(formula, data, status="status", n_draws=n_draws, seed=rng, progress=False, **options)
     except ValueError:
         return None
 
@@ -96,7 +96,7 @@ def fiducial_trial(cell, rng):
     """Each rule's row holds the default estimate."""
     data = cell.draw(rng)
     roles = {role: name for role, name in [("strata", "stratum"), ("entry", "entry")] if data[name].any()}
-    results = fiducial(data, rng, interval="paper", **roles)
+    results = fiducial(data, rng, n_draws=N_DRAWS_ON_THE_GRID, interval="paper", **roles)
     yield from fiducial_rows(results, {"x1": cell.effect}, ["paper", "mid", "conservative"])
     if results is None or cell.width == 1:
         yield row("median", "x1", cell.effect, np.nan if results is None else results.params["x1"])
