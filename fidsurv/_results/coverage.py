@@ -115,6 +115,8 @@ def check_coverage(
 
     check_level("two-sided", alpha)
     data, model, names = results._analysis.rows.data, results._analysis.model, results._analysis.spec.names
+    if not names:
+        raise ValueError("This model has no coefficient, so there is no interval to check. Add a covariate.")
     if intervals is None:
         intervals = [name for name in INTERVAL_RULES if name != "calibrated" or can_calibrate(model)]
     rules = [choice("intervals", name, INTERVAL_RULES) for name in np.atleast_1d(intervals).tolist()]

@@ -7,6 +7,7 @@ import pytest
 from null_oracles import at_most, ratio, rows_of, survival
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from statsmodels.duration.hazard_regression import PHReg
 
 from fidsurv._inference.calibration.interval import calibrate
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
@@ -114,4 +115,6 @@ def test_with_plenty_of_events_it_is_the_profile_interval():
     data = cohort(700, 600)
     found = calibrate(data, FREE, FIRST, 0)
     assert (found.method, found.n_sims, found.limit(0.025, LOWER).error) == ("profile likelihood", 0, 0)
-    assert ratio(data, FREE, FIRST[None], limits(found)[:1]) == pytest.approx(stats.chi2.isf(0.05, 1), abs=0.005)
+    full = PHReg(data.time, data.x, status=data.status).fit()
+    null = PHReg(data.time, data.x[:, 1:], status=data.status, offset=limits(found)[0] * data.x[:, 0]).fit()
+    assert 2 * (full.llf - null.llf) == pytest.approx(stats.chi2.isf(0.05, 1), abs=0.005)

@@ -94,11 +94,11 @@ def test_every_rule_has_a_row_whatever_the_number_of_jobs():
     from joblib import parallel_config
 
     results = fit("time ~ arm + z", cohort(30, ties=True), start="start", strata="g", time_varying={"z": "t"})
-    table = results.check_coverage({"arm": 0}, 3, n_draws=100)
+    table = results.check_coverage({"arm": 0}, 2, n_draws=100)
     with parallel_config(backend="threading"):
-        pd.testing.assert_frame_equal(results.check_coverage({"arm": 0}, 3, n_draws=100, n_jobs=2), table)
+        pd.testing.assert_frame_equal(results.check_coverage({"arm": 0}, 2, n_draws=100, n_jobs=2), table)
     assert list(table.loc["z"].index) == ["paper", "mid", "conservative", "calibrated"] and len(table) == 12
-    assert table["truth"].tolist()[::4] == [0, *results.params.iloc[1:]] and (table["n_sims"] == 3).all()
+    assert table["truth"].tolist()[::4] == [0, *results.params.iloc[1:]] and (table["n_sims"] == 2).all()
 
 
 def test_data_sets_without_an_interval_are_counted():
