@@ -30,6 +30,8 @@ _WINDOWS = 4
 _KEEPS, _MOST_KEEPS, _FORGETTING = 1.25, 8, 2.0
 # Storing a state counts as this share of a round, and thinning stops short of this many solves.
 _LEAST_USE, _MOST_SOLVES = 0.5, 30
+# Kept states with this correlation are worth a quarter of a draw each, which is what n_draws allows for.
+_MOST_ALIKE = 0.6
 # A hundred times what the solvers leave between a point and its wall.
 _ON_WALL = 1e-6
 
@@ -135,8 +137,8 @@ class LongChains:
         self._kernel.with_thresholds = use_work > 0
         self.state_work = self._kernel.round_work / self._kernel.pace.keeps
 
-    def _warm_up(self, space: Space, window: int, n_burn: int | None) -> float:
-        """Tune the proposal, and return the typical correlation from one round to the next."""
+    def _warm_up(self, space: Space, window: int, n_burn: int | None) -> Array:
+        """Tune the proposal, and return each coordinate's correlation from one round to the next."""
         needed, correlations = _WINDOWS * window if n_burn is None else n_burn, np.zeros(1)
         history = np.empty((0, *self._state.z.shape))
         while len(history) < needed:
@@ -149,9 +151,9 @@ class LongChains:
                     needed = max(needed, _rounds_to_forget(correlations)) if n_burn is None else needed
         self.warm_up, region = len(history), space.region
         self._meets_walls = bool((history @ region.walls.T - region.bounds > -_ON_WALL).any())
-        return float(correlations.mean())
+        return correlations
 
-    def _pace(self, correlation: float, use_work: float) -> Pace:
+    def _pace(self, correlations: Array, use_work: float) -> Pace:
         """Choose what to keep. States that are nearly alike would only cost memory, and time in every later use."""
         # The share of the way to a fresh point that a move goes. What it lacks of 1 is the active set's hold on it.
         freshness = self._sampler.acceptance * self._sampler.proposal.stride**2
@@ -160,8 +162,10 @@ class LongChains:
         if keeps > 1 and use_work <= self._kernel.compiled.solve_work and not self._meets_walls:
             return Pace(1, keeps, math.ceil(_FORGETTING / freshness))
         solves, use = np.arange(1, _MOST_SOLVES), max(use_work / self._kernel.round_work, _LEAST_USE)
-        effort = (solves + use) * (1 + correlation**solves) / (1 - correlation**solves)
-        return self._kernel.pace._replace(solves=int(solves[np.argmin(effort)]))
+        typical, worst = correlations.mean() ** solves, correlations.max() ** solves
+        effort = (solves + use) * (1 + typical) / (1 - typical)
+        too_alike = int(np.count_nonzero(worst[:-1] > _MOST_ALIKE))
+        return self._kernel.pace._replace(solves=int(solves[max(int(np.argmin(effort)), too_alike)]))
 
     def _run(self, rounds: int) -> Iterator[State]:
         kernel, state = self._kernel, self._state
