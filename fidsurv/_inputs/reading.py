@@ -104,7 +104,8 @@ def _read(
     coded = tuple(covariates) if design is None else design.columns
 
     review.refuse_extreme_values(x, status, coded)
-    if doubts := review.doubts(sources, covariates, columns, outcome):
+    doubts = review.doubts(sources, covariates, columns, outcome)
+    if doubts := doubts + review.doubts_about_gaps(table, selection, sources, terms):
         warn(" ".join(doubts), DataWarning)
 
     data = SurvivalData(time, status, x, offset, start, "start" not in sources, stratum, ties, frequency=frequency)

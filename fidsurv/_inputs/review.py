@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
+from fidsurv._inputs.columns import is_missing
 from fidsurv._inputs.expression import Columns
-from fidsurv._inputs.formula import Sources
+from fidsurv._inputs.formula import Sources, Terms
 from fidsurv._inputs.outcome import Outcome
 from fidsurv._inputs.rounding import SAME_NUMBER
+from fidsurv._inputs.selection import Selection
+from fidsurv._inputs.table import Table
 from fidsurv._inputs.text import doubts_about_levels
 from fidsurv._types import Array, Mask
 
@@ -17,6 +22,9 @@ _LEAST_SHARE = 1e-8
 _LEAST_REAL_GAP = 1e-6
 # A spline's columns are 0 to within this share of their range, about 50 units in the last place.
 _ARITHMETIC_NOISE = 1e-14
+_EXPECTS_GAPS = re.compile(r"\b(isna|notna|isnull|notnull|isnan|isfinite|fillna|nan_to_num|fmin|fmax|combine_first)\(")
+# Follow-up is seldom lost for so many. A column such as the cause of death is blank for all who are censored.
+_MANY_GAPS = 0.1
 
 
 def _is_lost(distinct: Array, whole_range: float) -> bool:
@@ -71,3 +79,20 @@ def doubts(sources: Sources, covariates: list[str], columns: Columns, outcome: O
     for name in dict.fromkeys([name for part in spelt for name in part.columns] + covariates):
         found += doubts_about_levels(columns[name])
     return tuple(found)
+
+
+def doubts_about_gaps(table: Table, selection: Selection, sources: Sources, terms: Terms) -> tuple[str, ...]:
+    """Name the expressions that were meant to see the missing values for which rows were dropped."""
+    parts = [(role, part) for role, own in sources.items() for part in own]
+    parts += [("covariate", part) for term in terms for part in term]
+    many, found = _MANY_GAPS * (len(selection.kept) + len(selection.dropped)), {}
+    for role, part in parts:
+        expects = _EXPECTS_GAPS.search(part.text)
+        if not part.is_column and (expects or role == "status"):
+            for name, column in table.take(part.columns, selection.dropped).items():
+                if (count := is_missing(column).sum()) > (0 if expects else many):
+                    found[name] = (
+                        f"{count} rows that lack {name!r} were dropped before {part.text!r} could see them. "
+                        "If they belong in the fit, compute that as a column of the data first."
+                    )
+    return tuple(found.values())

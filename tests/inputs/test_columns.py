@@ -244,3 +244,13 @@ def test_edge_cases_simply_fit():
         assert quick(data, "time ~ z").summary_frame().notna().all().all()
     results = quick(CLEAN.assign(g=(CLEAN["status"] == 0) & (CLEAN["arm"] == 1)), "time ~ z", strata="g")
     assert "1 stratum dropped for having no events" in str(results.summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "status"),
+    [("time ~ z", "cause == 'cancer'"), ("time ~ z", "cause.notna()"), ("time ~ I(level.fillna(0))", "status")],
+)
+def test_an_expression_that_never_sees_its_missing_values_warns(formula, status):
+    data = CLEAN.assign(cause=np.where(CLEAN["status"], "cancer", None), level=CLEAN["z"].where(CLEAN["status"] == 1))
+    with pytest.warns(DataWarning, match=f"{(CLEAN['status'] == 0).sum()} rows that lack .* were dropped before"):
+        quick(data, formula, status=status)
