@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fidsurv._inference.breslow import frequencies
 from fidsurv._inference.curves import Curve
 from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
 from fidsurv._results import drawing
 from fidsurv._results.prediction import curve_table, row_curves, within_follow_up
-from fidsurv._results.survival_plot import time_label
+from fidsurv._results.survival_plot import row_names, time_label
 from fidsurv._types import Array, Index
 
 
@@ -33,15 +34,16 @@ def _check(causes: Mapping[Hashable, FiducialResults]) -> None:
     (first, rows), *others = ((cause, results._analysis.rows) for cause, results in causes.items())
     failed = rows.data.status.copy()
     for cause, own in others:
-        if not (own.index.equals(rows.index) and np.array_equal(own.data.time, rows.data.time)):
+        same = zip(*([one.time, one.start, frequencies(one)] for one in (own.data, rows.data)), strict=True)
+        if not (own.index.equals(rows.index) and all(np.array_equal(*pair) for pair in same)):
             raise ValueError(
-                f"The fits of {first!r} and {cause!r} have different rows or times. Fit every cause to the same rows: "
-                "drop those that lack any covariate first."
+                f"The fits of {first!r} and {cause!r} have different rows, times or frequencies. Fit every "
+                "cause to the same rows: drop those that lack any covariate first."
             )
         if (twice := failed & own.data.status).any():
             raise ValueError(
-                f"{twice.sum()} rows fail of {cause!r} and of another cause (first: index {rows.index[twice][0]!r}). "
-                "Give each fit its own cause alone, as in status='cause == 1'."
+                f"{twice.sum()} rows fail of {cause!r} and of another cause (first: index "
+                f"{listed(rows.index[twice][:1])}). Give each fit its own cause alone, as in status='cause == 1'."
             )
         failed |= own.data.status
 
@@ -83,7 +85,10 @@ def _tables(
 ) -> dict[Hashable, list[pd.DataFrame]]:
     """Return, for each cause, a table for each row."""
     tables: dict[Hashable, list[pd.DataFrame]] = {cause: [] for cause in causes}
-    for found in zip(*(row_curves(results, newdata, strata, offset) for results in causes.values()), strict=True):
+    for found in zip(
+        *(row_curves(results, newdata, strata, offset, "Fit fewer covariates.") for results in causes.values()),
+        strict=True,
+    ):
         label, curves = found[0][0], [curve for _, curve in found]
         grid = reduce(np.union1d, [curve.event_times for curve in curves])
         grid = grid if times is None else read_times(times, next(iter(causes.values()))._analysis.spec)
@@ -152,7 +157,7 @@ def plot_cumulative_incidence(
     cause : optional
         The one cause to show. The others still compete with it.
     labels : list of str, optional
-        The rows' names in the legend; by default their index.
+        The rows' names in the legend; by default their index if that is text, or else what sets them apart.
     ax : Axes, optional
 
     Returns
@@ -163,7 +168,10 @@ def plot_cumulative_incidence(
     if cause is not None and cause not in causes:
         raise ValueError(f"There is no cause {cause!r}. Choose one of {listed(causes)}.")
     first = next(iter(causes.values()))
-    index = Profiles.read(first._analysis, newdata).table.index
+    profiles, rows = Profiles.read(first._analysis, newdata), first._analysis.rows
+    index = row_names(
+        first._analysis, profiles, [rows.strata[code] for code in profiles.strata(options.get("strata"))], {}
+    )
     if labels is not None and len(labels) != len(index):
         raise ValueError(f"There are {len(labels)} labels for {len(index)} rows. Give one for each.")
     tables = _tables(causes, newdata, times, alpha, band, **options)

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,3 +85,15 @@ def test_no_covariate_gives_kaplan_meier_by_stratum():
         # The fiducial median lies within one row's worth of the estimate.
         assert_allclose(results.predict_survival({"g": g}, [1, 2, 3])["survival"], survival, atol=1 / len(rows))
     assert_allclose(results.martingale_residuals.groupby(data["g"]).sum(), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("interval,tail", [("auto", 0.05), ("mid", 0.05), ("conservative", 0.025)])
+def test_a_stratum_with_no_event_keeps_its_curve(interval, tail):
+    # Nobody of 15 fails by time 2, which has the chance S^15.
+    data = pd.DataFrame({"time": [1, 2, 2] + [2] * 15, "status": [1] + [0] * 17, "g": ["a"] * 3 + ["b"] * 15})
+    results = fit("time ~ 1", data, strata="g", interval=interval, n_draws=40000)
+    row = results.predict_survival({"g": "b"}, 2).iloc[0]
+    assert row["upper"] == 1 and row["survival"] > 0.9999
+    assert row["lower"] ** 15 == pytest.approx(tail, abs=4.4 * np.sqrt(tail / 20000))
+    assert len(results.plot_survival(kaplan_meier=True, at_risk=True).get_legend().get_texts()) >= 2
+    plt.close("all")

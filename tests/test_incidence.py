@@ -82,5 +82,7 @@ def test_fits_that_do_not_belong_together():
     death = fit("time ~ age", data, "cause == 2")
     with pytest.raises(ValueError, match="different rows"):
         cumulative_incidence({"a": death, "b": fit("time ~ age", data[1:], "cause == 1")}, MAN, 12)
+    with pytest.raises(ValueError, match="different rows"):
+        cumulative_incidence({"a": death, "b": fit("time ~ age", data, "cause == 1", start="time / 3")}, MAN, 12)
     with pytest.raises(ValueError, match="its own cause alone"):
         cumulative_incidence({"a": death, "b": fit("time ~ age", data, "cause > 0")}, MAN, 12)

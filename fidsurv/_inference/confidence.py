@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
 LOWER, UPPER = -1, 1
 
@@ -99,4 +100,10 @@ def p_value(distribution: ConfidenceDistribution, null: float = 0.0, alternative
     if alternative != "two-sided":
         return distribution.tail(null, LOWER if alternative == "greater" else UPPER)
     value, error, is_bound = min(distribution.tail(null, side) for side in (LOWER, UPPER))
-    return Figure(float(np.minimum(2 * value, 1)), 0.0 if value - 3 * error > 0.5 else 2 * error, is_bound)
+    if error > 0 and value + 3 * error > 0.5:
+        # The cap at 1 takes part of the spread away: this is that of a normal variable cut off there.
+        room = (0.5 - value) / error
+        below, density = special.ndtr(room), np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi)
+        mean = room * below + density
+        error *= float(np.sqrt(max((room**2 + 1) * below + room * density - mean**2, 0))) * (room > -3)
+    return Figure(float(np.minimum(2 * value, 1)), 2 * error, is_bound)

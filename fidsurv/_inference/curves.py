@@ -48,12 +48,15 @@ class Curve:
         self._rates = np.empty((len(rates[0]), len(piece)))
         for i, values in enumerate(rates):
             self._rates[:, spell == i] = values[:, piece[spell == i]]
+        if not (side or len(hazards.times)):
+            # With no event to place the hazard, half the draws take each side, as under separation.
+            self._rates[::2] = 0
         ends_piece = np.isin(ends, hazards.times)
         self._clock = hazards.clock(self._cuts)
         lengths = np.where((hazards.jumps[piece] & ends_piece)[:-1], 1, np.diff(self._clock))
         if side:
             lengths = (hazards.reaches[piece] * ends_piece)[:-1]
-        first = rates[0][:, :1] if hazards.times[0] == start == 0 else np.zeros((len(rates[0]), 1))
+        first = rates[0][:, :1] if start == 0 and 0 in hazards.times[:1] else np.zeros((len(rates[0]), 1))
         if hazards.tied_lengths is not None:
             lengths = lengths + (hazards.tied_lengths[:, piece] * ends_piece)[:, :-1]
             first = first * (1 + hazards.tied_lengths[:, :1])

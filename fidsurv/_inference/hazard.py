@@ -59,6 +59,7 @@ class Hazards:
 
     Where events are tied, the piece counts those at risk at its end. It carries the first event; the others make a
     jump there, as large as the piece's hazard over a further time of `tied_lengths`, (draws, pieces).
+    A stratum with no event has one piece, with its own exposure.
     """
 
     def __init__(self, data: SurvivalData, model: RiskModel, sample: Draws, stratum: int, entropy: int) -> None:
@@ -80,12 +81,14 @@ class Hazards:
         self.jumps = np.append(np.diff(self.edges)[:-1] == 0, False)
         self._widths = np.where(self.jumps, 1, np.diff(self.edges))
         # The time over which a piece's hazard adds up to one event's worth.
-        self.reaches = np.append(self._widths[:-1], max(self._widths[-2], 2 * self._widths[-1]))
+        self.reaches = self._widths.copy()
+        if len(deaths):
+            self.reaches[-1] = max(self._widths[-2], 2 * self._widths[-1])
         self.basis = np.ones((len(deaths) + 1, data.x.shape[1]))
         if data.basis is not None:
             self.basis = data.basis[np.searchsorted(data.event_times, np.append(self.times, self.times[-1]))]
         self.centre = data.x[rows].mean(axis=0) * model.log_linear
-        self.failing_mean = counts[status] @ data.x[rows[status]] / deaths.sum()
+        self.failing_mean = counts[status] @ data.x[rows[status]] / max(deaths.sum(), 1)
         # Orders are compared, so all are measured against the largest that a row of the data could have.
         reach = np.abs(data.x[rows] - self.centre).max(axis=0) * np.abs(self.basis).max(axis=0)
         self._tolerance = _SAME_ORDER * (np.abs(sample.escape) @ reach)[:, None]
@@ -95,13 +98,22 @@ class Hazards:
         exposure = self._exposure(start, stop, pattern, counts, data.start_inclusive, np.append(deaths > 1, False))
         self.order, log_exposure = self._totals(exposure, x, offset)
         tied_share = np.zeros((1, len(deaths) + 1))
-        if deaths.max() > 1:
+        if deaths.max(initial=0) > 1:
             failing = _spells(piece, piece, pattern[status], counts[status], sparse.csr_array(exposure.shape))
             order, log = self._totals(failing, x, offset)
             with np.errstate(over="ignore", invalid="ignore"):
                 share = np.where(np.abs(order - self.order) <= self._tolerance, np.exp(log - log_exposure), 0)
             tied_share = np.minimum(np.nan_to_num(share), 1)
-        # The last piece saw no event: its exposure is that of the piece before, or twice its own if that is more.
+        if len(deaths):
+            self._close_last_piece(log_exposure)
+        rng, tied_share = np.random.default_rng([entropy, stratum, 2]), np.broadcast_to(tied_share, log_exposure.shape)
+        spent = [leaving_one_by_one(rng, *piece) for piece in zip(np.append(deaths, 1), tied_share.T, strict=True)]
+        total, first = (np.array(part).T for part in zip(*spent, strict=True))
+        self.log_rate = np.log(first) - log_exposure
+        self.tied_lengths = (total / first - 1) * self._widths if deaths.max(initial=0) > 1 else None
+
+    def _close_last_piece(self, log_exposure: Array) -> None:
+        """Give the piece that saw no event the exposure of the one before, or twice its own if that is more."""
         log_exposure[:, -1] += np.log(2)
         gap = self.order[:, -1] - self.order[:, -2]
         own = np.where(np.abs(gap) <= self._tolerance[:, 0], log_exposure[:, -1] > log_exposure[:, -2], gap > 0)
@@ -109,11 +121,6 @@ class Hazards:
             own = np.isfinite(log_exposure[:, -1])
         for values in (self.order, log_exposure):
             values[:, -1] = np.where(own, values[:, -1], values[:, -2])
-        rng, tied_share = np.random.default_rng([entropy, stratum, 2]), np.broadcast_to(tied_share, log_exposure.shape)
-        spent = [leaving_one_by_one(rng, *piece) for piece in zip(np.append(deaths, 1), tied_share.T, strict=True)]
-        total, first = (np.array(part).T for part in zip(*spent, strict=True))
-        self.log_rate = np.log(first) - log_exposure
-        self.tied_lengths = (total / first - 1) * self._widths if deaths.max() > 1 else None
 
     def clock(self, times: Array) -> Array:
         """Return the time at risk up to each time. Past the last follow-up it runs on."""

@@ -124,15 +124,16 @@ class Profiles:
 
 
 def stratum_codes(analysis: Analysis, columns: list[pd.Series]) -> Index:
-    """Return the fitted code of each stratum label, or raise an error that names one that is unseen or eventless."""
+    """Return the fitted code of each stratum label, or name one that is unseen or has no baseline."""
     codes, labels = strata_of(columns)
     known = {clean.plain(label): i for i, label in enumerate(analysis.rows.strata)}
     with_events = set(analysis.rows.data.stratum[analysis.rows.data.status].tolist())
     for label in labels:
         if clean.plain(label) not in known:
             raise ValueError(f"The fit has not seen the stratum {listed([label])}. Use one of {listed(known)}.")
-        if known[clean.plain(label)] not in with_events:
+        if known[clean.plain(label)] not in with_events and analysis.spec.names:
             raise ValueError(
-                f"The stratum {listed([label])} had no events, so it has no baseline hazard to predict from."
+                f"The stratum {listed([label])} had no events, so it has no baseline hazard to predict from. "
+                "To get its curve with a limit, make that column a covariate instead."
             )
     return np.array([known[clean.plain(label)] for label in labels])[codes]

@@ -20,10 +20,12 @@ from fidsurv._types import Array, Mask
 _SUMMIT_SLOPE = 1e-4
 # Well past the solvers' tolerance, so that a draw on the wall of zero risk does not count as negative.
 _NEGATIVE = -1e-5
+# What the solvers leave of a risk on that wall.
+_NO_RISK = 1e-8
 
 
 def _ratio(excess: Array) -> Array:
-    return np.maximum(1 + excess, 0)
+    return np.where(1 + excess < _NO_RISK, 0, 1 + excess)
 
 
 def _reciprocal(value: Array) -> Array:

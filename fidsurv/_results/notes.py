@@ -139,7 +139,7 @@ def _rows(analysis: Analysis) -> Iterator[str]:
         yield "Rows are counted with their frequencies."
     for count, one, many, what in [
         (counts.dropped, "row", "rows", "dropped for missing values."),
-        (counts.eventless_strata, *scale.strata, f"dropped for having no {scale.events}."),
+        (counts.eventless_strata * bool(analysis.spec.names), *scale.strata, f"dropped for having no {scale.events}."),
         (counts.late, "observation has a positive entry time.", "observations have positive entry times.", ""),
     ]:
         if count:

@@ -75,21 +75,20 @@ def within_follow_up(draws: Array, times: Array, end: float, extrapolate: bool) 
     return np.where(late, np.nan, draws)
 
 
+def warn_if_too_short(results: Fitted, advice: str) -> None:
+    """Warn that limits from the draws are too short, if the events are so few."""
+    events, free = results._analysis.counts.events, results._fit.parameters.dim
+    if free > 1 and events < _EVENTS_PER_COEFFICIENT * free:
+        warn(
+            f"With so few events per coefficient ({events} for {free}), limits of predictions from the draws are too "
+            f"short. {advice}",
+            FewEventsWarning,
+        )
+
+
 def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
     results._analysis.model.require_follow_up()
     kept = results._row_cache.hazards
-    events, free = results._analysis.counts.events, results._fit.parameters.dim
-    if (
-        not kept
-        and results._fit.prediction_interval == "paper"
-        and free > 1
-        and events < _EVENTS_PER_COEFFICIENT * free
-    ):
-        warn(
-            f"With so few events per coefficient ({events} for {free}), limits of predictions from the draws are too "
-            "short. For a Cox model, they follow a rule that you name: fit with interval='conservative'.",
-            FewEventsWarning,
-        )
     if stratum not in kept:
         data, sample = results._analysis.rows.data, results._fit.law.draws
         # The same spacing for every stratum keeps their draws paired.
@@ -99,6 +98,15 @@ def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
             kept.clear()
         kept[stratum] = Hazards(data, results._analysis.model, sample, stratum, results._fit.options.entropy)
     return kept[stratum]
+
+
+def _check_rule(results: Fitted, advice: str | None = None) -> None:
+    results._analysis.model.require_follow_up()
+    if advice is not None or results._fit.prediction_interval == "paper":
+        usual = (
+            "In a Cox model with constant effects, they follow a rule that you name: fit with interval='conservative'."
+        )
+        warn_if_too_short(results, advice or usual)
 
 
 def _curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Curve:
@@ -120,7 +128,11 @@ def _curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Curve:
     return Curve.along(hazards, path)
 
 
-def row_curves(results: Fitted, newdata: Any, strata: Any, offset: Any) -> Iterator[tuple[Hashable, Curve]]:
+def row_curves(
+    results: Fitted, newdata: Any, strata: Any, offset: Any, advice: str | None = None
+) -> Iterator[tuple[Hashable, Curve]]:
+    """Yield each new row's label and curve. A caller whose limits follow no rule gives `advice` for few events."""
+    _check_rule(results, advice)
     profiles = Profiles.read(results._analysis, newdata)
     rows = zip(profiles.table.index, profiles.x, profiles.offsets(offset), profiles.strata(strata), strict=True)
     cells = min(len(results._fit.law.draws.finite) * len(results._analysis.rows.data.event_times), MOST_HAZARD_CELLS)
@@ -332,6 +344,7 @@ def predict_survival_path(
         A column that tells several paths apart; it fills `row`. The other arguments, and the result,
         are those of `predict_survival`.
     """
+    _check_rule(results)
     profiles, spec = Profiles.read(results._analysis, path), results._analysis.spec
 
     def ends(role: str, given: Any, usual: str) -> Array:

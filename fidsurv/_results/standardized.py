@@ -18,7 +18,7 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
 from fidsurv._inputs.table import Table, as_series, nearest
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.prediction import curve_table, stratum_hazards, within_follow_up
+from fidsurv._results.prediction import curve_table, stratum_hazards, warn_if_too_short, within_follow_up
 from fidsurv._results.terms import Variables, variable_name
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array, Index
@@ -125,6 +125,8 @@ def populations(results: Fitted, column: str, levels: Sequence[Hashable], data: 
             "they can be too short. Those of predict_survival and predict_difference follow the rule.",
             SamplingWarning,
         )
+    else:
+        warn_if_too_short(results, "Those of predict_survival follow a rule that you name, such as 'conservative'.")
     found = [
         fitted_population(analysis, column, level) if table is None else _new_population(analysis, column, level, table)
         for level in levels

@@ -77,7 +77,7 @@ def _standardized(results: Fitted, column: str, request: _Request, options: dict
     return found
 
 
-def _names(analysis: Analysis, profiles: Profiles, strata: list[Any], labels: Labels) -> list[str]:
+def row_names(analysis: Analysis, profiles: Profiles, strata: list[Any], labels: Labels) -> list[str]:
     """Name rows by their index if that is text, and otherwise by what sets them apart."""
     spec, table = analysis.spec, profiles.table
     if table.index.dtype.kind not in "iu":
@@ -116,7 +116,7 @@ def _profiles(results: Fitted, newdata: Any, request: _Request, options: dict[st
             telling |= own
     telling = telling if telling.any() else differs
     by_stratum = len(codes) == 1 or np.ptp(codes) > 0
-    names, found = _names(analysis, profiles, [analysis.rows.strata[code] for code in codes], request.labels), []
+    names, found = row_names(analysis, profiles, [analysis.rows.strata[code] for code in codes], request.labels), []
     for name, x, code, (_, curve) in zip(
         names, profiles.x, codes, row_curves(results, newdata, strata, offset), strict=True
     ):
@@ -130,7 +130,7 @@ def _profiles(results: Fitted, newdata: Any, request: _Request, options: dict[st
 
 
 def _default_rows(analysis: Analysis, options: dict[str, Any]) -> Any:
-    """Return the one column of the model, or with no covariate a row for each stratum that has an event."""
+    """Return the one column of the model, or with no covariate a row for each stratum."""
     rows, factors = analysis.rows, Variables(analysis).factors
     if len(names := dict.fromkeys(name for factor in factors for name in factor.expression.columns)) > 1:
         raise ValueError(
@@ -139,7 +139,7 @@ def _default_rows(analysis: Analysis, options: dict[str, Any]) -> Any:
         )
     if names:
         return next(iter(names))
-    strata = [rows.strata[code] for code in np.unique(rows.data.stratum[rows.data.status])]
+    strata = [rows.strata[code] for code in np.unique(rows.data.stratum)]
     if "strata" in analysis.spec.given:
         options["strata"] = pd.DataFrame(strata) if isinstance(strata[0], tuple) else pd.Series(strata)
     return pd.DataFrame(index=range(len(strata)))

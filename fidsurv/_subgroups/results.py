@@ -95,7 +95,9 @@ class SubgroupResults:
     def __init__(self, whole: Analysis, groups: dict[Hashable, Subgroup], cross: bool, entropy: int) -> None:
         self._whole, self._groups, self._cross, self._entropy = whole, list(groups.values()), cross, entropy
         self._names, self._tests = whole.spec.names, dict[tuple[tuple[str, ...], int], JointTest]()
-        self._measure = Measure(whole.model.scale, whole.model.scale.ratio is not None)
+        self._measure = Measure(
+            whole.model.scale, whole.model.scale.ratio is not None and not whole.spec.varies_with_time
+        )
         self.results = {label: group.results for label, group in groups.items() if group.results is not None}
         self.failures = {label: group.reason for label, group in groups.items() if group.results is None}
 
@@ -118,7 +120,7 @@ class SubgroupResults:
     def _estimates(self, group: Subgroup, alpha: float) -> pd.DataFrame:
         faults = pd.Series(group.faults(len(self._names)), self._names)
         if (results := group.results) is None:
-            ratios = ["hr", "hr_lower", "hr_upper"] * self._measure.is_ratio
+            ratios = ["hr", "hr_lower", "hr_upper"] * (self._whole.model.scale.ratio is not None)
             return pd.DataFrame(np.nan, faults.index, ["coef", "se", "lower", "upper", *ratios, "p"]).assign(
                 note=faults
             )

@@ -34,3 +34,15 @@ def test_band_for_independent_quantities():
     draws = np.random.default_rng(0).random((40000, 5))
     q = (1 - 0.95 ** (1 / 5)) / 2
     assert_allclose(Tails(draws, draws).band(0.05), [[q, 1 - q]] * 5, atol=4.4 * np.sqrt(q / 40000))
+
+
+def test_the_error_of_a_p_value_allows_for_its_cap():
+    class Tail:
+        def tail(self, value, side):
+            return confidence.Figure(value, 0.01)
+
+    noise = np.random.default_rng(0).normal(0, 0.01, 400_000)
+    for value in (0.4, 0.49, 0.51):
+        assert confidence.p_value(Tail(), value).error == pytest.approx(
+            np.minimum(2 * (value + noise), 1).std(), rel=0.02
+        )
