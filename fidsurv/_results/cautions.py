@@ -14,8 +14,9 @@ from fidsurv._exceptions import (
     SamplingWarning,
     TiesWarning,
 )
+from fidsurv._inference.confidence import p_value
 from fidsurv._inference.fit import Fit
-from fidsurv._inference.intervals import has_few_events
+from fidsurv._inference.intervals import INTERVAL_RULES, has_few_events
 from fidsurv._inputs.analysis import Analysis
 
 # Breslow's rule shrinks a coefficient by about half the tied share, so by 5% or more from here on.
@@ -24,6 +25,8 @@ _HEAVY_TIES = 0.1
 _EVENTS_TO_SHOW_BIAS = 8
 # A fifth of what a 95% interval leaves out on a side.
 _STOPPED_SHARE = 0.005
+# That of the summary's intervals.
+_ALPHA = 0.05
 
 
 def _aliasing(analysis: Analysis, fit: Fit) -> Iterator[str]:
@@ -90,6 +93,20 @@ def _poor_estimate(analysis: Analysis, fit: Fit) -> Iterator[str]:
         )
 
 
+def _contradicted(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    if fit.interval != "calibrated" or not fit.parameters.constraints.labels:
+        return
+    rule, free = INTERVAL_RULES[fit.interval], fit.parameters.scales(fit.identity) > 0
+    rows = zip(analysis.spec.names, fit.identity, fit.estimates, free, strict=True)
+    if names := [
+        name for name, row, at, ok in rows if ok and p_value(rule.distribution(fit, row), at.value).value < _ALPHA
+    ]:
+        yield (
+            f"The estimate of {', '.join(names)} is outside its calibrated interval. Such an interval shrinks to a "
+            "bound that the data contradict, which is no sign of precision. Check the bound, or use interval='mid'."
+        )
+
+
 def _normalisation(analysis: Analysis, fit: Fit) -> Iterator[str]:
     if (
         analysis.spec.ones_outside
@@ -117,6 +134,7 @@ _CHECKS: list[tuple[Callable[[Analysis, Fit], Iterator[str]], type[FidsurvWarnin
     (_few_events, FewEventsWarning),
     (_heavy_ties, TiesWarning),
     (_poor_estimate, SamplingWarning),
+    (_contradicted, DataWarning),
     (_normalisation, DataWarning),
     (_cap, SamplingWarning),
 ]

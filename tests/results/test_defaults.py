@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from oracles import Z, event_functions
 from samples import cohort, fit, reloaded, tiny, tiny_separated
 
-from fidsurv import FewEventsWarning, SamplingWarning, SlowFitWarning, TiesWarning, phreg_fiducial
+from fidsurv import DataWarning, FewEventsWarning, SamplingWarning, SlowFitWarning, TiesWarning, phreg_fiducial
 from fidsurv._inference import predictive
 
 
@@ -134,3 +134,8 @@ def test_long_work_says_so_before_it_starts(results):
         phreg_fiducial("time ~ z", cohort(70_000), "status", time_varying={"z": "np.log(t)"})
     with pytest.raises(SlowFitWarning, match="200,000 rows"):
         results.predict_survival(cohort(200_000), 5)
+
+
+def test_a_calibrated_interval_against_a_bound_that_the_data_contradict():
+    with pytest.warns(DataWarning, match="z is outside its calibrated interval"):
+        fit("time ~ arm + z", cohort(), bounds={"z": (None, -0.3)}, interval="calibrated")
