@@ -9,6 +9,8 @@ import numpy as np
 from scipy import special
 
 LOWER, UPPER = -1, 1
+# Tails keep three digits down to here, close to where floating point ends.
+SMALLEST_TAIL = 1e-300
 
 
 class Figure(NamedTuple):
@@ -17,6 +19,11 @@ class Figure(NamedTuple):
     value: float
     error: float = 0.0
     is_bound: bool = False
+
+
+def never_zero(tail: float, error: float = 0.0) -> Figure:
+    """Return a tail that cannot be 0; as a bound, if it is too small for floating point."""
+    return Figure(SMALLEST_TAIL, is_bound=True) if tail < SMALLEST_TAIL else Figure(float(tail), float(error))
 
 
 class ConfidenceDistribution(Protocol):

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, ndtri
 
 from fidsurv._inference.calibration.hypothesis import in_coordinates
 from fidsurv._inference.calibration.joint import JointTest, settled
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.confidence import never_zero
 from fidsurv._inference.draws import Draws
 from fidsurv._types import Array
 
@@ -56,5 +56,5 @@ def scheffe_test(draws: Draws, rows: Array, values: Array) -> JointTest:
     block = np.arange(len(gaps)) * _N_BLOCKS // len(gaps)
     statistic = _score(gaps, escapes) ** 2
     left_out = chdtrc(df, [_score(gaps[block != i], escapes[block != i]) ** 2 for i in range(_N_BLOCKS)])
-    p = Figure(float(chdtrc(df, statistic)), float(left_out.std() * np.sqrt(_N_BLOCKS - 1)))
+    p = never_zero(chdtrc(df, statistic), left_out.std() * np.sqrt(_N_BLOCKS - 1))
     return JointTest(statistic, df, p, "Scheffé's test on the draws")

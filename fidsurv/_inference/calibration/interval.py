@@ -13,7 +13,7 @@ from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
 from fidsurv._inference.calibration.profile import Profile
 from fidsurv._inference.calibration.tails import mid_p
-from fidsurv._inference.confidence import LOWER, UPPER, Figure
+from fidsurv._inference.confidence import LOWER, UPPER, Figure, never_zero
 from fidsurv._types import Array, Index, SurvivalData
 
 # Simulations at each 95% limit. The usual place it to 0.04 of a standard error, as 4,000 draws do; the fewest to 0.13.
@@ -71,7 +71,7 @@ class Calibration:
             return Figure(1.0)
         score = _along(value, self.values, self.scores)
         density = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
-        return Figure(float(ndtr(-side * score)), float(density * np.interp(value, self.values, self.errors)))
+        return never_zero(ndtr(-side * score), density * np.interp(value, self.values, self.errors))
 
     def limit(self, share: float, side: int) -> Figure:
         """Return the value whose tail is `share`, or the end of the contrast's range if there is none."""

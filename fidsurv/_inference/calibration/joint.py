@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
 from fidsurv._inference.calibration.tails import mid_p
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.confidence import Figure, never_zero
 from fidsurv._types import Array, SurvivalData
 
 # The fewest simulations that can tell 0.05 from 0.01, and the most: an error of 0.0015 at 0.05.
@@ -48,7 +48,7 @@ def _scaled_tail(roots: Array, statistic: float, df: int) -> Figure:
     """Return the tail of a chi-square with the simulations' mean, or of the plain one if that is heavier."""
     mean, error = np.mean(roots**2) / df, np.std(roots**2) / df / np.sqrt(len(roots))
     tail, low, high = chdtrc(df, statistic / np.maximum(1, mean + np.array([0, -error, error])))
-    return Figure(float(tail), float(high - low) / 2)
+    return never_zero(tail, (high - low) / 2)
 
 
 def _simulated(model: NestedLikelihood, null: Array, statistic: float, entropy: int, n_sims: int | None) -> JointTest:
@@ -93,4 +93,4 @@ def likelihood_ratio_test(
     if model.can_simulate and not plenty:
         return _simulated(model, null, statistic, entropy, n_sims)
     method = "likelihood ratio, chi-square" + ("" if plenty else " (the data are too large to simulate)")
-    return JointTest(statistic, model.df, Figure(float(chdtrc(model.df, statistic))), method)
+    return JointTest(statistic, model.df, never_zero(chdtrc(model.df, statistic)), method)

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints, choose_coordinates
 from fidsurv._inference.calibration.hypothesis import in_coordinates
 from fidsurv._inference.calibration.joint import JointTest, settled
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.confidence import never_zero
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._spaces.linear import LinearSpace
 from fidsurv._types import Array
@@ -31,4 +31,6 @@ def linear_ratio_test(problem: FiducialProblem, rows: Array, values: Array) -> J
     except ValueError:  # No coefficients meet the hypothesis and the constraints with every risk positive.
         return settled(False, df)
     statistic = max(2 * (LinearSpace(problem.risk, free).top() - null.top()), 0.0)
-    return JointTest(statistic, df, Figure(float(chdtrc(df, statistic))), "likelihood ratio, chi-square")
+    if np.isinf(statistic):  # The hypothesis gives no risk to a row that fails.
+        return settled(False, df)
+    return JointTest(statistic, df, never_zero(chdtrc(df, statistic)), "likelihood ratio, chi-square")

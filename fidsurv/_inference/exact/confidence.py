@@ -6,12 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fidsurv._inference.confidence import LOWER, Figure
+from fidsurv._inference.confidence import LOWER, Figure, never_zero
 from fidsurv._inference.exact.table import EndLaws, Law
 from fidsurv._types import Array
-
-# The table keeps three digits down to here, close to where floating point ends.
-SMALLEST_TAIL = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +43,7 @@ class ExactDistribution:
             return Figure(float(side * value <= side * far))
         z = min(max((value - self.shift) / slope, law.bounds[0]), np.nextafter(law.bounds[1], -np.inf))
         tail = float(np.exp(law.log_tail(z)))
-        return Figure(SMALLEST_TAIL, is_bound=True) if tail < SMALLEST_TAIL and np.isfinite(value) else Figure(tail)
+        return never_zero(tail) if np.isfinite(value) else Figure(tail)
 
     def limit(self, share: float, side: int) -> Figure:
         """Return the lower or upper limit that has `share` beyond it. It may be infinite."""

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.confidence import SMALLEST_TAIL, Figure
 from fidsurv._inference.distribution import Empirical
-from fidsurv._inference.exact.confidence import SMALLEST_TAIL
 from fidsurv._inference.far.table import RULES, FarTail
 from fidsurv._types import Array
 
