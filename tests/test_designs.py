@@ -89,10 +89,10 @@ def test_no_covariate_gives_kaplan_meier_by_stratum():
 
 @pytest.mark.parametrize("interval,tail", [("auto", 0.05), ("mid", 0.05), ("conservative", 0.025)])
 def test_a_stratum_with_no_event_keeps_its_curve(interval, tail):
-    # Nobody of 15 fails by time 2, which has the chance S^15.
+    # Nobody of 15 fails by time 0.5, which has the chance S^15.
     data = pd.DataFrame({"time": [1, 2, 2] + [2] * 15, "status": [1] + [0] * 17, "g": ["a"] * 3 + ["b"] * 15})
     results = fit("time ~ 1", data, strata="g", interval=interval, n_draws=40000)
-    row = results.predict_survival({"g": "b"}, 2).iloc[0]
+    row = results.predict_survival({"g": "b"}, 0.5).iloc[0]
     assert row["upper"] == 1 and row["survival"] > 0.9999
     assert row["lower"] ** 15 == pytest.approx(tail, abs=4.4 * np.sqrt(tail / 20000))
     assert len(results.plot_survival(kaplan_meier=True, at_risk=True).get_legend().get_texts()) >= 2

@@ -37,6 +37,9 @@ class Curve:
 
     def __init__(self, hazards: Hazards, rates: list[Array], path: Path, side: int = 0) -> None:
         self.path, start, stop = path, path.start, path.stop
+        # With no event to place the hazard, half the draws take each side, as under separation.
+        halved = not (side or len(hazards.times))
+        side = UPPER if halved else side
         self.hazards, self.end = hazards, min(float(stop[-1]), hazards.last_follow_up)
         self.start, self.event_times = start, hazards.times[(start <= hazards.times) & (hazards.times <= self.end)]
         if not len(self.event_times):
@@ -48,8 +51,7 @@ class Curve:
         self._rates = np.empty((len(rates[0]), len(piece)))
         for i, values in enumerate(rates):
             self._rates[:, spell == i] = values[:, piece[spell == i]]
-        if not (side or len(hazards.times)):
-            # With no event to place the hazard, half the draws take each side, as under separation.
+        if halved:
             self._rates[::2] = 0
         ends_piece = np.isin(ends, hazards.times)
         self._clock = hazards.clock(self._cuts)

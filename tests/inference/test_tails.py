@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 from fidsurv import SamplingWarning
 from fidsurv._inference import confidence
-from fidsurv._inference.distribution import Empirical, Tails
+from fidsurv._inference.distribution import Empirical, Tails, mean_covariance
 
 DRAWS = np.arange(1.0, 200)[:, None]
 RANKS = Empirical(DRAWS, DRAWS, n_chains=1)
@@ -46,3 +47,17 @@ def test_the_error_of_a_p_value_allows_for_its_cap():
         assert confidence.p_value(Tail(), value).error == pytest.approx(
             np.minimum(2 * (value + noise), 1).std(), rel=0.02
         )
+
+
+def test_a_negative_multiple_swaps_the_limits_and_scales_their_errors():
+    low, high = confidence.limits(RANKS, 0.1)
+    moved = confidence.Affine(RANKS, factor=-3, shift=1)
+    assert_allclose(confidence.limits(moved, 0.1), [(1 - 3 * one.value, 3 * one.error, 0) for one in (high, low)])
+    assert confidence.p_value(moved, 1 - 3 * 20, "less") == confidence.p_value(RANKS, 20, "greater")
+
+
+def test_the_error_of_a_mean_allows_for_each_chains_memory():
+    # With correlation 0.8 a mean has (1 + 0.8) / (1 - 0.8) = 9 times the variance. 128 batches know that to 12.5%.
+    noise = np.random.default_rng(0).standard_normal((40_000, 4))
+    chains = signal.lfilter([0.6], [1, -0.8], noise, axis=0).reshape(-1, 1)
+    assert mean_covariance(chains, 4).item() * len(chains) == pytest.approx(9, rel=4.4 * 0.125)

@@ -101,6 +101,12 @@ def test_coding_loose_bounds_and_scoring_fewer_draws_move_it_only_by_its_error(m
     )
 
 
+def test_the_predictive_estimate_moves_between_seeds_by_its_stated_error():
+    fits = [fit("time ~ a + z", tiny_separated(), interval="paper", n_draws=1000, seed=seed) for seed in range(60)]
+    stated = np.sqrt(np.mean([one.diagnostics["mcse"] ** 2 for one in fits], axis=0))
+    assert_allclose(np.std([one.params for one in fits], axis=0, ddof=1) / stated, 1, atol=Z / np.sqrt(2 * 59))
+
+
 def test_medians_that_fit_badly_are_warned_of():
     data = cohort(150).assign(year=np.random.default_rng(4).integers(1995, 2020, 150))
     formula = "time ~ arm * (year + I(year**2))"
