@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -101,7 +101,7 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     triangle *= np.sign(np.diag(triangle))[:, None]
     rough = linalg.solve_triangular(triangle, np.eye(kept.sum())) / size[kept, None]
     # Offsets stay out, so that an offset of c * x shifts the draws of x by exactly c.
-    plain = replace(risk.columns(kept), offset=np.zeros(len(risk.x))).centred()
+    plain = risk.columns(kept).with_values(offset=np.zeros(len(risk.x))).centred()
     events = cox_events(plain, np.zeros(len(rough)), rough)
     information = events.expand(np.zeros((1, len(rough)))).curvature(np.ones((1, events.size)))[0]
     return kept, constant, rough @ linalg.solve_triangular(linalg.cholesky(information), np.eye(len(rough)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -119,9 +119,16 @@ class RiskSets:
         """Whether there is a log-sum term for each event, as under Efron's rule, or one for each group."""
         return self.ties.leave_gradually
 
+    def with_values(self, **values: Any) -> RiskSets:
+        """Change `x`, `offset` or `basis`. The copy shares `sums`, which depend on the spells alone and are dear."""
+        copy = replace(self, **values)
+        if not self.ties.fail_together:
+            vars(copy)["sums"] = self.sums
+        return copy
+
     def columns(self, keep: Mask) -> RiskSets:
         """Keep some of the covariates."""
-        return replace(self, x=self.x[:, keep], basis=None if self.basis is None else self.basis[:, keep])
+        return self.with_values(x=self.x[:, keep], basis=None if self.basis is None else self.basis[:, keep])
 
     def centred(self) -> RiskSets:
         """Centre within strata, which changes no ratio of exponential risks and keeps their sums in range."""
@@ -129,7 +136,7 @@ class RiskSets:
         values = np.column_stack([self.x, self.offset])
         for column in values.T:
             column -= (np.bincount(self.stratum, column) / size)[self.stratum]
-        return replace(self, x=values[:, :-1], offset=values[:, -1])
+        return self.with_values(x=values[:, :-1], offset=values[:, -1])
 
     def at_groups(self, groups: Index) -> RiskSets:
         """Keep the events of some groups, given in order."""
