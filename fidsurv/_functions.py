@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -168,7 +169,13 @@ def clogit_fiducial(
         raise ValueError("Give the case indicator and the matched sets, as in clogit_fiducial('case ~ x', df, 'set').")
     table, scope = Table(data), caller_scope(eval_env)
     one_time = table.attach("(one time)", [1.0] * len(table))
-    frame = read_formula(f"Q({one_time!r}) ~ {covariates}", table, arguments | {"status": case.strip()}, scope)
+    try:
+        frame = read_formula(f"Q({one_time!r}) ~ {covariates}", table, arguments | {"status": case.strip()}, scope)
+    except ValueError as error:
+        # The reader's advice is for status=, whose place the left side takes here.
+        raise ValueError(re.sub(r'status="(.*?)"', r'"\1 ~ ..." as the formula', str(error))) from error
+    if not frame.spec.columns:
+        raise ValueError("Matched sets tell nothing without a covariate. Add one after the ~.")
     cox = assemble(frame, arguments, scope)
     sources = {role: parts for role, parts in cox.spec.sources.items() if role != "time"}
     spec = replace(cox.spec, formula=formula, response=case.strip(), sources=sources)

@@ -74,6 +74,15 @@ def test_discordant_pairs_give_mcnemars_exact_test():
     assert results.pvalues["time"] == pytest.approx(stats.binomtest(2, 11).pvalue)
 
 
+def test_advice_on_matched_sets_can_be_followed():
+    data = pd.DataFrame({"set": np.arange(8) // 2, "case": [2, 1] * 4, "x": [1, 0, 1, 0, 0, 1, 1, 0]})
+    with pytest.raises(ValueError, match='"case == 2 ~ ..." as the formula'):
+        clogit_fiducial("case ~ x", data, "set")
+    assert clogit_fiducial("case == 2 ~ x", data, "set").mle.params["x"] == pytest.approx(np.log(3))
+    with pytest.raises(ValueError, match="without a covariate"):
+        clogit_fiducial("case == 2 ~ 1", data, "set")
+
+
 def test_no_covariate_gives_kaplan_meier_by_stratum():
     data = cohort(300).assign(time=lambda d: np.ceil(d["time"] / 4))
     results = reloaded(fit("time ~ 1", data, strata="g", n_draws=None))

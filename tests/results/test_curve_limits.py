@@ -38,6 +38,16 @@ def test_a_difference_excludes_zero_where_its_coefficient_does(rule):
         assert (lower * upper > 0) == excludes
 
 
+def test_beside_a_well_known_baseline_they_are_those_of_the_coefficient():
+    # 400 events fix the baseline to 5%, which is nothing beside the spread that one exposed event leaves.
+    data = pd.DataFrame({"time": np.r_[1:401, [500] * 3600], "status": np.arange(4000) < 400, "x": 0})
+    data.loc[[200, *range(3990, 4000)], "x"] = 1
+    results = fit("time ~ x", data, interval="conservative", n_draws=2000)
+    control, exposed = (row for _, row in results.predict_cumulative_hazard({"x": [0, 1]}, 400).iterrows())
+    found = np.log(exposed[["lower", "upper"]].to_numpy(float) / control["cumulative_hazard"])
+    assert_allclose(found, results.conf_int().loc["x"], atol=0.05 * Z / 2)
+
+
 def test_the_rules_share_their_estimate_are_nested_and_leave_nothing_in_the_fit():
     fits = [fit("time ~ arm + z", cohort(16), interval=rule, n_draws=2000) for rule in ("paper", "conservative")]
     before = fits[1]._fit

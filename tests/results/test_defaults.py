@@ -18,7 +18,8 @@ def test_what_auto_chooses():
         ("time ~ z", tiny(), {}, ("paper", "median")),
         ("time ~ a + z", tiny(), {"constraints": "a = z"}, ("paper", "median")),
         ("time ~ a + z", tiny(), {}, ("mid", "predictive")),
-        ("time ~ arm + z", cohort(150), {}, ("paper", "predictive")),
+        ("time ~ arm + z", cohort().assign(status=np.arange(60) < 39), {}, ("mid", "predictive")),
+        ("time ~ arm + z", cohort().assign(status=np.arange(60) < 40), {}, ("paper", "predictive")),
         ("time ~ a + z", tiny(), {"link": "linear", "n_draws": 64}, ("mid", "median")),
     ]:
         results = fit(formula, data, **options)

@@ -31,6 +31,13 @@ def test_the_table_is_read_from_the_draws(results):
     assert not results.separation
 
 
+def test_t_values_and_the_wald_figures_of_the_mle(results):
+    assert_allclose(results.tvalues, results.draws.median() / results.draws.std())
+    peer = smf.phreg("time ~ arm + z + site", cohort(), status="status").fit()
+    assert_allclose(results.mle.conf_int(0.1), peer.conf_int(0.1), atol=1e-6)
+    assert_allclose(results.mle.pvalues, peer.pvalues, atol=1e-6)
+
+
 def test_changing_what_is_returned_changes_nothing(results):
     before = str(results)
     for values in (results.params, results.draws, results.diagnostics, results.bse):

@@ -67,5 +67,8 @@ def test_a_difference_is_first_less_second():
     results, treated, control = fit("time ~ treated", datasets.load_malawi(), "event"), {"treated": 1}, {"treated": 0}
     for quantity, sign in [("survival", 1), ("rmst", 1), ("cumulative_hazard", -1)]:
         assert sign * results.predict_difference(treated, control, quantity, 200)["difference"].item() > 0
+    # Neither arm reaches its median, so nothing is known of their difference.
+    unknown = results.predict_difference(treated, control, "median").iloc[0]
+    assert np.isnan(unknown["difference"]) and (unknown["lower"], unknown["upper"]) == (-np.inf, np.inf)
     strong = fit("time ~ z", cohort(150))
     assert strong.predict_difference({"z": 1}, {"z": 0}, "median")["upper"].item() < 0 < strong.params["z"]
