@@ -72,6 +72,8 @@ def fit(model, options, clock=time.process_time):
     found = {"seconds": seconds, "size": results.diagnostics[["ess_bulk", "ess_tail"]].min(axis=None)}
     if options.get("interval") == "mid":
         tails = [results.contrast(row, "conservative")._tails for row in np.eye(len(results.params))]
+        # The release holds the ends directly.
+        tails = [one.drawn() if hasattr(one, "drawn") else one for one in tails]
         shape = (-1, results.sampling["n_chains"], 2)
         found["ends"] = [np.column_stack([one.low, one.high]).reshape(shape) for one in tails]
     status = Path("/proc/self/status")

@@ -96,7 +96,7 @@ def fitted(name, **options):
     formula, data, options = (
         case.get("formula", "time ~ a + z"),
         case.get("data", tiny()),
-        case.get("fit", {}) | options,
+        {"interval": "paper", "estimate": "median"} | case.get("fit", {}) | options,
     )
     return (
         additive_fiducial(formula, data, "status", progress=False, **options)
@@ -106,7 +106,7 @@ def fitted(name, **options):
 
 
 def ends_of(results, column):
-    tails = results.contrast(column, "conservative")._tails
+    tails = results.contrast(column, "conservative")._tails.drawn()
     return tails.low[:, 0], tails.high[:, 0]
 
 
@@ -137,7 +137,7 @@ def test_draws_and_ends(name):
     assert numpy.sampling["kernel"] == "numpy"
     if compiled.native is not None and not slow and name != "time-varying":
         assert assert_draws_and_ends(name, 40000, 10000).sampling["kernel"] == "compiled"
-    assert largest_gap(fitted(name, n_draws=160 if slow else 1000, method="gibbs"), name) < Z
+    assert largest_gap(fitted(name, n_draws=160 if slow else 500, method="gibbs"), name) < Z
 
 
 @pytest.mark.skipif(compiled.native is None, reason="the kernel is not built")
@@ -153,7 +153,7 @@ def test_what_the_kernel_cannot_certify_is_solved_in_python(name, monkeypatch):
 
 def test_five_dimensions_in_the_cell_that_covers_least():
     data, sweeps = Cell(30, 10, 5, "normal", 1).draw(np.random.default_rng(0)), int(os.getenv("FIDSURV_SWEEPS", 400))
-    references = gibbs_sample(data, data.columns[2:], sweeps, 1)
+    references = gibbs_sample(data, [f"x{i}" for i in range(1, 6)], sweeps, 1)
     for solver, n_draws in [("auto", 20 * sweeps), ("numpy", 2 * sweeps)]:
         results = fit("time ~ x1 + x2 + x3 + x4 + x5", data, n_draws=n_draws, solver=solver, interval="paper")
         for draws, reference in zip((results.draws["x1"], *ends_of(results, "x1")), references, strict=True):

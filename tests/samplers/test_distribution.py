@@ -52,7 +52,7 @@ def test_with_one_coefficient_mid_is_the_papers_rule(data):
     paper, mid = (fit("time ~ z", data, method="kkt", interval=interval, n_draws=4000) for interval in ("paper", "mid"))
     pd.testing.assert_frame_equal(paper.summary_frame(), mid.summary_frame())
     # The shortcut is right only if the two ends, pooled, have the distribution of the draws.
-    ends = paper.contrast("z", "conservative")._tails
+    ends = paper.contrast("z", "conservative")._tails.drawn()
     for level in (0.025, 0.5, 0.975):
         assert_level(np.vstack([ends.low, ends.high]), effective(paper, "z"), paper.draws["z"].quantile(level), level)
 
@@ -72,7 +72,7 @@ class TestInvariance:
     data = cohort(14, seed=5).assign(site=list("ABC" * 5)[:14])
 
     def fit(self, data, formula="time ~ z + site", **options):
-        return fit(formula, data, **{"n_draws": 8000} | options)
+        return fit(formula, data, **{"n_draws": 8000, "interval": "paper"} | options)
 
     def test_row_order_does_not_reach_the_draws(self):
         pd.testing.assert_frame_equal(
@@ -103,7 +103,8 @@ def test_gibbs_and_kkt_agree_with_everything_at_once():
     data["rare"] = (data["status"] == 0) * 1
     options = dict(strata="g", ties="efron", bounds={"z": (0, 1.5)}, constraints="arm + z <= 1")
     kkt, gibbs = (
-        fit("time ~ arm + z + rare", data, method=m, n_draws=n, **options) for m, n in [("kkt", 8000), ("gibbs", 1500)]
+        fit("time ~ arm + z + rare", data, method=m, n_draws=n, interval="paper", **options)
+        for m, n in [("kkt", 8000), ("gibbs", 1500)]
     )
     assert kkt.separation == gibbs.separation == {"rare": "-inf"}
     assert_same_distribution(kkt, gibbs)
@@ -112,7 +113,7 @@ def test_gibbs_and_kkt_agree_with_everything_at_once():
 def test_the_value_most_often_feasible_is_the_mle():
     data = cohort(12, seed=3).drop(columns=["g", "o", "start"])
     results = fit("time ~ z", data, method="kkt", n_draws=160_000)
-    ends = results.contrast("z", "conservative")._tails
+    ends = results.contrast("z", "conservative")._tails.drawn()
 
     def loss(b):
         return event_functions(data, ["z"], np.array([[b]])).sum()

@@ -88,7 +88,7 @@ def test_the_bar_is_a_widget_in_a_notebook():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("options", ["solver='auto'", "solver='scs'", "solver='scs', n_jobs=2"])
+@pytest.mark.parametrize("options", ["n_jobs=2", "solver='scs'", "solver='scs', n_jobs=2"])
 def test_ctrl_c_stops_a_fit(options):
     code = f"""
 import signal, threading, fidsurv

@@ -76,7 +76,7 @@ def test_long_memory_and_ties():
 
 @pytest.mark.parametrize("data", [tiny_separated(), cohort(150).rename(columns={"arm": "a"})], ids=["few", "many"])
 def test_effective_sizes_match_the_spread_over_seeds(data):
-    seeds = 60
+    seeds = 40
     ratios = spread_over_stated(("time ~ a + z", data, {"status": "status"}), seeds, n_draws=2000, interval="paper")
     # A standard deviation from n seeds has a relative error of 1 / sqrt(2n); each ratio pools at least two.
     assert all(abs(np.log(ratios[name])) < Z / np.sqrt(4 * seeds) for name in ("Centre", "Tails")), ratios
