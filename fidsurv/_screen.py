@@ -172,8 +172,9 @@ def screen(
     """Add each of many markers, alone, to one Cox model, and adjust their p-values for their number.
 
     Unadjusted fits are exact. An adjusted marker first gets 400 draws, then 4,000 unless its p-value is clearly
-    above 0.05, then a full fit unless it is clearly above 0.01. The limits of a marker with few draws are rough: to
-    about 5% of the interval's width with 400. `n_draws` gives every marker that many instead.
+    above 0.05, then a full fit unless it is clearly above 0.01. (The mid rule, which counts two ends a draw, takes
+    240 and 2,400.) After the first look, limits are good to about 5% of the interval's width. `n_draws` gives every
+    marker that many instead.
 
     Parameters
     ----------

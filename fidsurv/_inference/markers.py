@@ -28,6 +28,8 @@ from fidsurv._types import SurvivalData
 # Draws, and the p-value that a marker must clearly exceed to get no more. The first look tells 0.15 from 0.05 and
 # places a limit to about 5% of the interval's width; what is left after both may survive a correction.
 _LOOKS = ((400, 0.05), (4000, 0.01))
+# The mid rule counts two ends for each state, and they are dear, so its looks take fewer states.
+_POOLED_SHARE = 0.6
 # "Clearly" is by this many Monte Carlo errors, as in a full fit.
 _ERRORS = 3
 # A look is left out if fewer of its draws than this would lie beyond a limit.
@@ -111,10 +113,10 @@ def last_effect(
         problem = FiducialProblem(data, model, names, options.standardize)
         if not problem.parameters.estimable[-1]:
             raise ValueError(CONSTANT if problem.parameters.constant[-1] else ALIASED)
-        least = 1.0
+        least, share = 1.0, _POOLED_SHARE if chosen_interval(options, problem) == "mid" else 1
         for n_draws, level in _LOOKS if options.n_draws is None else ():
             if n_draws * alpha / 2 >= _FEWEST_BEYOND and least > level:
-                look = _adjusted(problem, replace(options, n_draws=n_draws), alpha)
+                look = _adjusted(problem, replace(options, n_draws=int(share * n_draws)), alpha)
                 if not look.n_draws or (look.reached and look.p.value - _ERRORS * look.p.error > level):
                     return look
                 least = look.p.value
