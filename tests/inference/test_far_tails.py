@@ -76,7 +76,7 @@ def test_units_and_a_bound_that_never_binds_change_no_tail(strong):
     assert fit(strong.assign(x0=1e3 * strong["x0"], x1=strong["x1"] / 50)).pvalues["x0"] == pytest.approx(p, rel=1e-3)
     bounded = fit(strong, bounds=30)
     error = bounded.monte_carlo_error().loc["x0", "p"]
-    assert 0.1 * p < error < 0.5 * p and abs(bounded.pvalues["x0"] - p) < 4.4 * np.sqrt(2) * error
+    assert 0.04 * p < error < 0.3 * p and abs(bounded.pvalues["x0"] - p) < 4.4 * np.sqrt(2) * error
 
 
 def test_tails_outlive_the_rows(strong):

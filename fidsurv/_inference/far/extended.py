@@ -17,8 +17,6 @@ from fidsurv._types import Array
 _LAST_COUNT, _LARGEST_SHARE = 100, 0.02
 # With fewer values beyond the join, chance alone could put every tail out by a factor of 2.
 _LEAST_COUNT = 8
-# The error of the log of a tail for each unit that it has fallen since the join (docs/benchmarks/small_p_values.py).
-_DRIFT = {"paper": 0.02, "mid": 0.01, "conservative": 0.01}
 
 
 class _Joined(NamedTuple):
@@ -28,15 +26,13 @@ class _Joined(NamedTuple):
     log_tails: Array
     closed: bool
     error: float
-    drift: float
-
-    def relative_error(self, log_tail: float) -> float:
-        return float(np.hypot(self.error, self.drift * (self.log_tails[0] - log_tail)))
 
 
 @dataclass(frozen=True, eq=False)
 class Extended:
     """A `ConfidenceDistribution` that takes the level of each far tail from `counted`, and its shape from a table.
+
+    Its errors are those of the level, which is all that a seed moves. docs/precision.md gives that of the shape.
 
     Attributes
     ----------
@@ -71,8 +67,8 @@ class Extended:
             return None
         shape, beyond = table.log_tails[RULES.index(self.rule)], table.values > start
         log_tails = np.append(0, shape[beyond] - np.interp(start, table.values, shape)) + np.log(self._join_share)
-        error = max(self.counted.tail(join, side).error / self._join_share, 1 / np.sqrt(_LAST_COUNT))
-        return _Joined(np.append(start, table.values[beyond]), log_tails, table.closed, error, _DRIFT[self.rule])
+        error = self.counted.tail(join, side).error / self._join_share
+        return _Joined(np.append(start, table.values[beyond]), log_tails, table.closed, error)
 
     def tail(self, value: float, side: int) -> Figure:
         """Return the probability at or beyond a value."""
@@ -83,10 +79,10 @@ class Extended:
         if beyond and joined.closed:
             return Figure(0.0)
         log_tail = float(np.interp(side * value, joined.values, joined.log_tails))
-        tail, error = max(float(np.exp(log_tail)), SMALLEST_TAIL), joined.relative_error(log_tail)
+        tail = max(float(np.exp(log_tail)), SMALLEST_TAIL)
         if beyond and counted.value < tail:
             return counted
-        return Figure(tail, 0.0, True) if beyond or tail == SMALLEST_TAIL else Figure(tail, tail * error)
+        return Figure(tail, 0.0, True) if beyond or tail == SMALLEST_TAIL else Figure(tail, tail * joined.error)
 
     def limit(self, share: float, side: int) -> Figure:
         """Return the limit that has `share` beyond it."""
@@ -99,6 +95,6 @@ class Extended:
             return Figure(float(side * joined.values[-1]))
         if np.log(share) < joined.log_tails[-1] or share < SMALLEST_TAIL:
             return self.counted.limit(share, side)
-        depths = joined.relative_error(np.log(share)) * np.array([0, 1]) - np.log(share)
+        depths = joined.error * np.array([0, 1]) - np.log(share)
         value, further = np.interp(depths, -joined.log_tails, joined.values)
         return Figure(float(side * value), float(further - value))
