@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
 from fidsurv import FiducialResults, datasets, phreg_fiducial
+from fidsurv._results.digits import p_text
 
 
 def _compare(title: str, formula: str, data: pd.DataFrame) -> FiducialResults:
@@ -16,8 +17,10 @@ def _compare(title: str, formula: str, data: pd.DataFrame) -> FiducialResults:
         # PHReg's failure to converge is the point of the example.
         warnings.simplefilter("ignore")
         wald = PHReg.from_formula(formula, data, status="event").fit()
-    ours = results.summary_frame()[["coef", "lower", "upper", "p"]]
+    ours = results.summary_frame()[["coef", "lower", "upper", "p"]].copy()
     theirs = pd.DataFrame({"coef": wald.params, "se": wald.bse, "p": wald.pvalues}, index=wald.model.exog_names)
+    for table in (ours, theirs):
+        table["p"] = table["p"].map(p_text)
     print(f"{title} ({data.attrs['source'].lower()})\n{formula}\n")
     print(pd.concat({"PHReg": theirs, "fidsurv": ours}, axis=1).to_string(float_format="{:,.3f}".format), end="\n\n")
     print(results.summary(), end="\n\n")

@@ -39,11 +39,8 @@ def test_the_readme_shows_real_output(capsys):
     shown, printed = blocks(PAGES[0], "text")[0], capsys.readouterr().out
     # The last digits of a seeded run can differ between machines.
     assert re.findall(r"[A-Za-z]+", shown) == re.findall(r"[A-Za-z]+", printed)
-    estimates = [
-        [float(line.split()[1]) for line in text.splitlines() if re.match(r"\w+\[T.\w+\] +-?\d", line)]
-        for text in (shown, printed)
-    ]
-    assert estimates[0] == pytest.approx(estimates[1], abs=0.25) and len(estimates[0]) == 4
+    numbers = [[float(number) for number in re.findall(r"\d+\.?\d*", text)] for text in (shown, printed)]
+    assert numbers[0] == pytest.approx(numbers[1], rel=0.15, abs=0.02) and len(numbers[0]) > 30
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "docs" / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
@@ -57,10 +54,17 @@ def test_the_demo_prints_both_answers():
         [sys.executable, "-m", "fidsurv"], capture_output=True, text=True, check=True, cwd=ROOT
     ).stdout
     assert all(text in printed for text in ("PHReg", "simulated", "rebuilt", "Separation", "Efficacy"))
+    assert "Efficacy 79.0%, one-sided 95% limit -9.6%, one-sided p 0.0566" in printed and " 0.000\n" not in printed
 
 
 def test_the_reference_covers_every_public_name():
-    classes = [fidsurv.PHRegFiducial, fidsurv.FiducialResults, fidsurv.Contrast, fidsurv.SubgroupResults]
+    classes = [
+        fidsurv.PHRegFiducial,
+        fidsurv.FiducialResults,
+        fidsurv.Contrast,
+        fidsurv.SubgroupResults,
+        fidsurv.PooledResults,
+    ]
     members = {name for cls in classes for base in cls.__mro__ if "fidsurv" in base.__module__ for name in vars(base)}
     public = {*fidsurv.__all__, *fidsurv.datasets.__all__, *(name for name in members if not name.startswith("_"))}
     assert public <= set(
