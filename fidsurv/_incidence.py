@@ -17,7 +17,10 @@ from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
 from fidsurv._results import drawing
-from fidsurv._results.prediction import curve_table, row_curves, within_follow_up
+from fidsurv._results.curve_tables import curve_table, within_follow_up
+from fidsurv._results.row_curves import (
+    row_curves,
+)
 from fidsurv._results.survival_plot import row_names, time_label
 from fidsurv._types import Array, Index
 

@@ -3,153 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import DataWarning, FewEventsWarning, SlowFitWarning, warn
-from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.curves import Curve, Path
-from fidsurv._inference.distribution import Tails
-from fidsurv._inference.hazard import MOST_HAZARD_CELLS, Hazards
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.table import listed
 from fidsurv._results.curve_limits import curve_tails, difference_tails
+from fidsurv._results.curve_tables import bounds_of_unknown, curve_table, within_follow_up
 from fidsurv._results.fitted import Fitted
-from fidsurv._samplers.progress import Progress
+from fidsurv._results.row_curves import (
+    FOR_EVER,
+    check_rule,
+    path_curve,
+    row_curves,
+    time_grid,
+)
 from fidsurv._types import Array
 
-_FOR_EVER = np.array([np.inf])
-# Rough costs of a row, and of each of its draws times event times. They decide only whether to warn.
-_ROW_SECONDS, _CELL_SECONDS = 1e-3, 3e-8
-# With fewer, the limits from the draws fell short in docs/validation.md.
-_EVENTS_PER_COEFFICIENT = 5
 _READERS: dict[str, Callable[..., Array]] = {
     "survival": lambda curve, times: np.exp(-curve.cumulative(times)),
     "cumulative_hazard": lambda curve, times: curve.cumulative(times),
     "rmst": lambda curve, times: np.column_stack([curve.restricted_mean(time) for time in times]),
 }
-
-
-def _median(draws: Array) -> Array:
-    return np.partition(draws, (len(draws) - 1) // 2, axis=0)[(len(draws) - 1) // 2]
-
-
-def limits_of(tails: Tails, alpha: float, band: str) -> Array:
-    """Return pointwise limits or a simultaneous band, (times, 2)."""
-    return (
-        tails.limits(alpha) if choice("band", band, ("pointwise", "simultaneous")) == "pointwise" else tails.band(alpha)
-    )
-
-
-def curve_table(
-    name: str, low: Array, high: Array, alpha: float, band: str, tails: Tails | None = None
-) -> dict[str, Array]:
-    """Return the median and limits of a quantity that each draw places between `low` and `high`.
-
-    The limits come from `tails` if those are given.
-    """
-    lower, upper = np.where(np.isnan(low[0]), np.nan, limits_of(tails or Tails(low, high), alpha, band).T)
-    return {name: np.where(_median(low) == _median(high), _median(low), np.nan), "lower": lower, "upper": upper}
-
-
-def bounds_of_unknown(draws: Array) -> tuple[Array, Array]:
-    """Return the least and greatest that each draw could be: one that is NaN, as inf - inf is, could be anything."""
-    return np.where(np.isnan(draws), -np.inf, draws), np.where(np.isnan(draws), np.inf, draws)
-
-
-def within_follow_up(draws: Array, times: Array, end: float, extrapolate: bool) -> Array:
-    """Blank the times past the end of follow-up, with a warning."""
-    if extrapolate or not (late := times > end * (1 + 1e-12)).any():
-        return draws
-    warn(
-        f"Follow-up ends at {end:g}, so predictions after it are NaN. "
-        "To carry the last hazard on, pass extrapolate=True.",
-        DataWarning,
-    )
-    return np.where(late, np.nan, draws)
-
-
-def warn_if_too_short(results: Fitted, advice: str) -> None:
-    """Warn that limits from the draws are too short, if the events are so few."""
-    events, free = results._analysis.counts.events, results._fit.parameters.dim
-    if free > 1 and events < _EVENTS_PER_COEFFICIENT * free:
-        warn(
-            f"With so few events per coefficient ({events} for {free}), limits of predictions from the draws are too "
-            f"short. {advice}",
-            FewEventsWarning,
-        )
-
-
-def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
-    results._analysis.model.require_follow_up()
-    kept = results._row_cache.hazards
-    if stratum not in kept:
-        data, sample = results._analysis.rows.data, results._fit.law.draws
-        # The same spacing for every stratum keeps their draws paired.
-        step = -(-len(sample.finite) * len(data.event_times) // MOST_HAZARD_CELLS)
-        sample = replace(sample, finite=sample.finite[::step], escape=sample.escape[::step])
-        if sum(hazards.order.size for hazards in kept.values()) > MOST_HAZARD_CELLS:
-            kept.clear()
-        kept[stratum] = Hazards(data, results._analysis.model, sample, stratum, results._fit.options.entropy)
-    return kept[stratum]
-
-
-def _check_rule(results: Fitted, advice: str | None = None) -> None:
-    results._analysis.model.require_follow_up()
-    if advice is not None or results._fit.prediction_interval == "paper":
-        usual = (
-            "In a Cox model with constant effects, they follow a rule that you name: fit with interval='conservative'."
-        )
-        warn_if_too_short(results, advice or usual)
-
-
-def _curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Curve:
-    parameters, data = results._fit.parameters, results._analysis.rows.data
-    for x, start, stop in zip(path.x, [path.start or -np.inf, *path.stop[:-1]], path.stop, strict=True):
-        if not has_hazard(parameters, data, stratum, x[None], start, stop)[0]:
-            lost = np.array(results._names)[~parameters.estimable]
-            raise ValueError(
-                f"The row {label!r} needs the coefficient of {', '.join(lost)}, which the data could not identify. "
-                "Predict for covariates like those of the rows at risk in its stratum."
-            )
-    hazards = stratum_hazards(results, stratum)
-    if share := max(map(hazards.negative_share, path.x)):
-        warn(
-            f"The linear risk of row {label!r} is negative at some time in {share:.1%} of the draws, "
-            "where it counts as 0. The row lies outside the covariates of those then at risk; read it with care.",
-            DataWarning,
-        )
-    return Curve.along(hazards, path)
-
-
-def row_curves(
-    results: Fitted, newdata: Any, strata: Any, offset: Any, advice: str | None = None
-) -> Iterator[tuple[Hashable, Curve]]:
-    """Yield each new row's label and curve. A caller whose limits follow no rule gives `advice` for few events."""
-    _check_rule(results, advice)
-    profiles = Profiles.read(results._analysis, newdata)
-    rows = zip(profiles.table.index, profiles.x, profiles.offsets(offset), profiles.strata(strata), strict=True)
-    cells = min(len(results._fit.law.draws.finite) * len(results._analysis.rows.data.event_times), MOST_HAZARD_CELLS)
-    if (seconds := len(profiles.x) * (_ROW_SECONDS + cells * _CELL_SECONDS)) > 60:
-        warn(
-            f"Predictions with limits for {len(profiles.x):,} rows will be long, roughly {seconds / 60:.0f} minutes. "
-            "Predict for a few typical rows, or use predict(), which is quick and gives no limits.",
-            SlowFitWarning,
-        )
-    with Progress(results._fit.options.progress and (seconds > 60 or "auto"), "Predictions", "row") as progress:
-        for done, (label, x, shift, stratum) in enumerate(rows, 1):
-            progress.step(len(profiles.x) - done)
-            yield label, _curve(results, int(stratum), Path(x[None], np.array([shift]), 0.0, _FOR_EVER), label)
-
-
-def time_grid(results: Fitted, times: Any, curve: Curve) -> Array:
-    return curve.event_times if times is None else read_times(times, results._analysis.spec)
 
 
 def tabulate(
@@ -161,6 +42,7 @@ def tabulate(
     band: str,
     extrapolate: bool,
 ) -> pd.DataFrame:
+    """Return the estimate and limits of one of `_READERS` for each labelled curve."""
     tables = []
     for label, curve in curves:
         grid = time_grid(results, times, curve)
@@ -344,7 +226,7 @@ def predict_survival_path(
         A column that tells several paths apart; it fills `row`. The other arguments, and the result,
         are those of `predict_survival`.
     """
-    _check_rule(results)
+    check_rule(results)
     profiles, spec = Profiles.read(results._analysis, path), results._analysis.spec
 
     def ends(role: str, given: Any, usual: str) -> Array:
@@ -369,7 +251,7 @@ def predict_survival_path(
                     "for several subjects, pass subject=."
                 )
             steps = Path(profiles.x[rows], offsets[rows], float(begin[rows[0]]), end[rows])
-            yield label, _curve(results, int(codes[rows[0]]), steps, label)
+            yield label, path_curve(results, int(codes[rows[0]]), steps, label)
 
     return tabulate(results, "survival", curves(), times, alpha, band, extrapolate)
 
@@ -392,8 +274,8 @@ def baseline_draws(
     extrapolate : bool
         As in `predict_survival`.
     """
-    path = Path(results._fit.parameters.reference[None], np.zeros(1), 0.0, _FOR_EVER)
-    curve = _curve(results, results.model._stratum_code(stratum), path, "baseline")
+    path = Path(results._fit.parameters.reference[None], np.zeros(1), 0.0, FOR_EVER)
+    curve = path_curve(results, results.model._stratum_code(stratum), path, "baseline")
     grid = time_grid(results, times, curve)
     draws = within_follow_up(curve.cumulative(grid) if cumulative else curve.hazard(grid), grid, curve.end, extrapolate)
     return pd.DataFrame(draws, columns=pd.Index(grid, name="time"))

@@ -17,8 +17,12 @@ from fidsurv._inputs import columns as clean
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
 from fidsurv._inputs.table import Table, as_series, nearest
+from fidsurv._results.curve_tables import curve_table, within_follow_up
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.prediction import curve_table, stratum_hazards, warn_if_too_short, within_follow_up
+from fidsurv._results.row_curves import (
+    stratum_hazards,
+    warn_if_too_short,
+)
 from fidsurv._results.terms import Variables, variable_name
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array, Index

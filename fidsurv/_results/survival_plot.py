@@ -14,8 +14,13 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.rounding import SAME_NUMBER, TIE_TOLERANCE
 from fidsurv._results import drawing
+from fidsurv._results.curve_tables import curve_table
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.prediction import curve_table, row_curves, stratum_hazards, tabulate
+from fidsurv._results.prediction import tabulate
+from fidsurv._results.row_curves import (
+    row_curves,
+    stratum_hazards,
+)
 from fidsurv._results.standardized import fitted_population, levels_of, mean_survival, populations
 from fidsurv._results.terms import Labels, Variables, level_caption, level_text, variable_name
 from fidsurv._types import Array, Mask, SurvivalData

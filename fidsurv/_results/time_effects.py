@@ -13,15 +13,12 @@ from fidsurv._inference.curves import Curve, Path
 from fidsurv._inference.distribution import Tails
 from fidsurv._inputs.profiles import read_times
 from fidsurv._results.contrasts import limit_values
+from fidsurv._results.curve_tables import bounds_of_unknown, curve_table, limits_of, within_follow_up
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import joint_test
-from fidsurv._results.prediction import (
-    bounds_of_unknown,
-    curve_table,
-    limits_of,
+from fidsurv._results.row_curves import (
     stratum_hazards,
     time_grid,
-    within_follow_up,
 )
 from fidsurv._types import Array
 

@@ -8,7 +8,9 @@ from oracles import assert_level
 from samples import fit
 from scipy import stats
 
-from fidsurv._results.prediction import stratum_hazards
+from fidsurv._results.row_curves import (
+    stratum_hazards,
+)
 
 LOG_TWO = (np.log(2), np.log(2))
 
