@@ -86,7 +86,7 @@ if __name__ == "__main__":
         "speed": speed,
         "scale": scale,
         "null": lambda: [false_alarms("unadjusted", 300, 40, events) for events in (25, 100)],
-        "adjusted-null": lambda: false_alarms("two adjusters", 100, 20, 40),
+        "adjusted-null": lambda: false_alarms("two adjusters", 100, 10, 40),
     }
     for part in sys.argv[1:] or parts:
         parts[part]()
