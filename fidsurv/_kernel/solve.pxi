@@ -96,10 +96,10 @@ cdef class Solver:
     cdef bint certified(self, const double *z, double worst, double error, double length) noexcept nogil:
         """Judge the KKT residuals, as the solver in NumPy does."""
         cdef Py_ssize_t i, place
-        cdef double force, steepest = 0, greatest = 0, rounding
+        cdef double force, steepest = 1, greatest = 0, rounding, far = max(sqrt(square(z, self.dim)), 1)
         for i in range(self.model.size):
             steepest = max(steepest, self.model.lengths[i])
-        rounding = 1e-14 * sqrt(square(z, self.dim)) * steepest
+        rounding = 1e-14 * far * steepest
         if not worst <= self.feasibility + rounding:
             return False
         for i in range(self.model.count):
@@ -107,7 +107,7 @@ cdef class Solver:
             force = self.model.multipliers[i] * self.model.lengths[place] / length
             if not (force > -1e-14 and min(force, 1) * (self.model.room[place] - rounding) <= self.complementarity):
                 return False
-        return error <= length * (self.stationarity + min(1e-14 * greatest, 1e-3))
+        return error <= length * (self.stationarity + min(1e-14 * far * greatest, 1e-3))
 
     cdef bint set_metric(self, double ridge, const double *pinned) noexcept nogil:
         """Give the model the Hessian of the Lagrangian, plus a ridge that keeps its step within reach."""
@@ -138,6 +138,15 @@ cdef class Solver:
 
     cdef bint solve(self, double *z, const double *thresholds, const double *w, const double *pinned) noexcept nogil:
         """Move z to the maximum, and tell whether that is certified. `pinned` projects on the idle directions."""
+        if self.climb(z, thresholds, w, pinned):
+            return True
+        if pinned != NULL:
+            return False
+        # Nearly separated data give a long thin Q(E), and from its far tip the way back takes too many steps.
+        memset(z, 0, self.dim * sizeof(double))
+        return self.climb(z, thresholds, w, NULL)
+
+    cdef bint climb(self, double *z, const double *thresholds, const double *w, const double *pinned) noexcept nogil:
         cdef Py_ssize_t iteration, dim = self.dim
         cdef double length = sqrt(square(w, dim)), reach = self.first_reach, allowed = OVERSHOOT
         cdef double error, after, share, distance, worst = self.measure(z, thresholds)

@@ -38,9 +38,11 @@ def judge(w: Array, z: Array, at: Expansion, dual: Array) -> Verdict:
     """Check the KKT conditions, which alone certify an answer, whichever solver found it."""
     value, length, steepness = at.value, norms(w), norms(at.gradient)
     force, error = dual * steepness / length[:, None], norms(w - combine(dual, at.gradient)) / length
-    rounding = _ROUNDING * norms(z)[:, None] * steepness.max(axis=1, keepdims=True)
+    # A log-sum and its gradient are differences of terms as large as z, however flat the constraint is out there.
+    far = np.maximum(norms(z), 1)
+    rounding = _ROUNDING * far[:, None] * np.maximum(steepness.max(axis=1, keepdims=True), 1)
     met = (value <= FEASIBILITY + rounding) & (np.minimum(force, 1) * (-value - rounding) <= COMPLEMENTARITY)
-    balanced = error <= STATIONARITY + np.minimum(_ROUNDING * dual.max(axis=1), _MOST_EXCUSED)
+    balanced = error <= STATIONARITY + np.minimum(_ROUNDING * far * dual.max(axis=1), _MOST_EXCUSED)
     return Verdict(error, (force > -value) | (value > -FEASIBILITY), met.all(axis=1) & balanced)
 
 
