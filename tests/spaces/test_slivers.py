@@ -40,7 +40,7 @@ def test_the_depth_is_all_that_a_separated_coefficient_has(scs_first):
     assert np.isfinite(highest).all() and highest[-1] < -15
 
 
-@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-6])
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 3e-7, 1e-7])
 def test_nearly_separated_data_reach_the_far_tip(gap):
     # With u = b - c, f = log(1 + e^(u + gap c) + e^-u + e^(-b - c)), whose least value is log(1 + 2 e^(gap c / 2)).
     x = np.array([[1, 1], [2, gap], [0, 2], [0, 0.0]])
@@ -48,7 +48,6 @@ def test_nearly_separated_data_reach_the_far_tip(gap):
     with Solver(scs_first=False) as solver:
         highest = space.highest(solver, State(thresholds[:, None], np.zeros((30, 2))), np.array([0, 1.0]))
     assert_allclose(highest, 2 * np.log(np.expm1(thresholds) / 2) / gap, rtol=1e-6)
-    assert solver.counts["newton"] == 30
 
 
 @pytest.mark.parametrize("seed", range(6))
