@@ -7,6 +7,7 @@ import inspect
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 
 import fidsurv
 
@@ -104,3 +105,25 @@ def public_api():
     for owner, instance in (instances | {"SubgroupResults": groups, "mle": results.mle}).items():
         found = {f"{owner}.{name}": None for name in dir(instance) if not name.startswith("_")} | found
     return found | {f"mle.{name}": arguments for name, arguments in _members(type(results.mle)).items()}
+
+
+def reported_in_format_2(results, name):
+    """Return what the format-2 fixture of this name must give."""
+    tables = {"table": results.summary_frame(), "errors": results.monte_carlo_error()}
+    if name in ("exact", "predictive", "frequencies", "no_covariate"):
+        new = {"rare": [0], "arm": [1], "z": [0.5], "g": [1]}
+        tables["survival"] = results.predict_survival(new, [0.3, 0.6])
+    found = {key: table.to_dict("list") for key, table in tables.items()}
+    return found | {"names": list(results.params.index), "interval": results.interval, "nobs": int(results.nobs)}
+
+
+def assert_holds(found, expected, where):
+    """Keys may be added to a dict; nothing else may change."""
+    if isinstance(expected, dict):
+        for key, value in expected.items():
+            assert key in found, f"{where} lacks {key}"
+            assert_holds(found[key], value, f"{where}: {key}")
+    elif isinstance(expected, float) or (isinstance(expected, list) and "'" not in repr(expected)):
+        assert_allclose(found, expected, rtol=1e-8, atol=1e-11, err_msg=where)
+    else:
+        assert found == expected, where

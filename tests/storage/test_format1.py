@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from released import USERS_CODE, reported
+from released import USERS_CODE, assert_holds, reported
 from samples import reloaded
 
 import fidsurv
@@ -20,18 +19,6 @@ _table, _link = EXPECTED["linear_link"]["numbers"], EXPECTED["callable_link"]["n
 for _name in ("table", "table at 0.2"):
     _table[_name]["hr_lower"] = np.maximum(_table[_name]["hr_lower"], 0).tolist()
 _link["predict"] = (_link["predict"] - np.log(np.log(2))).tolist()
-
-
-def assert_holds(found, expected, where):
-    """Keys may be added to a dict; nothing else may change."""
-    if isinstance(expected, dict):
-        for key, value in expected.items():
-            assert key in found, f"{where} lacks {key}"
-            assert_holds(found[key], value, f"{where}: {key}")
-    elif isinstance(expected, float) or (isinstance(expected, list) and "'" not in repr(expected)):
-        assert_allclose(found, expected, rtol=1e-8, atol=1e-11, err_msg=where)
-    else:
-        assert found == expected, where
 
 
 @pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")
