@@ -37,6 +37,8 @@ def study(n_seeds):
         )
         figures, errors = np.array([table[list(errors[0])] for table in figures]), np.array(errors)
         ratio = figures.std(axis=0, ddof=1) / np.sqrt((errors**2).mean(axis=0))
+        # A figure that no seed moves has no spread to compare.
+        ratio[(figures == figures[0]).all(axis=0)] = np.nan
         row = {"Data": name, "Rule": rules[0]}
         for label, part in {"Estimates": ratio[:, 0], "Limits": ratio[:, 1:3], "p-values": ratio[:, 3]}.items():
             row[label] = f"{np.nanmin(part):.2f} to {np.nanmax(part):.2f}"
