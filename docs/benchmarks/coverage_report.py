@@ -19,7 +19,7 @@ DOCS = Path(__file__).parents[1]
 RULES = {"calibrated": "calibrated", "paper": "paper", "mid": "mid", "conservative": "conservative", "firth": "Firth"}
 TESTS = {"simulated": "simulated", "chi-square": "chi-square", "draws": "on the draws"}
 ESTIMATES = {"paper": "default", "median": "median", "firth": "Firth"}
-FEATURES = {"censoring": "censoring tied to x1", "ties": "heavy ties"}
+FEATURES = {"censoring": "censoring by x1", "ties": "heavy ties"}
 
 
 def read(cache, *names):
@@ -27,8 +27,9 @@ def read(cache, *names):
     tables = []
     for name, *_, replicates in (study for study in STUDIES if study[0] in names):
         tables.append(pd.concat([pd.DataFrame({"replicate": []}), *map(pd.read_csv, cache.glob(f"{name}_*.csv"))]))
-        if tables[-1]["replicate"].nunique() != replicates:
+        if tables[-1]["replicate"].nunique() < replicates:
             raise FileNotFoundError(f"{name} is incomplete")
+        tables[-1] = tables[-1][tables[-1]["replicate"] < replicates]
     rows = pd.concat(tables).set_index("replicate")
     answered = rows[["lower", "upper"]].notna().all(axis=1)
     flags = {"high": rows["lower"] > rows["truth"], "low": rows["upper"] < rows["truth"]}
@@ -44,10 +45,9 @@ def grid(cache):
 
 
 def label(cell):
+    kind = "5 levels" if cell.covariates == "factor" else f"{cell.width} {cell.covariates}"
     feature = FEATURES.get(cell.feature, cell.feature)
-    return f"{cell.events}/{cell.rows}, {cell.width} {cell.covariates}, b = {cell.effect:g}" + f", {feature}" * bool(
-        feature
-    )
+    return f"{cell.events}/{cell.rows}, {kind}, b = {cell.effect:g}" + f", {feature}" * bool(feature)
 
 
 def with_error(values, digits=1):
@@ -153,7 +153,7 @@ def figure(cells):
         for row in range(0, len(cells), 2):
             ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
         ax.axvline(2.5, color="0.3", linewidth=1)
-        ax.set(xlabel=f"{title} the truth (%), ± one standard error", ylim=(len(cells) - 0.5, -0.5))
+        ax.set(xlabel=f"{title} the truth (%)", ylim=(len(cells) - 0.5, -0.5))
     axes[0].set_yticks(range(len(cells)), map(label, cells))
     axes[0].legend(loc="lower right")
     plt.savefig(DOCS / "figures" / "coverage.png", dpi=100)

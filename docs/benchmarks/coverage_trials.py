@@ -74,7 +74,7 @@ def firth_trial(cell, rng):
 
 
 def fiducial(data, rng, function=fidsurv.phreg_fiducial, n_draws=N_DRAWS, **options):
-    """Return the fit, or None if the data allow none. A solver's failure is not caught: it stops the study."""
+    """Return the fit, or None if the data allow none."""
     formula = "time ~ " + " + ".join(data.filter(regex=r"^x\d"))
     try:
         return function(formula, data, status="status", n_draws=n_draws, seed=rng, progress=False, **options)
@@ -93,11 +93,15 @@ def fiducial_rows(results, truths, intervals):
 
 
 def fiducial_trial(cell, rng):
-    """Each rule's row holds the default estimate."""
+    """Each rule's row holds the default estimate. A solver's failure is a row of its own."""
     data = cell.draw(rng)
     roles = {role: name for role, name in [("strata", "stratum"), ("entry", "entry")] if data[name].any()}
-    results = fiducial(data, rng, n_draws=N_DRAWS_ON_THE_GRID, interval="paper", **roles)
-    yield from fiducial_rows(results, {"x1": cell.effect}, ["paper", "mid", "conservative"])
+    try:
+        results = fiducial(data, rng, n_draws=N_DRAWS_ON_THE_GRID, interval="paper", **roles)
+        yield from list(fiducial_rows(results, {"x1": cell.effect}, ["paper", "mid", "conservative"]))
+    except fidsurv.SolverError:
+        yield row("solver error", "x1", cell.effect)
+        return
     if results is None or cell.width == 1:
         yield row("median", "x1", cell.effect, np.nan if results is None else results.params["x1"])
     else:
