@@ -17,17 +17,12 @@ CACHE = Path(__file__).parent / "cache"
 BATCH = 100
 
 
-def fiducial_replicates(cell):
-    """Return more where the default changes from one rule to another. The draws are the dearest part of the study."""
-    return 1000 if cell.events >= 10 * cell.width and not cell.feature else 600
-
-
 # Name, trial, design and replicates. The name seeds the data from its first underscore on, so methods share data sets.
 STUDIES = [
     *((f"calibrated_{cell.name}", trials.calibrated_trial, cell, 1000) for cell in GRID),
     *((f"joint_{cell.name}", trials.joint_trial, cell, 1000) for cell in GRID if cell.width > 1),
     *((f"firth_{cell.name}", trials.firth_trial, cell, 1000) for cell in GRID),
-    *((f"fiducial_{cell.name}", trials.fiducial_trial, cell, fiducial_replicates(cell)) for cell in GRID),
+    *((f"fiducial_{cell.name}", trials.fiducial_trial, cell, 1000) for cell in GRID),
     *((f"survival_{design.name}", trials.band_trial, design, 500) for design in BANDS),
     *((f"paper_table_{number}", trials.table_one_trial, model, 500) for number, model in enumerate(TABLE_ONE, 1)),
     *((f"paper_model_{model}", trials.model_trial, model, 200) for model in ("time-varying", "linear", "additive")),
