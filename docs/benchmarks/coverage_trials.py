@@ -93,15 +93,11 @@ def fiducial_rows(results, truths, intervals):
 
 
 def fiducial_trial(cell, rng):
-    """Each rule's row holds the default estimate. A solver's failure is a row of its own."""
+    """Each rule's row holds the default estimate."""
     data = cell.draw(rng)
     roles = {role: name for role, name in [("strata", "stratum"), ("entry", "entry")] if data[name].any()}
-    try:
-        results = fiducial(data, rng, n_draws=N_DRAWS_ON_THE_GRID, interval="paper", **roles)
-        yield from list(fiducial_rows(results, {"x1": cell.effect}, ["paper", "mid", "conservative"]))
-    except fidsurv.SolverError:
-        yield row("solver error", "x1", cell.effect)
-        return
+    results = fiducial(data, rng, n_draws=N_DRAWS_ON_THE_GRID, interval="paper", **roles)
+    yield from fiducial_rows(results, {"x1": cell.effect}, ["paper", "mid", "conservative"])
     if results is None or cell.width == 1:
         yield row("median", "x1", cell.effect, np.nan if results is None else results.params["x1"])
     else:
