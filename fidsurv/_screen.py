@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from fidsurv._inference.markers import Effect, last_effect
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
-from fidsurv._inputs.options import read_options, refuse_fit_keywords
+from fidsurv._inputs.options import entropy_for, read_options, refuse_fit_keywords
 from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.review import refuse_extreme_values
 from fidsurv._inputs.table import Table, listed
@@ -93,10 +92,7 @@ def _read_marker(name: str, table: Table, frame: ModelFrame, outcome: list[str])
 def _with_marker(data: SurvivalData, values: Array) -> SurvivalData:
     """Add a last column, and drop the rows that lack it."""
     data, known = replace(data, x=np.column_stack([data.x, values])), ~np.isnan(values)
-    if known.all():
-        return data
-    parts = {name: getattr(data, name)[known] for name in ("time", "status", "x", "offset", "start", "stratum")}
-    return replace(data, **parts, frequency=None if data.frequency is None else data.frequency[known])
+    return data if known.all() else data.take(known)
 
 
 def _remarks(effect: Effect) -> list[str]:
@@ -119,10 +115,8 @@ def _fit_marker(
     counts, carries = frequencies(data), data.x[:, -1] != 0
     totals = counts.sum(), counts @ data.status, counts @ carries, counts @ (carries & data.status)
     row: dict[str, Any] = dict(zip(_COUNTS, totals, strict=False))
-    # Each marker has a stream of its own, so its numbers depend neither on the others nor on the worker.
-    stream = hashlib.sha256(repr((options.entropy, marker.name)).encode()).digest()
     try:
-        options = replace(options, entropy=int.from_bytes(stream[:8], "big") // 2)
+        options = replace(options, entropy=entropy_for(options.entropy, marker.name))
         effect = last_effect(data, model, (*names, marker.name), options, alpha)
     except (ValueError, SolverError) as error:
         return row | {"note": str(error)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,9 +43,17 @@ class SurvivalData:
     stratum: Index
     ties: str
     basis: Array | None = None
-    frequency: Index | None = field(default=None, metadata={"saved": False})
+    frequency: Index | None = None
 
     @property
     def event_times(self) -> Array:
         """Distinct event times over all strata, in order."""
         return np.unique(self.time[self.status])
+
+    def take(self, rows: Index | Mask) -> SurvivalData:
+        """Keep some rows, and the basis at their event times."""
+        parts = {name: getattr(self, name)[rows] for name in ("time", "status", "x", "offset", "start", "stratum")}
+        data = replace(self, **parts, frequency=None if self.frequency is None else self.frequency[rows])
+        if self.basis is None:
+            return data
+        return replace(data, basis=self.basis[np.searchsorted(self.event_times, data.event_times)])

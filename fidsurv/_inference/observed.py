@@ -10,7 +10,8 @@ from fidsurv._inference.breslow import frequencies
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 
-def _weight_before(values: Array, weights: Index, cuts: Array, inclusive: bool) -> Index:
+def weight_before(values: Array, weights: Index, cuts: Array, inclusive: bool) -> Index:
+    """Return the total weight of the values below each cut, and if `inclusive`, at it."""
     order = np.argsort(values)
     return np.append(0, np.cumsum(weights[order]))[
         np.searchsorted(values[order], cuts, "right" if inclusive else "left")
@@ -20,8 +21,8 @@ def _weight_before(values: Array, weights: Index, cuts: Array, inclusive: bool) 
 def at_risk(data: SurvivalData, rows: Mask, times: Array) -> Index:
     """Count those of some rows that are at risk at each time. A row that starts at 0 counts at 0."""
     start, weights = np.where(data.start == 0, -np.inf, data.start)[rows], frequencies(data)[rows]
-    entered = _weight_before(start, weights, times, data.start_inclusive)
-    return entered - _weight_before(data.time[rows], weights, times, False)
+    entered = weight_before(start, weights, times, data.start_inclusive)
+    return entered - weight_before(data.time[rows], weights, times, False)
 
 
 def kaplan_meier(data: SurvivalData, rows: Mask) -> tuple[Array, Array]:

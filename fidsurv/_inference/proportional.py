@@ -8,6 +8,7 @@ from scipy import stats
 from fidsurv._geometry.events import CoxEvents
 from fidsurv._geometry.risksets import RiskSets, locate_rows
 from fidsurv._inference.breslow import frequencies
+from fidsurv._inference.observed import weight_before
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 TRANSFORMS = ("km", "rank", "identity", "log")
@@ -16,19 +17,14 @@ TRANSFORMS = ("km", "rank", "identity", "log")
 def _transformed(data: SurvivalData, times: Array, transform: str) -> Array:
     counts = frequencies(data)
 
-    def rows_before(values: Array, limits: Array, inclusive: bool) -> Array:
-        order = np.argsort(values)
-        return np.append(0, np.cumsum(counts[order]))[
-            np.searchsorted(values[order], limits, "right" if inclusive else "left")
-        ]
-
     if transform == "km":
         distinct, place = np.unique(data.time[data.status], return_inverse=True)
-        at_risk = rows_before(data.start, distinct, data.start_inclusive) - rows_before(data.time, distinct, False)
+        entered = weight_before(data.start, counts, distinct, data.start_inclusive)
+        at_risk = entered - weight_before(data.time, counts, distinct, False)
         survival = np.cumprod(1 - np.bincount(place, counts[data.status]) / at_risk)
         return 1 - np.append(1, survival)[np.searchsorted(distinct, times)]
     if transform == "rank":
-        return (rows_before(data.time, times, False) + rows_before(data.time, times, True) + 1) / 2
+        return (weight_before(data.time, counts, times, False) + weight_before(data.time, counts, times, True) + 1) / 2
     if transform == "log" and times.min() <= 0:
         raise ValueError("transform='log' needs positive event times, and there is an event at time 0. Use 'km'.")
     return np.log(times) if transform == "log" else times

@@ -187,10 +187,6 @@ class Analysis:
 
     def take(self, rows: Index, dropped: int) -> Analysis:
         """Keep some rows, coded as all were."""
-        whole = self.rows.data
-        parts = {name: getattr(whole, name)[rows] for name in ("time", "status", "x", "offset", "start", "stratum")}
-        data = replace(whole, **parts, frequency=None if whole.frequency is None else whole.frequency[rows])
-        if whole.basis is not None:
-            data = replace(data, basis=whole.basis[np.searchsorted(whole.event_times, data.event_times)])
+        data = self.rows.data.take(rows)
         kept = PatientRows(data, self.rows.covariates[rows], self.rows.index[rows], self.rows.strata)
         return Analysis(self.spec, self.model, Counts.of(data, dropped), kept)

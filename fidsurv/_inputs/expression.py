@@ -65,7 +65,7 @@ class Expression:
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
     kinds: dict[str, ColumnKind] = field(default_factory=dict)
     obstacle: str | None = None
-    withheld: str | None = field(default=None, metadata={"saved": False})
+    withheld: str | None = None
 
     @classmethod
     def naming(cls, column: str, text: str | None = None) -> Expression:

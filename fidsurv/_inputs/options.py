@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import numbers
 from collections.abc import Iterable
 from dataclasses import fields
@@ -86,6 +87,11 @@ def entropy_from(seed: Any) -> int:
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**31))
     return whole_number("seed", seed, 0)
+
+
+def entropy_for(entropy: int, label: object) -> int:
+    """Seed a subgroup or a marker from its label, so that its numbers do not depend on which others there are."""
+    return int.from_bytes(hashlib.sha256(repr((entropy, label)).encode()).digest()[:8], "big") // 2
 
 
 def read_options(given: dict[str, Any], width: int) -> FitOptions:

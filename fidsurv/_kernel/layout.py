@@ -14,7 +14,7 @@ import numpy as np
 
 from fidsurv._geometry.events import CoxEvents
 from fidsurv._geometry.region import Region
-from fidsurv._geometry.risksets import RiskSets
+from fidsurv._geometry.risksets import RiskSets, ragged
 from fidsurv._geometry.totals import HEIGHT_TOLERANCE
 from fidsurv._solvers.newton import COMPLEMENTARITY, FEASIBILITY, STATIONARITY
 from fidsurv._types import Array, Index
@@ -83,12 +83,6 @@ def aligned(*shape: int) -> Array:
     return room[-room.ctypes.data // room.itemsize % _LANES :][: len(room) - _LANES].reshape(shape)
 
 
-def _ranges(begin: Index, length: Index) -> tuple[Index, Index]:
-    """Return the members of some ranges, one range after another, and the range that each belongs to."""
-    owner = np.repeat(np.arange(len(begin)), length)
-    return np.arange(len(owner)) + (begin - np.cumsum(length) + length)[owner], owner
-
-
 def _pieces(first: Index, last: Index, opening: Index) -> tuple[Index, Index, Index]:
     """Cut each range of groups into at most two that begin at a shared anchor. Return range, anchor and far end.
 
@@ -124,11 +118,11 @@ def lay_out(risk: RiskSets) -> Layout:
     order = np.argsort(key, kind="stable")
     key, spell, anchor, end, kind = key[order], spell[order], anchor[order], end[order], kind[order]
     opens = np.flatnonzero(np.diff(key // n_groups, prepend=-1))
-    distance, run = _ranges(np.zeros_like(opens), np.abs(end - anchor)[opens] + 1)
+    run, distance = ragged(np.zeros_like(opens), np.abs(end - anchor)[opens] + 1)
     head = opens[run]
     group = anchor[head] + np.where(kind[head] == 1, -distance, distance)
     entry = np.searchsorted(key, key[head] // n_groups * n_groups + n_groups - 1 - distance, side="right") - 1
-    term, part = _ranges(group_terms[group], n_terms[group])
+    part, term = ragged(group_terms[group], group_terms[group + 1])
     weight = np.where(kind[head][part] == 2, 1 - (term - group_terms[terms[term]]) / n_terms[terms[term]], 1.0)
     by_term = np.argsort(term, kind="stable")
     joins = np.ones(_padded(len(spell)))

@@ -22,7 +22,7 @@ cdef class Solver:
 
     cdef RiskSums sums
     cdef Quadratic model
-    cdef Py_ssize_t dim, n_events, n_walls, n_pulling
+    cdef Py_ssize_t dim, n_events, n_walls
     cdef const double[:, ::1] walls
     cdef const double[::1] bounds
     cdef double feasibility, stationarity, complementarity, first_reach, near

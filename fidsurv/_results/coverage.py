@@ -119,8 +119,6 @@ def check_coverage(
         raise ValueError("This model has no coefficient, so there is no interval to check. Add a covariate.")
     if intervals is None:
         intervals = [name for name in INTERVAL_RULES if name != "calibrated" or can_calibrate(model)]
-    if not names:
-        raise ValueError("The model has no covariate, so it has no interval to check.")
     rules = [choice("intervals", name, INTERVAL_RULES) for name in np.atleast_1d(intervals).tolist()]
     n_sims, n_draws = whole_number("n_sims", n_sims, 1), whole_number("n_draws", n_draws, int(np.ceil(2 / alpha)))
     true = _read_truth(results, truth)

@@ -20,7 +20,7 @@ from fidsurv._types import Array
 FOR_EVER = np.array([np.inf])
 # Rough costs of a row, and of each of its draws times event times. They decide only whether to warn.
 _ROW_SECONDS, _CELL_SECONDS = 1e-3, 3e-8
-# With fewer, the limits from the draws fell short in docs/validation.md.
+# With fewer, the limits from the draws fell short in docs/other-designs.md.
 _EVENTS_PER_COEFFICIENT = 5
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.columns import as_column, normalised, plain
 from fidsurv._inputs.expression import Expression, caller_scope, unboxed
 from fidsurv._inputs.formula import read_argument
-from fidsurv._inputs.options import read_options, refuse_fit_keywords
+from fidsurv._inputs.options import entropy_for, read_options, refuse_fit_keywords
 from fidsurv._inputs.outcome import strata_of
 from fidsurv._inputs.reading import read_formula
 from fidsurv._inputs.selection import Selection, complete_rows
@@ -34,9 +33,9 @@ def _fit_one(model: PHRegFiducial, options: FitOptions) -> tuple[FiducialResults
 
 
 def _stream(entropy: int, levels: tuple[Hashable, ...]) -> int:
-    """Seed a subgroup from its label, so that its numbers do not depend on which others there are."""
+    """Give the labels 1 and 1.0 the same stream."""
     key = [float(part) if isinstance(part, int) else part for part in map(plain, levels)]
-    return int.from_bytes(hashlib.sha256(repr((entropy, key)).encode()).digest()[:8], "big") // 2
+    return entropy_for(entropy, key)
 
 
 def _split(
