@@ -72,7 +72,7 @@ class PredictiveEstimator:
 
 def wants_predictive(problem: FiducialProblem, options: FitOptions) -> bool:
     """Apply `estimate="auto"`, and refuse "predictive" for a model that does not define it."""
-    defined = problem.model.log_linear and not problem.model.local
+    defined = problem.model.concave
     if options.estimate == "predictive" and not defined:
         raise ValueError(
             "estimate='predictive' needs the exponential link, and constraints that are linear. Use estimate='median'."

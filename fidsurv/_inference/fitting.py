@@ -44,7 +44,7 @@ def _set_up(data: SurvivalData, model: RiskModel, names: tuple[str, ...], option
 
 def _prediction_interval(data: SurvivalData, model: RiskModel, options: FitOptions) -> str:
     """Follow a rule that the user named, where a row's log hazard is one linear contrast."""
-    follows = options.interval != "auto" and model.log_linear and not model.local and data.basis is None
+    follows = options.interval != "auto" and model.concave and data.basis is None
     return options.interval if follows else "paper"
 
 
@@ -75,7 +75,7 @@ def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], opti
         shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in model.nonlinear)
         interval, estimator = chosen_interval(options, problem), make_estimator(problem, law, predictive)
         fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
-        far_tails = isinstance(law, SampledLaw) and model.log_linear and not model.local
+        far_tails = isinstance(law, SampledLaw) and model.concave
         fit = replace(fit, prediction_interval=_prediction_interval(data, model, options), far_tails=far_tails)
         params = np.where(fit.parameters.estimable, [estimate.value for estimate in fit.estimates], 0)
         fit = fit if np.isnan(params).any() else replace(fit, llf=problem.log_likelihood(params))

@@ -63,6 +63,11 @@ class RiskModel(ABC):
         """Whether Q(E) may be non-convex, so that only a local solver applies."""
         return bool(self.nonlinear)
 
+    @property
+    def concave(self) -> bool:
+        """Whether the log likelihood is concave on a convex set, so that its suprema are sure to be found."""
+        return self.log_linear and not self.local
+
     @abstractmethod
     def log_risk(self, eta: Array) -> Array:
         """Return the log relative risk at some linear predictors."""

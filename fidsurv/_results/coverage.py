@@ -11,7 +11,6 @@ import pandas as pd
 
 from fidsurv._exceptions import SamplingWarning, warn
 from fidsurv._inference.calibration.replicates import Replicator, replicate_limits
-from fidsurv._inference.calibration.rule import can_calibrate
 from fidsurv._inference.confidence import check_level
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.options import choice, entropy_from, whole_number
@@ -118,7 +117,7 @@ def check_coverage(
     if not names:
         raise ValueError("This model has no coefficient, so there is no interval to check. Add a covariate.")
     if intervals is None:
-        intervals = [name for name in INTERVAL_RULES if name != "calibrated" or can_calibrate(model)]
+        intervals = [name for name in INTERVAL_RULES if name != "calibrated" or model.concave]
     rules = [choice("intervals", name, INTERVAL_RULES) for name in np.atleast_1d(intervals).tolist()]
     n_sims, n_draws = whole_number("n_sims", n_sims, 1), whole_number("n_draws", n_draws, int(np.ceil(2 / alpha)))
     true = _read_truth(results, truth)

@@ -14,7 +14,6 @@ from fidsurv._inference.calibration.from_draws import scheffe_test
 from fidsurv._inference.calibration.hypothesis import in_coordinates, testable_part
 from fidsurv._inference.calibration.joint import JointTest, likelihood_ratio_test
 from fidsurv._inference.calibration.linear import linear_ratio_test
-from fidsurv._inference.calibration.rule import can_calibrate
 from fidsurv._inference.confidence import Figure, p_value
 from fidsurv._inference.fit import Finding
 from fidsurv._inference.problem import FiducialProblem, numerical_work
@@ -96,7 +95,7 @@ def best_test(results: Fitted, rows: Array, null: Array, n_sims: int | None = No
     if not len(rows):
         return JointTest(np.nan, 0, Figure(np.nan, np.nan), "none: the data cannot identify the hypothesis")
     linear = analysis.model.polyhedral and not analysis.model.local
-    has_ratio = linear or can_calibrate(analysis.model)
+    has_ratio = linear or analysis.model.concave
     if has_ratio and analysis.kept_rows is None:
         reason = ", since the rows were removed"
     elif has_ratio:

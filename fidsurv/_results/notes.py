@@ -106,12 +106,7 @@ def _method(analysis: Analysis, fit: Fit) -> Iterator[str]:
     for method in dict.fromkeys(one.record.method for one in fit.findings if one.rule == fit.interval == "calibrated"):
         yield f"Calibration: {method}."
     yield fit.estimator.description
-    if (
-        fit.interval == "mid"
-        and model.log_linear
-        and not model.local
-        and has_few_events(counts.events, fit.parameters.dim)
-    ):
+    if fit.interval == "mid" and model.concave and has_few_events(counts.events, fit.parameters.dim):
         yield (
             f"With so few {model.scale.events} per coefficient, interval='calibrated' keeps closer to its level "
             "on each side, and is usually shorter."

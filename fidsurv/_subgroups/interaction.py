@@ -32,7 +32,7 @@ def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int,
     count, width, rows = len(groups), len(whole.spec.names), sum(map(len, groups))
     if count < 2:
         return untested("none: fewer than two subgroups have an estimate")
-    if not whole.model.log_linear or whole.model.local:
+    if not whole.model.concave:
         return untested("none: it needs the exponential link and linear constraints")
     if count * width > MOST_COEFFICIENTS or count * width * rows > MOST_DESIGN_CELLS:
         return untested(f"none: together the subgroups have {count * width} coefficients, too many")

@@ -8,15 +8,9 @@ from fidsurv._inference.calibration.interval import USUAL_SIMS, calibrate
 from fidsurv._inference.confidence import Affine, ConfidenceDistribution
 from fidsurv._inference.fit import Finding, Fit, unit_contrast
 from fidsurv._inference.problem import FiducialProblem
-from fidsurv._models.base import RiskModel
 from fidsurv._types import Array
 
 _NAME = "calibrated"
-
-
-def can_calibrate(model: RiskModel) -> bool:
-    """Tell whether the likelihood is concave on a convex set, so that its suprema are sure to be found."""
-    return model.log_linear and not model.local
 
 
 class CalibratedRule:
@@ -35,7 +29,7 @@ class CalibratedRule:
 
     def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
         """Simulate them. A given `n_draws` scales the simulations as it does the draws."""
-        if not can_calibrate(problem.model):
+        if not problem.model.concave:
             raise ValueError(
                 "interval='calibrated' needs the Cox model with linear constraints at most, whose likelihood has one "
                 "top. For this model use interval='mid' or 'conservative'."

@@ -124,7 +124,7 @@ class Integrated(NamedTuple):
 def wants_exact(problem: FiducialProblem, options: FitOptions) -> bool:
     """Tell whether a fit is to be exact. Raise a ValueError if that was asked for and cannot be."""
     dim = problem.coordinates.dim
-    if not problem.model.log_linear or problem.model.local:
+    if not problem.model.concave:
         obstacle = "needs the exponential link, and no nonlinear constraint"
     elif dim != 1:
         obstacle = f"needs one free coefficient, and this model has {dim}"
