@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from fidsurv import load, phreg_fiducial
+from fidsurv._geometry.events import CoxEvents
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._types import SurvivalData
 
 
 def fit(formula, data, status="status", **options):
@@ -52,6 +55,13 @@ def cohort(n=60, seed=0, ties=False):
     data["g"], data["o"] = rng.integers(2, size=n), rng.normal(scale=0.3, size=n).round(2)
     data["start"] = np.floor(data["time"] * rng.random(n) * (rng.random(n) < 0.4))
     return data
+
+
+def events_of(data, ties="breslow", axes=None):
+    """Return the Cox events of a cohort's `arm` and `z`."""
+    parts = data["time"], data["status"] == 1, data[["arm", "z"]].astype(float), data["o"], data["start"]
+    rows = SurvivalData(*(part.to_numpy() for part in parts), False, data["g"].to_numpy(), ties)
+    return CoxEvents(RiskSets.from_data(rows).centred(), np.zeros(2), np.eye(2) if axes is None else axes)
 
 
 def split(data, at):

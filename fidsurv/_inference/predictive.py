@@ -8,16 +8,16 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from fidsurv._geometry.events import Events, Expansion
-from fidsurv._geometry.likelihood import maximise
+from fidsurv._geometry.events import Events
 from fidsurv._geometry.region import Region
 from fidsurv._inference.distribution import mean_covariance
 from fidsurv._inference.draws import Draws
 from fidsurv._inference.fit import SamplingReport
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._kernel import compiled
+from fidsurv._kernel.summit import maximise
 from fidsurv._solvers.driver import chunks
-from fidsurv._types import Array, Index
+from fidsurv._types import Array
 
 # Draws times numbers held per draw: a small part of a fit. Larger data have scores that are nearly linear.
 _BUDGET, _FEWEST_SCORED = 4_000_000, 400
@@ -25,24 +25,6 @@ _BUDGET, _FEWEST_SCORED = 4_000_000, 400
 _BARRIERS, _ON_WALL = (1e-2, 1e-5, 1e-8, 1e-11), 1e-6
 # The information at 0 is the identity. Where it has sunk to rounding, Newton's method has run off to infinity.
 _FLAT = 1e-12
-
-
-class _Tilted:
-    """Events whose sum gains a linear term."""
-
-    def __init__(self, events: Events, slope: Array) -> None:
-        self._events, self._share = events, slope / events.size
-        self.size, self.dim, self.cost = events.size, events.dim, events.cost
-
-    def values(self, z: Array, escape: Array | None = None) -> Array:
-        return self._events.values(z) + (z @ self._share)[:, None]
-
-    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
-        value, gradient, curvature = self._events.expand(z, None, which)
-        return Expansion(value + (z @ self._share)[:, None], gradient + self._share, curvature)
-
-    def narrowed(self, which: Index) -> tuple[Events, Index]:
-        return self, which
 
 
 def scores(events: Events, z: Array, escape: Array) -> Array:
@@ -78,9 +60,9 @@ def predictive_point(problem: FiducialProblem, draws: Draws, report: SamplingRep
     inverse = np.linalg.pinv(coordinates.transform / scale[:, None])
     z = (draws.finite[:, problem.kept] - coordinates.origin) / scale @ inverse.T
     score, covariance = _mean_score(events, z, draws.escape[:, problem.kept], report)
-    region, point = Region(_Tilted(events, score), coordinates.walls, coordinates.bounds), coordinates.inside
+    region, point = Region(events, coordinates.walls, coordinates.bounds), coordinates.inside
     for barrier in _BARRIERS if len(region.walls) else (0.0,):
-        point = maximise(region, point, barrier)[0]
+        point = maximise(region, point, barrier, score)[0]
     binding = region.walls[region.bounds - region.walls @ point < _ON_WALL]
     free = linalg.null_space(binding) if len(binding) else np.eye(len(point))
     information = free.T @ problem.model.information(events, point, np.ones(len(point))) @ free

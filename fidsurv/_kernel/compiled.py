@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.random import Generator
@@ -38,9 +38,14 @@ def _say_why_slow() -> None:
     )
 
 
+def is_compilable(events: Events) -> TypeGuard[CoxEvents]:
+    """Tell whether some events are of the kind that the compiled kernel is written for."""
+    return isinstance(events, CoxEvents) and events.risk.basis is None
+
+
 def can_compile(events: Events) -> bool:
     """Tell whether the compiled kernel serves some events. If it would but was not built, say so, once."""
-    if not (isinstance(events, CoxEvents) and events.risk.basis is None):
+    if not is_compilable(events):
         return False
     if native is None:
         _say_why_slow()

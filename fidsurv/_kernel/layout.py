@@ -80,7 +80,7 @@ def _padded(size: int) -> int:
 def aligned(*shape: int) -> Array:
     """Return zeros that start on a cache line. A vector that straddles two costs twice as much to load."""
     room = np.zeros(math.prod(shape) + _LANES)
-    return room[-room.ctypes.data // room.itemsize % _LANES :][: len(room) - _LANES].reshape(shape)
+    return room[-room.__array_interface__["data"][0] // room.itemsize % _LANES :][: len(room) - _LANES].reshape(shape)
 
 
 def _pieces(first: Index, last: Index, opening: Index) -> tuple[Index, Index, Index]:

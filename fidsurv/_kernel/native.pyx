@@ -2,6 +2,7 @@
 """The compiled kernel. Each function takes flat arrays, makes its own workspace, and works without the GIL."""
 
 cimport cython
+from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, copysign, exp, fabs, isfinite, log, log1p, sqrt
 from libc.stdint cimport uint32_t, uint64_t
@@ -17,6 +18,7 @@ include "sums.pxi"
 include "quadratic.pxi"
 include "solve.pxi"
 include "chain.pxi"
+include "newton.pxi"
 
 
 def advance(design, proposal, pace, generator, thresholds, z, double[:, ::1] kept_z, double[:, ::1] kept_e, rescue):
@@ -100,6 +102,19 @@ def project(const double[:, ::1] rows, const double[:, ::1] w, double tolerance)
                 for k in range(dim):
                     add_scaled(&face[i, k, 0], model.axes[j, k], &model.axes[j, 0], dim)
     return np.asarray(face), np.asarray(solved).view(bool)
+
+
+def summit(design, double[::1] z, double barrier, tilt, int most_steps, tuning):
+    """Move z, in place, to the top of the likelihood. Return the lower triangle of the curvature there."""
+    cdef Newton newton = Newton(design, z, barrier, tilt, tuning)
+    cdef bint going
+    for _ in range(most_steps):
+        with nogil:
+            going = newton.advance()
+        PyErr_CheckSignals()
+        if not going:
+            break
+    return np.asarray(newton.bend)
 
 
 def scores(design, const double[:, ::1] z, const double[:, ::1] direction):

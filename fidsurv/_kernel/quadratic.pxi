@@ -21,6 +21,19 @@ cdef bint cholesky(double *matrix, Py_ssize_t size) noexcept nogil:
     return True
 
 
+cdef bint factorise(double *factor, const double *matrix, double ridge, Py_ssize_t size) noexcept nogil:
+    """Write the Cholesky factor of a lower triangle plus a ridge, which grows if rounding has left it indefinite."""
+    cdef Py_ssize_t i
+    for _ in range(8):
+        copy(factor, matrix, size * size)
+        for i in range(size):
+            factor[i * size + i] += ridge
+        if cholesky(factor, size):
+            return True
+        ridge *= 100
+    return False
+
+
 @cython.final
 cdef class Quadratic:
     """The caller fills in `normals`, `lengths` and `room` for `size` constraints, and sets the metric B.

@@ -125,16 +125,10 @@ cdef class Solver:
             for i in range(dim):
                 scale += self.bend[i, i]
             add_scaled(&self.bend[0, 0], scale, pinned, dim * dim)
-        # Rounding can leave the curvature of a nearly linear constraint slightly negative.
-        for _ in range(8):
-            copy(&self.factor[0, 0], &self.bend[0, 0], dim * dim)
-            for i in range(dim):
-                self.factor[i, i] += ridge
-            if cholesky(&self.factor[0, 0], dim):
-                self.model.set_metric(&self.factor[0, 0])
-                return True
-            ridge *= 100
-        return False
+        if not factorise(&self.factor[0, 0], &self.bend[0, 0], ridge, dim):
+            return False
+        self.model.set_metric(&self.factor[0, 0])
+        return True
 
     cdef bint solve(self, double *z, const double *thresholds, const double *w, const double *pinned) noexcept nogil:
         """Move z to the maximum, and tell whether that is certified. `pinned` projects on the idle directions."""

@@ -11,9 +11,9 @@ import numpy as np
 
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints
 from fidsurv._geometry.events import Events
-from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
+from fidsurv._kernel.summit import maximise
 from fidsurv._spaces.base import Space
 from fidsurv._spaces.local import SmoothConstraint
 from fidsurv._types import Array, Mask, SurvivalData

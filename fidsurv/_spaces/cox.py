@@ -11,7 +11,7 @@ from scipy import linalg
 from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.cox import cox_events
-from fidsurv._geometry.likelihood import centre_and_spread
+from fidsurv._geometry.likelihood import Maximiser, centre_and_spread, maximise
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._solvers.driver import Solver
@@ -45,7 +45,7 @@ def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
 class CoxSpace:
     """E is sampled on the fully reduced problem, in the coordinates orthogonal to the recession cone."""
 
-    def __init__(self, risk: RiskSets, coordinates: Coordinates) -> None:
+    def __init__(self, risk: RiskSets, coordinates: Coordinates, maximiser: Maximiser = maximise) -> None:
         self.coordinates = coordinates
         self.cone = recession_cone(risk, coordinates)
         risk, transform = risk.centred(), coordinates.transform
@@ -59,7 +59,7 @@ class CoxSpace:
         events = cox_events(risk, coordinates.origin, transform @ self._axes, direct)
         self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.bounds[stands], escape)
         inside = coordinates.inside @ self._axes
-        self.centre, self.spread = centre_and_spread(self.region, inside, barrier=1.0)
+        self.centre, self.spread = centre_and_spread(self.region, inside, maximiser)
         self.first_point = inside if self.cone.dim else self.centre
 
     def _problems(self, state: State, w: Array) -> CoxProblems:

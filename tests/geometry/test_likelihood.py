@@ -1,44 +1,62 @@
+"""Both versions of Newton's method, against the definition of the likelihood."""
+
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracles import event_functions
-from samples import cohort
-from statsmodels.duration.hazard_regression import PHReg
+from samples import cohort, events_of
 
-from fidsurv import PHRegFiducial
+from fidsurv._geometry import likelihood
+from fidsurv._geometry.region import Region
+from fidsurv._kernel import summit
+
+pytestmark = pytest.mark.parametrize("maximise", [likelihood.maximise, summit.maximise], ids=["numpy", "compiled"])
+NO_WALLS = np.empty((0, 2)), np.empty(0)
+
+
+def slope_and_curvature(loss, point, step=1e-4):
+    steps = step * np.eye(len(point))
+
+    def slope(at):
+        return np.array([loss(at + one) - loss(at - one) for one in steps]) / (2 * step)
+
+    return slope(point), np.array([slope(point + one) - slope(point - one) for one in steps]) / (2 * step)
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
-@pytest.mark.parametrize("extras", [[], ["strata"], ["entry"], ["strata", "entry", "offset"]])
-@pytest.mark.parametrize("n", [30, 400])
-def test_likelihood_score_and_hessian_agree_with_phreg(ties, extras, n):
-    data = cohort(n, ties=True)
-    columns = {"strata": data["g"], "entry": data["start"] + 0.5, "offset": data["o"]}
-    arguments = dict(status=data["status"], ties=ties, **{name: columns[name] for name in extras})
-    ours, theirs = (model(data["time"], data[["arm", "z"]], **arguments) for model in (PHRegFiducial, PHReg))
-    for method in ("loglike", "score", "hessian"):
-        assert_allclose(getattr(ours, method)([0.3, -0.8]), getattr(theirs, method)(np.array([0.3, -0.8])), rtol=1e-9)
+@pytest.mark.parametrize("walled", [False, True])
+@pytest.mark.parametrize("tilt", [None, np.array([1.5, -4.0])])
+def test_the_top_is_level_and_the_spread_inverts_its_curvature(maximise, ties, walled, tilt):
+    data = cohort(80, 2, ties=True)
+    walls, bounds = (np.array([[-1.0, 0], [1, 2]]), np.array([0.1, 0.6])) if walled else NO_WALLS
+
+    def loss(point):
+        events = event_functions(data, ["arm", "z"], point[None], efron=ties == "efron").sum()
+        return events + (0 if tilt is None else tilt @ point) - 0.7 * np.log(bounds - walls @ point).sum()
+
+    start = np.zeros(2)
+    top, spread = maximise(Region(events_of(data, ties), walls, bounds), start, 0.7, tilt)
+    slope, curvature = slope_and_curvature(loss, top)
+    assert_allclose(slope, 0, atol=1e-4)
+    assert_allclose(spread.T @ curvature @ spread, np.eye(2), atol=1e-4)
+    assert not start.any()
 
 
-@pytest.mark.parametrize("b", [-30, 400, -5000])
-def test_likelihood_is_accurate_far_out_with_late_entry(b):
-    data = cohort(200)
-    model = PHRegFiducial.from_formula("time ~ z", data, status="status", start="start")
-    expected = -event_functions(data.drop(columns=["g", "o"]), ["z"], np.array([[b]])).sum()
-    assert_allclose(model.loglike([b]), expected, rtol=1e-11)
-    assert np.isfinite(model.score([b])).all()
+@pytest.mark.parametrize("start", [[0.0, 0.0], [40.0, -25.0]])
+def test_a_top_far_out_on_a_flat_likelihood(maximise, start):
+    # Two strata of two rows, for each column. The likelihood is 1 / (1 + e^-b) / (1 + e^(b - 30)), with its top at 15.
+    data = cohort(8).assign(time=[1, 2] * 4, status=[1, 0] * 4, start=0, g=np.repeat(range(4), 2))
+    data = data.assign(arm=[1, 0, 0, 1, 0, 0, 0, 0], z=[0, 0, 0, 0, 1, 0, 0, 1], o=[0, 0, 30, 0, 0, 0, 4, 0])
+    top, _ = maximise(Region(events_of(data), *NO_WALLS), np.array(start), 0.0)
+    assert_allclose(top, [15, 2], atol=1e-5)
 
 
-def test_entry_is_inclusive_and_start_is_not():
-    # At t = 1 the risk set is {1} or {1, 2}, so the likelihood at b = 0 is 1 or 1/2.
-    data = pd.DataFrame({"time": [1, 2], "status": [1, 0], "x": [0, 1], "late": [0, 1]})
-    assert PHRegFiducial.from_formula("time ~ x", data, "status", start="late").loglike([0]) == 0
-    with pytest.warns(UserWarning, match="pass start="):
-        assert_allclose(PHRegFiducial.from_formula("time ~ x", data, "status", entry="late").loglike([0]), -np.log(2))
-
-
-def test_efrons_rule_when_everyone_at_risk_fails_together():
-    # L = e^b / ((1 + e^b) (1 + e^b) / 2)
-    model = PHRegFiducial([1, 1], [0.0, 1.0], [1, 1], ties="efron")
-    assert_allclose(model.loglike([1.0]), 1 - 2 * np.log1p(np.e) + np.log(2))
+def test_under_separation_it_maximises_what_is_left_in_the_limit(maximise):
+    data = cohort(60, 3)
+    data["arm"] *= 1 - data["status"]
+    region = Region(
+        events_of(data, axes=np.array([[0.0], [1.0]])), np.empty((0, 1)), np.empty(0), np.array([[-1.0, 0]])
+    )
+    top, _ = maximise(region, np.zeros(1), 0.0)
+    slope, _ = slope_and_curvature(lambda z: event_functions(data, ["arm", "z"], np.array([[-50, z[0]]])).sum(), top)
+    assert_allclose(slope, 0, atol=1e-6)

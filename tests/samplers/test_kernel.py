@@ -10,27 +10,18 @@ import pytest
 from empty_cells import data_set
 from numpy.testing import assert_allclose
 from oracles import event_functions
-from samples import cohort, fit, tiny_separated
+from samples import cohort, events_of, fit, tiny_separated
 
-from fidsurv._geometry.events import CoxEvents
 from fidsurv._geometry.region import Region
-from fidsurv._geometry.risksets import RiskSets
 from fidsurv._kernel import compiled
 from fidsurv._kernel.layout import design_of, lay_out
 from fidsurv._samplers import chains
 from fidsurv._samplers.progress import Progress
 from fidsurv._solvers.driver import Solver
 from fidsurv._spaces.base import State
-from fidsurv._types import SurvivalData
 
 native = pytest.importorskip("fidsurv._kernel.native")
 COLUMNS = ["arm", "z"]
-
-
-def events_of(data, ties="breslow"):
-    parts = data["time"], data["status"] == 1, data[COLUMNS].astype(float), data["o"], data["start"]
-    rows = SurvivalData(*(part.to_numpy() for part in parts), False, data["g"].to_numpy(), ties)
-    return CoxEvents(RiskSets.from_data(rows).centred(), np.zeros(2), np.eye(2))
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
