@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,14 @@ from scipy import special
 LOWER, UPPER = -1, 1
 # Tails keep three digits down to here, close to where floating point ends.
 SMALLEST_TAIL = 1e-300
+
+
+class Source(Enum):
+    """What an interval rule reads, which is what must be sampled precisely."""
+
+    DRAWS = auto()
+    ENDS = auto()
+    ROWS = auto()
 
 
 class Figure(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from fidsurv._inference.calibration.rule import CalibratedRule
-from fidsurv._inference.confidence import ConfidenceDistribution
+from fidsurv._inference.confidence import ConfidenceDistribution, Source
 from fidsurv._inference.fit import Fit, FitOptions
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
@@ -31,6 +31,9 @@ class IntervalRule(Protocol):
     def outer(self) -> bool:
         """Whether each limit comes from the end of a range that lies on its own side."""
 
+    def source(self, dim: int) -> Source:
+        """Return what it reads when so many coefficients are free."""
+
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Tell whether it needs work on the rows before it can serve some contrasts."""
 
@@ -46,6 +49,10 @@ class DrawsRule:
 
     title, description = "fiducial", "quantiles of the fiducial distribution"
     outer = False
+
+    def source(self, dim: int) -> Source:
+        """Return the draws."""
+        return Source.DRAWS
 
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Never."""
@@ -68,13 +75,13 @@ class EndsRule:
     description: str
     outer: bool
 
-    def _same_as_draws(self, fit: Fit) -> bool:
-        # In one dimension a draw is one end or the other, with equal chances.
-        return not self.outer and fit.parameters.dim <= 1
+    def source(self, dim: int) -> Source:
+        """Return the ends, but for pooling in one dimension, where a draw is either end with equal chances."""
+        return Source.ENDS if self.outer or dim > 1 else Source.DRAWS
 
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Tell whether some ends have yet to be solved for."""
-        return not self._same_as_draws(fit) and fit.law.lacks_ends(contrasts)
+        return self.source(fit.parameters.dim) is Source.ENDS and fit.law.lacks_ends(contrasts)
 
     def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
         """Solve for the ends."""
@@ -82,7 +89,9 @@ class EndsRule:
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
         """Return that of the ends."""
-        return fit.law.of_draws(contrast) if self._same_as_draws(fit) else fit.law.of_ends(contrast, not self.outer)
+        if self.source(fit.parameters.dim) is Source.DRAWS:
+            return fit.law.of_draws(contrast)
+        return fit.law.of_ends(contrast, not self.outer)
 
 
 INTERVAL_RULES: dict[str, IntervalRule] = {

@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fidsurv._inference.confidence import ConfidenceDistribution, Figure
+from fidsurv._inference.confidence import ConfidenceDistribution, Figure, Source
 from fidsurv._inference.distribution import Empirical, finite_median, spread
 from fidsurv._inference.draws import Draws, Parameters
+from fidsurv._inference.ends import later_ends, precise_ends
 from fidsurv._inference.fit import FitOptions, SamplingReport, same_contrast, unit_contrast
+from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
 from fidsurv._inference.problem import FiducialProblem
-from fidsurv._inference.sampling import sample, solve_ends
+from fidsurv._inference.sampling import make_schedule, sample
 from fidsurv._samplers.diagnostics import median_error
+from fidsurv._samplers.driver import running
 from fidsurv._spaces.base import State
 from fidsurv._types import Array
 
@@ -39,8 +42,15 @@ class SampledLaw:
 
     @classmethod
     def of(cls, problem: FiducialProblem, options: FitOptions) -> SampledLaw:
-        """Run the chains."""
-        return cls(*sample(problem, options))
+        """Run the chains. If the rule reads ends, find the coefficients' while the states are at hand."""
+        schedule, parameters = make_schedule(problem, options), problem.parameters
+        source = INTERVAL_RULES[chosen_interval(options, problem)].source(parameters.dim)
+        with running(problem.space, schedule, "Fiducial draws", source is Source.ENDS and not schedule.slow) as run:
+            law = cls(*sample(run, problem, options.n_draws, give_limits=source is Source.DRAWS))
+            if not run.gives_ends:
+                return law
+            units = law._missing_ends(np.eye(len(problem.names))[parameters.estimable])
+            return law._holding(units, precise_ends(run, problem, options, units), schedule.n_chains)
 
     @property
     def parameters(self) -> Parameters:
@@ -69,18 +79,21 @@ class SampledLaw:
     def _known_ends(self, unit: Array) -> Ends | None:
         return next((ends for ends in self.ends if same_contrast(ends.contrast, unit)), None)
 
-    def _missing_ends(self, contrasts: Array) -> list[Array]:
+    def _missing_ends(self, contrasts: Array) -> Array:
         units = {(unit := unit_contrast(row)[0]).tobytes(): unit for row in contrasts[self.draws.scales(contrasts) > 0]}
-        return [unit for unit in units.values() if self._known_ends(unit) is None]
+        return np.array([unit for unit in units.values() if self._known_ends(unit) is None])
 
     def lacks_ends(self, contrasts: Array) -> bool:
         """Tell whether the ends of any of some contrasts have yet to be solved for."""
-        return bool(self._missing_ends(contrasts))
+        return bool(len(self._missing_ends(contrasts)))
 
     def with_ends(self, problem: FiducialProblem, options: FitOptions, contrasts: Array) -> SampledLaw:
         """Solve for those that are missing."""
-        units = np.array(self._missing_ends(contrasts))
-        values, n_chains = solve_ends(problem, options, units, len(self.draws.finite), self.states)
+        units, schedule = self._missing_ends(contrasts), make_schedule(problem, options)
+        values = later_ends(problem, options, schedule, units, len(self.draws.finite), self.states)
+        return self._holding(units, values, schedule.n_chains)
+
+    def _holding(self, units: Array, values: list[Array], n_chains: int) -> SampledLaw:
         snapped = (self.draws.snapped(ends, np.array([unit, unit])).T for ends, unit in zip(values, units, strict=True))
         found = (Ends(unit, low, high, n_chains) for unit, (low, high) in zip(units, snapped, strict=True))
         return replace(self, ends=(*self.ends, *found))

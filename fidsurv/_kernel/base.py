@@ -20,7 +20,7 @@ class Proposal(NamedTuple):
 class Rounds(NamedTuple):
     """Where the chains now are, the states to draw from, and the share of the short moves that were accepted.
 
-    `visited` is ordered by iteration and then by chain.
+    `visited` is ordered by iteration and then by chain. Its thresholds may be those of each round's last state alone.
     """
 
     state: State

@@ -76,7 +76,10 @@ def scores(events: Events, z: Array, escape: Array) -> Array:
 
 
 class CompiledSpace:
-    """A Cox space whose `draw` and `highest` are compiled. `move_work` and `solve_work` count what each costs."""
+    """A Cox space whose `draw` and `highest` are compiled.
+
+    It counts the work of a move, of a solve, and of turning a state into a draw or into every coefficient's ends.
+    """
 
     def __init__(self, space: Space) -> None:
         assert isinstance(space, CoxSpace) and isinstance(space.region.events, CoxEvents)
@@ -87,10 +90,8 @@ class CompiledSpace:
         self._flat_faces: dict[bytes, Cone | None] = {}
         self.move_work = _move_work(self.design)
         self.solve_work = (8 + space.coordinates.dim) * self.move_work
-
-    def use_work(self, for_ends: bool) -> float:
-        """Return the work of turning a state into a draw, or into the ends of every coefficient."""
-        return self.solve_work * (2 * self.space.coordinates.dim if for_ends else bool(self.space.cone.dim))
+        self.draw_work = self.solve_work * bool(space.cone.dim)
+        self.ends_work = self.solve_work * 2 * space.coordinates.dim
 
     @cached_property
     def _unreduced(self) -> Design:
@@ -114,7 +115,7 @@ class CompiledSpace:
     def _on_faces(self, solver: Solver, state: State, objective: Array, direction: Array, face: Array) -> Array:
         z, solved = self._maximise(solver, state, objective, direction, face)
         if (left := np.flatnonzero(~solved)).size:
-            parts = State(state.thresholds[left], state.z[left]), objective[left], direction[left], face[left]
+            parts = state.take(left), objective[left], direction[left], face[left]
             z[left] = self.space.on_faces(solver, *parts)
         return z
 
@@ -158,7 +159,7 @@ class CompiledSpace:
             objective = np.tile(unit @ space._axes, (count, 1))
             z, solved = self._maximise(solver, state, objective)
             if (left := np.flatnonzero(~solved)).size:
-                z[left] = space.vertex(solver, State(state.thresholds[left], state.z[left]), objective[left]).z
+                z[left] = space.vertex(solver, state.take(left), objective[left]).z
             z = z @ space._axes.T
         else:
             parts = (np.repeat(part[None], count, axis=0) for part in (unit, face.interior, face.span @ face.span.T))
@@ -177,7 +178,7 @@ class Pace(NamedTuple):
 class CompiledKernel:
     """Each chain has its own random stream, so neither threads nor the lengths of the calls change a number.
 
-    A round is ``pace.solves`` solves. The states visited have thresholds only if `with_thresholds` is set.
+    A round is ``pace.solves`` solves. Only its last state has thresholds, unless `with_thresholds` is set.
     """
 
     def __init__(self, compiled: CompiledSpace, solver: Solver, streams: list[Generator], pace: Pace) -> None:
@@ -193,19 +194,18 @@ class CompiledKernel:
     def advance(self, state: State, proposal: Proposal, rounds: int) -> Rounds:
         """Run some rounds of each chain."""
         thresholds, z = np.array(state.thresholds, order="C"), np.array(state.z, order="C")
-        kept = (len(z), rounds * self.pace.keeps)
-        kept_e, kept_z = np.empty((*kept, thresholds.shape[1] * self.with_thresholds)), np.empty((*kept, z.shape[1]))
+        kept_z = np.empty((len(z), rounds * self.pace.keeps, z.shape[1]))
+        kept_e = np.empty((len(z), kept_z.shape[1] if self.with_thresholds else rounds, thresholds.shape[1]))
         centre, root = np.ascontiguousarray(proposal.centre), np.ascontiguousarray(proposal.root)
         tuning = centre, root, np.ascontiguousarray(np.linalg.inv(root)), proposal.freedom, proposal.stride
 
         def run(i: int) -> tuple[int, int, int]:
-            room = kept_z[i], kept_e[i] if self.with_thresholds else None
-            chain = self.streams[i], thresholds[i], z[i]
-            return native.advance(self.compiled.design, tuning, self.pace, *chain, *room, self._rescue)
+            chain = self.streams[i], thresholds[i], z[i], kept_z[i], kept_e[i]
+            return native.advance(self.compiled.design, tuning, self.pace, *chain, self._rescue)
 
         solved, tried, accepted = np.sum(self.solver.map(run, range(len(z))), axis=0)
         self.solver.count("compiled", solved)
-        visited = State(*(part.swapaxes(0, 1).reshape(kept[0] * kept[1], -1) for part in (kept_e, kept_z)))
+        visited = State(*(part.swapaxes(0, 1).reshape(-1, part.shape[2]) for part in (kept_e, kept_z)))
         return Rounds(State(thresholds, z), visited, accepted / tried if tried else 1.0)
 
     def _rescue(self, thresholds: Array, z: Array, w: Array) -> tuple[Array, Index, Array]:

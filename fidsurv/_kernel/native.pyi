@@ -13,7 +13,7 @@ def advance(
     thresholds: Array,
     z: Array,
     kept_z: Array,
-    kept_e: Array | None,
+    kept_e: Array,
     rescue: Callable[[Array, Array, Array], tuple[Array, Index, Array]],
 ) -> tuple[int, int, int]: ...
 def maximise(

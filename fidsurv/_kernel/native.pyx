@@ -24,14 +24,13 @@ include "newton.pxi"
 def advance(design, proposal, pace, generator, thresholds, z, double[:, ::1] kept_z, double[:, ::1] kept_e, rescue):
     """Run one chain from (thresholds, z), which change in place, until `kept_z` is full.
 
-    `kept_e`, unless it is None, gets each kept state's thresholds. `rescue` maps the (thresholds, z, w) of a solve
-    that was not certified to its point, its active constraints in order, and their forces.
-    Returns the numbers of solves certified, and of full moves tried and accepted.
+    `kept_e` gets the thresholds of every kept state or, if it is shorter, of each round's last. `rescue` maps the
+    (thresholds, z, w) of a solve that was not certified to its point, its active constraints in order, and their
+    forces. Returns the numbers of solves certified, and of full moves tried and accepted.
     """
     cdef Chain chain = Chain(design, proposal, generator, thresholds, z)
-    cdef Py_ssize_t solve, keep, solves, keeps, moves, kept = 0
+    cdef Py_ssize_t solve, keep, solves, keeps, moves, kept = 0, every = len(kept_z) // len(kept_e)
     solves, keeps, moves = pace
-    cdef bint with_thresholds = kept_e is not None
     with nogil:
         while kept < kept_z.shape[0]:
             for solve in range(solves):
@@ -40,15 +39,16 @@ def advance(design, proposal, pace, generator, thresholds, z, double[:, ::1] kep
                         point, active, forces = rescue(thresholds, z, np.array(chain.w))
                         chain.adopt(point, active, forces)
                 chain.prepare_moves()
-                for keep in range(keeps):
-                    chain.walk(moves)
-                    if keep == keeps - 1 or (with_thresholds and solve == solves - 1):
-                        chain.rebuild()
-                    if solve == solves - 1:
-                        copy(&kept_z[kept, 0], &chain.z[0], chain.dim)
-                        if with_thresholds:
-                            copy(&kept_e[kept, 0], &chain.thresholds[0], chain.n_events)
-                        kept += 1
+                if solve < solves - 1:
+                    chain.walk(keeps * moves)
+                    chain.rebuild()
+            for keep in range(keeps):
+                chain.walk(moves)
+                copy(&kept_z[kept, 0], &chain.z[0], chain.dim)
+                if (keep + 1) % every == 0:
+                    chain.rebuild()
+                    copy(&kept_e[kept // every, 0], &chain.thresholds[0], chain.n_events)
+                kept += 1
     return chain.solved, chain.tried, chain.accepted
 
 

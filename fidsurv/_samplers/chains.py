@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -52,14 +52,22 @@ class Sampler(Protocol):
         """Tune on the warm-up's points (rounds, chains, dim)."""
 
 
+class Batch(NamedTuple):
+    """The states to draw from, and those of them that are spaced for ends. Each is by iteration and then by chain."""
+
+    visited: State
+    spaced: State
+
+
 class Chains(Protocol):
-    """Chains after `warm_up` rounds. `state_work` is the work behind each state that they give."""
+    """Chains after `warm_up` rounds. `state_work` is the work behind each state, and one in `spacing` is spaced."""
 
     warm_up: int
     state_work: float
+    spacing: int
 
-    def extend(self, length: int) -> Iterator[State]:
-        """Yield batches of states, by iteration and then by chain, until each chain has given `length` more."""
+    def extend(self, length: int) -> Iterator[Batch]:
+        """Yield batches until each chain has visited `length` more states."""
 
 
 def _correlations(space: Space, history: Array) -> Array:
@@ -74,8 +82,18 @@ def _rounds_to_forget(correlations: Array) -> int:
     return min(_MOST_WARM_UP, math.ceil(math.log(_FORGOTTEN) / math.log(correlations.max())) + 1)
 
 
+def _thinning(correlations: Array, use: float) -> int:
+    """Return how many rounds to run for each state, if using it costs as much as `use` rounds."""
+    rounds = np.arange(1, _MOST_SOLVES)
+    typical, worst = correlations.mean() ** rounds, correlations.max() ** rounds
+    effort = (rounds + max(use, _LEAST_USE)) * (1 + typical) / (1 - typical)
+    return int(rounds[max(int(np.argmin(effort)), int(np.count_nonzero(worst[:-1] > _MOST_ALIKE)))])
+
+
 class ShortChains:
     """Chains in lock-step, which share NumPy's overhead. States come at least `batch` at a time."""
+
+    spacing = 1
 
     def __init__(
         self, space: Space, sampler: Sampler, n_chains: int, n_burn: int | None, batch: int, progress: Progress
@@ -95,24 +113,24 @@ class ShortChains:
             progress.step(needed - len(history))
         self.warm_up = len(history)
 
-    def extend(self, length: int) -> Iterator[State]:
-        """Yield batches of states until each chain has given `length` more."""
+    def extend(self, length: int) -> Iterator[Batch]:
+        """Yield batches until each chain has visited `length` more states."""
         waiting = []
         for left in reversed(range(math.ceil(length / self._sampler.draws_per_round))):
             self._state, visited = self._sampler.advance(self._state)
             waiting.append(visited)
             if not left or len(waiting) * len(visited.z) >= self._batch:
-                yield State.stacked(waiting)
+                yield Batch(states := State.stacked(waiting), states)
                 waiting = []
             self._progress.step(left)
 
 
 class LongChains:
-    """Chains of the compiled kernel, paced by the work that follows each kept state.
+    """Chains of the compiled kernel, paced by the work of a draw. Ends cost more, so their states are spaced further.
 
     With many events a solve changes little, and the moves from one active set give many nearly independent draws.
-    With few, the active set holds the moves back, and it takes several solves to get anywhere. `use_work` is what the
-    caller spends on a state: if that is not 0 it needs the thresholds, and the dearer it is, the fewer states are kept.
+    With few, the active set holds the moves back, and it takes several solves to get anywhere. The chains take one
+    path whatever is asked of them, so that ends found at the fit are those that would be found later.
     """
 
     def __init__(
@@ -122,20 +140,24 @@ class LongChains:
         rng: Generator,
         n_chains: int,
         n_burn: int | None,
-        use_work: float,
         progress: Progress,
     ) -> None:
         space, self._progress = compiled.space, progress
         dim, n_events = space.region.dim, space.region.events.size
         # These moves cost about as much as the solve, which is near the best split on every design measured.
-        self._kernel = CompiledKernel(compiled, solver, rng.spawn(n_chains), Pace(1, 1, 5 + dim))
-        self._sampler = KktSampler(space, self._kernel, rng)
+        self._kernel = kernel = CompiledKernel(compiled, solver, rng.spawn(n_chains), Pace(1, 1, 5 + dim))
+        self._sampler = KktSampler(space, kernel, rng)
         self._state = self._sampler.start(chain_families(n_chains))
         # The law is far from Wald's normal, and takes longer to learn, as dim^2 nears the number of events.
         window = 3 + min(math.ceil(10 * dim**2 / n_events), 60)
-        self._kernel.pace = self._pace(self._warm_up(space, window, n_burn), use_work)
-        self._kernel.with_thresholds = use_work > 0
-        self.state_work = self._kernel.round_work / self._kernel.pace.keeps
+        correlations = self._warm_up(space, window, n_burn)
+        kernel.pace, kernel.with_thresholds = self._pace(correlations), compiled.draw_work > 0
+        self.state_work = kernel.round_work / kernel.pace.keeps
+        self._rounds, self._rounds_apart = (
+            0,
+            _thinning(correlations**kernel.pace.solves, compiled.ends_work / kernel.round_work),
+        )
+        self.spacing = self._rounds_apart * kernel.pace.keeps
 
     def _warm_up(self, space: Space, window: int, n_burn: int | None) -> Array:
         """Tune the proposal, and return each coordinate's correlation from one round to the next."""
@@ -153,29 +175,32 @@ class LongChains:
         self._meets_walls = bool((history @ region.walls.T - region.bounds > -_ON_WALL).any())
         return correlations
 
-    def _pace(self, correlations: Array, use_work: float) -> Pace:
+    def _pace(self, correlations: Array) -> Pace:
         """Choose what to keep. States that are nearly alike would only cost memory, and time in every later use."""
         # The share of the way to a fresh point that a move goes. What it lacks of 1 is the active set's hold on it.
         freshness = self._sampler.acceptance * self._sampler.proposal.stride**2
         keeps = round(_KEEPS / max(1 - freshness, _KEEPS / _MOST_KEEPS))
         # Only a solve takes a chain on to a wall or off it.
-        if keeps > 1 and use_work <= self._kernel.compiled.solve_work and not self._meets_walls:
+        if keeps > 1 and not self._meets_walls:
             return Pace(1, keeps, math.ceil(_FORGETTING / freshness))
-        solves, use = np.arange(1, _MOST_SOLVES), max(use_work / self._kernel.round_work, _LEAST_USE)
-        typical, worst = correlations.mean() ** solves, correlations.max() ** solves
-        effort = (solves + use) * (1 + typical) / (1 - typical)
-        too_alike = int(np.count_nonzero(worst[:-1] > _MOST_ALIKE))
-        return self._kernel.pace._replace(solves=int(solves[max(int(np.argmin(effort)), too_alike)]))
+        use = self._kernel.compiled.draw_work / self._kernel.round_work
+        return self._kernel.pace._replace(solves=_thinning(correlations, use))
 
     def _run(self, rounds: int) -> Iterator[State]:
         kernel, state = self._kernel, self._state
-        numbers = kernel.pace.keeps * (state.z.size + state.thresholds.size * kernel.with_thresholds)
+        numbers = kernel.pace.keeps * state.z.size + state.thresholds.size * kernel.pace.keeps**kernel.with_thresholds
         step = max(1, min(int(CALL_WORK / kernel.round_work), _BATCH // numbers))
         for left in range(rounds, 0, -step):
             self._state, visited = self._sampler.advance(self._state, min(step, left))
             yield visited
             self._progress.step((left - 1) // step)
 
-    def extend(self, length: int) -> Iterator[State]:
-        """Yield batches of states until each chain has given `length` more."""
-        return self._run(math.ceil(length / self._kernel.pace.keeps))
+    def extend(self, length: int) -> Iterator[Batch]:
+        """Yield batches until each chain has visited `length` more states."""
+        keeps, n_chains = self._kernel.pace.keeps, len(self._state.z)
+        for visited in self._run(math.ceil(length / keeps)):
+            rounds = len(visited.z) // (keeps * n_chains)
+            chosen = slice((-1 - self._rounds) % self._rounds_apart, None, self._rounds_apart)
+            last = (part.reshape(rounds, -1, n_chains, part.shape[1])[chosen, -1] for part in visited)
+            self._rounds += rounds
+            yield Batch(visited, State(*(part.reshape(-1, part.shape[2]) for part in last)))

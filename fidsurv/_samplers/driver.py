@@ -31,6 +31,8 @@ CAP_FACTOR = 25
 MOST_STORED = 50_000_000
 # States whose own solves go to NumPy together. More would save no more of its overhead.
 _NUMPY_BATCH = 512
+# Numbers in the states that wait for their ends while the draws are made, and in one batch of them: 8 MB and 4 MB.
+_MOST_WAITING, _ENDS_BATCH = 1_000_000, 500_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class ChainSchedule:
     n_jobs: int
     progress: bool | str
     compiled: bool
+
+    @property
+    def slow(self) -> bool:
+        """Whether a state costs so much that its number, not its precision, is what is asked for."""
+        return self.method == "gibbs" or self.scs_first
 
 
 @cache
@@ -95,23 +102,54 @@ def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainS
 
 
 class Run:
-    """Chains that are warm, and the way from their states to draws and ends. `work` is that of a state and its use."""
+    """Chains that are warm, and the way from their states to draws and ends.
+
+    `draw_work` and `ends_work` are those of a state and its use. A run `for_ends` holds its spaced states while the
+    draws are made. If they grow too many it lets them go, and then `gives_ends` is no longer true.
+    """
 
     def __init__(self, space: Space, schedule: ChainSchedule, for_ends: bool, solver: Solver, bar: Progress) -> None:
         rng, self._draw_rng = np.random.default_rng(schedule.entropy).spawn(2)
-        self.solver, n_chains, n_burn = solver, schedule.n_chains, schedule.n_burn
+        self.schedule, self.solver, self.gives_ends = schedule, solver, for_ends
         self._points: Space | CompiledSpace = CompiledSpace(space) if schedule.compiled else space
+        self._waiting, self._state_size = list[State](), space.region.events.size + space.region.dim
         self.chains: Chains
-        # Ends are taken to be wanted for every coefficient, so that one contrast's do not depend on the others.
-        use_work = self._points.use_work(for_ends) if isinstance(self._points, CompiledSpace) else 0.0
         if isinstance(self._points, CompiledSpace) and space.region.dim:
-            self.chains = LongChains(self._points, solver, rng, n_chains, n_burn, use_work, bar)
+            self.chains = LongChains(self._points, solver, rng, schedule.n_chains, schedule.n_burn, bar)
         else:
             sampler, batch = _make_sampler(space, solver, rng, schedule), 0 if schedule.scs_first else _NUMPY_BATCH
-            self.chains = ShortChains(space, sampler, n_chains, n_burn, batch, bar)
-            if not schedule.compiled:
-                use_work = max(self.chains.state_work, 100_000) * (1 + 2 * space.region.dim * for_ends)
-        self.work = self.chains.state_work + use_work
+            self.chains = ShortChains(space, sampler, schedule.n_chains, schedule.n_burn, batch, bar)
+        # Ends are taken to be wanted for every coefficient, so that one contrast's do not depend on the others.
+        if isinstance(self._points, CompiledSpace):
+            draw_work, ends_work = self._points.draw_work, self._points.ends_work
+        else:
+            draw_work = max(self.chains.state_work, 100_000)
+            ends_work = draw_work * (1 + 2 * space.region.dim)
+        self.draw_work = self.chains.state_work + draw_work
+        self.ends_work = self.chains.state_work * self.chains.spacing + ends_work
+
+    def _n_waiting(self) -> int:
+        return sum(len(state.z) for state in self._waiting)
+
+    def visited(self, length: int) -> Iterator[State]:
+        """Yield batches of states to draw from, until each chain has given `length` more."""
+        for visited, spaced in self.chains.extend(length):
+            self.gives_ends &= (self._n_waiting() + len(spaced.z)) * self._state_size <= _MOST_WAITING
+            self._waiting = [*self._waiting, spaced] if self.gives_ends else []
+            yield visited
+
+    def spaced(self, length: int) -> Iterator[State]:
+        """Yield each chain's next `length` states for ends. They are the same however many draws were made."""
+        assert self.gives_ends
+        n_chains = self.schedule.n_chains
+        step = max(1, _ENDS_BATCH // (self._state_size * n_chains))
+        for left in range(length, 0, -step):
+            count = min(step, left) * n_chains
+            if (lacking := (count - self._n_waiting()) // n_chains) > 0:
+                self._waiting += [batch.spaced for batch in self.chains.extend(lacking * self.chains.spacing)]
+            states = State.stacked(self._waiting)
+            self._waiting = [states.take(slice(count, None))]
+            yield states.take(slice(count))
 
     def draw(self, state: State, dim: int) -> LimitPoints:
         """Turn states into draws of `dim` free coordinates."""
@@ -123,10 +161,10 @@ class Run:
 
 
 @contextmanager
-def running(space: Space, schedule: ChainSchedule, for_ends: bool = False) -> Iterator[Run]:
+def running(space: Space, schedule: ChainSchedule, label: str, for_ends: bool) -> Iterator[Run]:
     """Start the threads and the progress bar, and warm the chains up."""
     with (
-        Progress(schedule.progress, "Fiducial ends" if for_ends else "Fiducial draws", "step") as progress,
+        Progress(schedule.progress, label, "step") as progress,
         Solver(schedule.scs_first, schedule.n_jobs, progress.show_if_due) as solver,
     ):
         yield Run(space, schedule, for_ends, solver, progress)

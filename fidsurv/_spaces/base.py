@@ -9,7 +9,7 @@ import numpy as np
 from fidsurv._geometry.region import Region
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import Solution
-from fidsurv._types import Array
+from fidsurv._types import Array, Index
 
 
 class State(NamedTuple):
@@ -22,6 +22,10 @@ class State(NamedTuple):
     def stacked(cls, states: list[State]) -> State:
         """Join batches of states into one."""
         return cls(*map(np.vstack, zip(*states, strict=True)))
+
+    def take(self, which: slice | Index) -> State:
+        """Return some of the states."""
+        return State(self.thresholds[which], self.z[which])
 
 
 class LimitPoints(NamedTuple):

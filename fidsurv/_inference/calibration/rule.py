@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from fidsurv._inference.calibration.interval import USUAL_SIMS, calibrate
-from fidsurv._inference.confidence import Affine, ConfidenceDistribution
+from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Source
 from fidsurv._inference.fit import Finding, Fit, unit_contrast
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
@@ -18,6 +18,10 @@ class CalibratedRule:
 
     title, outer = "calibrated", False
     description = "from the simulated likelihood-ratio test, and not the paper's (interval='calibrated')"
+
+    def source(self, dim: int) -> Source:
+        """Return the rows."""
+        return Source.ROWS
 
     def _missing(self, fit: Fit, contrasts: Array) -> list[Array]:
         units = (unit_contrast(row)[0] for row in contrasts[fit.parameters.scales(contrasts) > 0])
