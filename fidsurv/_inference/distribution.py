@@ -19,8 +19,10 @@ FEWEST_FINITE = 30
 
 def finite_median(draws: Array) -> float:
     """Return the median of the finite draws, or NaN if they are too few to give one."""
-    finite = draws[np.isfinite(draws)]
-    return float(np.median(finite)) if len(finite) >= min(FEWEST_FINITE, len(draws) / 4) else np.nan
+    finite = np.sort(draws[np.isfinite(draws)])
+    if not len(finite) or len(finite) < min(FEWEST_FINITE, len(draws) / 4):
+        return np.nan
+    return float(finite[(len(finite) - 1) // 2] + finite[len(finite) // 2]) / 2
 
 
 def spread(draws: Array) -> float:

@@ -17,6 +17,8 @@ from fidsurv._types import Array
 PLAIN_DRAWS = 4000
 # A normal law's 95% limits then have errors of 0.96% of the distance between them.
 PUBLISHABLE_SIZE = 5000
+# The most that a state of the compiled chains is worth, in independent draws. An earlier look would be wasted.
+_BEST_WORTH = 0.7
 # The cap on drawing further for a heavy tail or a close p-value, which at 0.05 then has an error of 0.0022.
 MOST_SIZE = 20_000
 # Nor does drawing further go past this much counted work, which is some seconds. Draws that give no limits get a tenth.
@@ -51,7 +53,7 @@ class Goal:
         if not give_limits:
             return cls(PLAIN_DRAWS, PLAIN_DRAWS / 4, _MOST_WORK / 10)
         if compiled:
-            return cls(PUBLISHABLE_SIZE, PUBLISHABLE_SIZE, _MOST_WORK, sharpen=True)
+            return cls(round(PUBLISHABLE_SIZE / _BEST_WORTH), PUBLISHABLE_SIZE, _MOST_WORK, sharpen=True)
         return cls(PLAIN_DRAWS, PLAIN_DRAWS / 4, _MOST_WORK, sharpen=True)
 
     @classmethod

@@ -27,6 +27,8 @@ except ImportError:
 # Work is counted from the sizes of the arrays, in units of about a nanosecond. One call does about this much: enough
 # to hide its set-up, and little enough that Ctrl-C and the progress bar answer at once.
 CALL_WORK = 2e7
+# Entries plus four times the events. Up to this many, solves in lanes were measured to be quicker, by up to 2.6 times.
+_MOST_IN_LANES = 400
 
 
 @cache
@@ -90,6 +92,7 @@ class CompiledSpace:
         self._flat_faces: dict[bytes, Cone | None] = {}
         self.move_work = _move_work(self.design)
         self.solve_work = (8 + space.coordinates.dim) * self.move_work
+        self.in_lanes = native.lanes_pay and len(self._layout.joins) + 4 * space.region.events.size <= _MOST_IN_LANES
         self.draw_work = self.solve_work * bool(space.cone.dim)
         self.ends_work = self.solve_work * 2 * space.coordinates.dim
 
@@ -106,7 +109,7 @@ class CompiledSpace:
 
         def solve(part: slice) -> Mask:
             reduction = (escapes[0][part], escapes[1][part], inward, TOLERANCE) if faces else None
-            return native.maximise(design, thresholds[part], z[part], objective[part], reduction)
+            return native.maximise(design, thresholds[part], z[part], objective[part], reduction, self.in_lanes)
 
         solved = np.concatenate([np.empty(0, dtype=bool), *solver.map(solve, _slices(len(z), self.solve_work))])
         solver.count("compiled", int(solved.sum()))

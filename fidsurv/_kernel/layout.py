@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -96,8 +97,18 @@ def _pieces(first: Index, last: Index, opening: Index) -> tuple[Index, Index, In
     return np.r_[np.arange(len(first)), cut], np.r_[anchor, anchor[cut] - 1], np.r_[last, first[cut]]
 
 
+# A fit asks for one layout several times, through copies of its risk sets that all share their `sums`.
+_layouts: WeakKeyDictionary[object, Layout] = WeakKeyDictionary()
+
+
 def lay_out(risk: RiskSets) -> Layout:
     """Arrange the spells in runs, and list the parts of each term."""
+    if risk.sums not in _layouts:
+        _layouts[risk.sums] = _laid_out(risk)
+    return _layouts[risk.sums]
+
+
+def _laid_out(risk: RiskSets) -> Layout:
     terms, n_groups = risk.term_group, risk.n_groups
     group_terms = np.searchsorted(terms, np.arange(n_groups + 1))
     n_terms = np.diff(group_terms)

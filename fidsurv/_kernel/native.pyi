@@ -5,6 +5,8 @@ from numpy.random import Generator
 from fidsurv._kernel.layout import Design
 from fidsurv._types import Array, Index, Mask
 
+lanes_pay: bool
+
 def advance(
     design: Design,
     proposal: tuple[Array, Array, Array, int, float],
@@ -17,7 +19,13 @@ def advance(
     rescue: Callable[[Array, Array, Array], tuple[Array, Index, Array]],
 ) -> tuple[int, int, int]: ...
 def maximise(
-    design: Design, thresholds: Array, z: Array, objective: Array, faces: tuple[Array, Array, Array, float] | None
+    design: Design,
+    thresholds: Array,
+    z: Array,
+    objective: Array,
+    faces: tuple[Array, Array, Array, float] | None,
+    in_lanes: bool,
+    one_by_one: bool = True,
 ) -> Mask: ...
 def project(rows: Array, w: Array, tolerance: float) -> tuple[Array, Mask]: ...
 def summit(

@@ -6,7 +6,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, copysign, exp, fabs, isfinite, log, log1p, sqrt
 from libc.stdint cimport uint32_t, uint64_t
-from libc.string cimport memchr, memset
+from libc.string cimport memchr, memcmp, memset
 
 import numpy as np
 
@@ -19,6 +19,11 @@ include "quadratic.pxi"
 include "solve.pxi"
 include "chain.pxi"
 include "newton.pxi"
+include "lanes.pxi"
+include "interior.pxi"
+include "problems.pxi"
+
+lanes_pay = LANES_PAY
 
 
 def advance(design, proposal, pace, generator, thresholds, z, double[:, ::1] kept_z, double[:, ::1] kept_e, rescue):
@@ -52,31 +57,18 @@ def advance(design, proposal, pace, generator, thresholds, z, double[:, ::1] kep
     return chain.solved, chain.tried, chain.accepted
 
 
-def maximise(design, const double[:, ::1] thresholds, double[:, ::1] z, const double[:, ::1] objective, faces):
-    """Move each z, in place, to the maximum of its objective over its Q(E). Return which are certified.
-
-    `faces` holds each problem's escape and the projector on its idle directions, a direction into the cone, and the
-    slope below which an escape leaves a wall behind.
-    """
-    cdef Solver solver = Solver(design)
-    cdef const double[:, ::1] direction
-    cdef const double[:, :, ::1] idle
-    cdef const double[::1] inward
-    cdef const double *pinned = NULL
-    cdef double tolerance = 0
-    cdef bint reduced = faces is not None
-    cdef Py_ssize_t i
-    cdef unsigned char[::1] solved = np.zeros(len(z), np.uint8)
-    if reduced:
-        direction, idle, inward, tolerance = faces
-    with nogil:
-        for i in range(z.shape[0]):
-            if reduced:
-                solver.leave_behind(&direction[i, 0], tolerance)
-                solver.carry(&z[i, 0], &thresholds[i, 0], &inward[0])
-                pinned = &idle[i, 0, 0]
-            solved[i] = solver.solve(&z[i, 0], &thresholds[i, 0], &objective[i, 0], pinned)
-    return np.asarray(solved).view(bool)
+def maximise(design, thresholds, z, objective, faces, bint in_lanes, bint one_by_one=True):
+    """Solve some `Problems` in lanes, and then what is left one by one. Return which are certified."""
+    cdef Problems problems = Problems(design, thresholds, z, objective, faces)
+    cdef Interior batch
+    if in_lanes:
+        batch = Interior(problems.solver)
+        with nogil:
+            problems.solve_in_lanes(batch)
+    if one_by_one:
+        with nogil:
+            problems.solve_each()
+    return np.asarray(problems.solved).view(bool)
 
 
 def project(const double[:, ::1] rows, const double[:, ::1] w, double tolerance):

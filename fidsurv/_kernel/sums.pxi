@@ -21,7 +21,7 @@ cdef class RiskSums:
     cdef double *carry
     cdef double *share
     cdef Py_ssize_t n_breaks
-    cdef Py_ssize_t[::1] breaks
+    cdef Py_ssize_t[::1] breaks, opening
     # The groups whose derivatives are wanted, and the entries at which the running sums of rows are stored for them.
     cdef Py_ssize_t n_chosen, n_stops
     cdef bint stops_known
@@ -50,7 +50,7 @@ cdef class RiskSums:
         n_groups = len(self.group_terms) - 1
         self.stored, self.projected = aligned(self.n_entries, self.width), aligned(self.dim, self.n_entries)
         self.term_mean, self.group_mean = np.empty((self.n_terms, self.dim)), np.empty((n_groups, self.dim))
-        self.breaks, self.stops, self.slot = [np.empty(self.n_entries + 1, np.intp) for _ in range(3)]
+        self.breaks, self.opening, self.stops, self.slot = np.empty((4, self.n_entries + 1), np.intp)
         self.chosen, self.is_chosen = np.empty(n_groups, np.intp), np.zeros(n_groups, np.uint8)
         self.is_stop = np.zeros(self.n_entries, np.uint8)
         cdef const double[::1] heights = design.heights
@@ -98,11 +98,12 @@ cdef class RiskSums:
 
     cdef void use(self, double *carry, double *share) noexcept nogil:
         """Take new carries and shares, and list the entries at which a running sum does not simply go on."""
-        cdef Py_ssize_t e
+        cdef Py_ssize_t e, opening = 0
         self.carry, self.share, self.n_breaks, self.stops_known = carry, share, 0, False
         for e in range(self.n_entries):
             self.breaks[self.n_breaks] = e
             self.n_breaks += carry[e] < 1
+            self.opening[e] = opening = opening if carry[e] else e
         self.breaks[self.n_breaks] = self.n_entries
 
     cdef bint add_up(self) noexcept nogil:
@@ -189,14 +190,14 @@ cdef class RiskSums:
             self.n_chosen += 1
 
     cdef void find_stops(self) noexcept nogil:
-        """List the entries that the chosen groups read, and those before a break."""
+        """List the entries that the chosen groups read, and those before a change of scale."""
         cdef Py_ssize_t a, g, i, e, end = 0, n = 0
         for a in range(self.n_chosen):
             g = self.chosen[a]
             for i in range(self.term_parts[self.group_terms[g]], self.term_parts[self.group_terms[g + 1]]):
                 self.is_stop[self.part_entry[i]], end = True, max(end, self.part_entry[i] + 1)
         for i in range(1, self.n_breaks):
-            if self.breaks[i] < end:
+            if self.breaks[i] < end and self.carry[self.breaks[i]]:
                 self.is_stop[self.breaks[i] - 1] = True
         cdef unsigned char *marks = &self.is_stop[0]
         cdef unsigned char *mark = <unsigned char *> memchr(marks, True, end)
@@ -215,7 +216,8 @@ cdef class RiskSums:
         if not self.stops_known:
             self.find_stops()
         running_sums(
-            &self.stored[0, 0], &self.stops[0], self.n_stops, self.carry, &self.risk[0], &self.rows[0, 0], self.width
+            &self.stored[0, 0], &self.stops[0], self.n_stops, &self.opening[0], self.carry, &self.risk[0],
+            &self.rows[0, 0], self.width,
         )
         for a in range(self.n_chosen):
             g = self.chosen[a]

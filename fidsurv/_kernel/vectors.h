@@ -13,6 +13,7 @@
 #define EACH_LANE(l) _Pragma("GCC unroll 1") for (int l = 0; l < LANES; l++)
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define HAS_CLONES
 #define WIDE __attribute__((target_clones("avx512f", "avx2", "default"))) static
 #else
 #define WIDE static
@@ -125,10 +126,11 @@ WIDE void weighted_dots(double *out, const double *x, const double *weights, con
 }
 
 /* Run sum = carry[e] * sum + risk[e] * rows[e], and store it at each of some entries, given in order. Carries must be
- * 1 but just after those. Rows have `width` numbers, a multiple of LANES. */
-WIDE void running_sums(double *__restrict out, const ptrdiff_t *stops, ptrdiff_t count, const double *carry,
-                       const double *risk, const double *__restrict rows, ptrdiff_t width) {
-    for (ptrdiff_t s = 0, first = 0; s < count; first = stops[s++] + 1)
+ * 1 but just after those and at opening[e], the last 0 up to e. Rows have `width` numbers, a multiple of LANES. */
+WIDE void running_sums(double *__restrict out, const ptrdiff_t *stops, ptrdiff_t count, const ptrdiff_t *opening,
+                       const double *carry, const double *risk, const double *__restrict rows, ptrdiff_t width) {
+    for (ptrdiff_t s = 0, first = 0; s < count; first = stops[s++] + 1) {
+        if (opening[stops[s]] > first) first = opening[stops[s]];
         for (ptrdiff_t j = 0; j < width; j += LANES) {
             double even[LANES] = {0}, odd[LANES] = {0};
             const double *row = rows + first * width + j;
@@ -139,6 +141,7 @@ WIDE void running_sums(double *__restrict out, const ptrdiff_t *stops, ptrdiff_t
             if (s) EACH_LANE(l) odd[l] += carry[first] * out[(s - 1) * width + j + l];
             EACH_LANE(l) out[s * width + j + l] = even[l] + odd[l];
         }
+    }
 }
 
 #define LOG2_HIGH 6.93147180369123816490e-01 /* Its last bits are 0, so that whole multiples are exact. */

@@ -15,8 +15,8 @@ cdef extern from "vectors.h" nogil:
         double *out, const double *x, const double *weights, const double *columns, Py_ssize_t count, Py_ssize_t n
     )
     void running_sums(
-        double *out, const Py_ssize_t *stops, Py_ssize_t count, const double *carry, const double *risk,
-        const double *rows, Py_ssize_t width,
+        double *out, const Py_ssize_t *stops, Py_ssize_t count, const Py_ssize_t *opening, const double *carry,
+        const double *risk, const double *rows, Py_ssize_t width,
     )
     void exponentials(double *out, const double *x, double shift, Py_ssize_t n)
     void logarithms(double *out, const double *x, double shift, Py_ssize_t n)

@@ -26,8 +26,10 @@ _BATCH = 500_000
 # The long chains' proposal is fitted this often. The stride needs about as many corrections to settle.
 _WINDOWS = 4
 # Measured on R's survival data, effective draws per second are level around these: the states kept per solve are
-# _KEEPS over the active set's hold, and the moves between them lower their correlation by e^_FORGETTING.
-_KEEPS, _MOST_KEEPS, _FORGETTING = 1.25, 8, 2.0
+# _KEEPS over the square of the active set's hold, and the moves between them lower their correlation by e^_FORGETTING.
+_KEEPS, _MOST_KEEPS, _FORGETTING = 0.9, 10, 1.6
+# Where the hold is so weak that more states than this are kept, those this far apart are nearly independent.
+_APART = 3
 # Storing a state counts as this share of a round, and thinning stops short of this many solves.
 _LEAST_USE, _MOST_SOLVES = 0.5, 30
 # Kept states with this correlation are worth a quarter of a draw each, which is what n_draws allows for.
@@ -153,11 +155,10 @@ class LongChains:
         correlations = self._warm_up(space, window, n_burn)
         kernel.pace, kernel.with_thresholds = self._pace(correlations), compiled.draw_work > 0
         self.state_work = kernel.round_work / kernel.pace.keeps
-        self._rounds, self._rounds_apart = (
-            0,
-            _thinning(correlations**kernel.pace.solves, compiled.ends_work / kernel.round_work),
-        )
-        self.spacing = self._rounds_apart * kernel.pace.keeps
+        rounds = _thinning(correlations**kernel.pace.solves, compiled.ends_work / kernel.round_work)
+        self.spacing, self._visited = rounds * kernel.pace.keeps, 0
+        if kernel.with_thresholds and kernel.pace.keeps > _APART:
+            self.spacing = _APART
 
     def _warm_up(self, space: Space, window: int, n_burn: int | None) -> Array:
         """Tune the proposal, and return each coordinate's correlation from one round to the next."""
@@ -179,10 +180,11 @@ class LongChains:
         """Choose what to keep. States that are nearly alike would only cost memory, and time in every later use."""
         # The share of the way to a fresh point that a move goes. What it lacks of 1 is the active set's hold on it.
         freshness = self._sampler.acceptance * self._sampler.proposal.stride**2
-        keeps = round(_KEEPS / max(1 - freshness, _KEEPS / _MOST_KEEPS))
+        keeps = round(_KEEPS / max((1 - freshness) ** 2, _KEEPS / _MOST_KEEPS))
         # Only a solve takes a chain on to a wall or off it.
         if keeps > 1 and not self._meets_walls:
-            return Pace(1, keeps, math.ceil(_FORGETTING / freshness))
+            # A draw that needs a solve of its own is worth another move.
+            return Pace(1, keeps, round(_FORGETTING / freshness) + bool(self._kernel.compiled.draw_work))
         use = self._kernel.compiled.draw_work / self._kernel.round_work
         return self._kernel.pace._replace(solves=_thinning(correlations, use))
 
@@ -199,8 +201,8 @@ class LongChains:
         """Yield batches until each chain has visited `length` more states."""
         keeps, n_chains = self._kernel.pace.keeps, len(self._state.z)
         for visited in self._run(math.ceil(length / keeps)):
-            rounds = len(visited.z) // (keeps * n_chains)
-            chosen = slice((-1 - self._rounds) % self._rounds_apart, None, self._rounds_apart)
-            last = (part.reshape(rounds, -1, n_chains, part.shape[1])[chosen, -1] for part in visited)
-            self._rounds += rounds
-            yield Batch(visited, State(*(part.reshape(-1, part.shape[2]) for part in last)))
+            length, with_thresholds = len(visited.z) // n_chains, len(visited.thresholds) // n_chains
+            chosen = np.arange((-1 - self._visited) % self.spacing, length, self.spacing)[:, None]
+            rows = (chosen * size // length * n_chains + np.arange(n_chains) for size in (with_thresholds, length))
+            self._visited += length
+            yield Batch(visited, State(*(part[row.ravel()] for part, row in zip(visited, rows, strict=True))))

@@ -5,6 +5,7 @@ Arrays of draws are (iterations, chains).
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,14 +32,25 @@ def chain_families(n_chains: int) -> Index:
     return np.arange(n_chains) % N_FAMILIES
 
 
-def normal_scores(draws: Array) -> Array:
-    """Replace values by the normal quantiles of their ranks."""
+@lru_cache(maxsize=1)
+def _half_rank_scores(size: int) -> Array:
+    """Return the normal scores of the ranks 1, 1.5, 2 and so on. Every coefficient asks for the same."""
+    lower = special.ndtri((np.arange(2, size + 2) / 2 - 0.375) / (size + 0.25))
+    return np.concatenate([lower, -lower[-2::-1]])
+
+
+def _ranked(draws: Array) -> tuple[Array, Array]:
+    """Return the values in order, and their normal scores in place."""
     order = np.argsort(draws, axis=None)
     ordered, scores = draws.ravel()[order], np.empty(draws.size)
     edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
-    ranks = (edges[:-1] + edges[1:] + 1) / 2
-    scores[order] = np.repeat(special.ndtri((ranks - 0.375) / (draws.size + 0.25)), np.diff(edges))
-    return scores.reshape(draws.shape)
+    scores[order] = np.repeat(_half_rank_scores(draws.size)[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
+    return ordered, scores.reshape(draws.shape)
+
+
+def normal_scores(draws: Array) -> Array:
+    """Replace values by the normal quantiles of their ranks."""
+    return _ranked(draws)[1]
 
 
 def _autocovariance(centred: Array) -> Array:
@@ -64,15 +76,19 @@ def effective_size(draws: Array) -> float:
     return float(draws.size / max(time, 1))
 
 
+def _tail_rank(size: int) -> int:
+    return (size - 1) // 20
+
+
 def tail_size(values: Array) -> float:
     """Return the number of independent values that would place the 5% quantile as well as these do.
 
     They are (iterations, chains, values of a state). A state's two ends, pooled, can be worth more than one value.
     """
-    rank = (values.size - 1) // 20
-    below = (values <= np.partition(values, rank, axis=None)[rank]).mean(axis=2)
-    share, variance = below.mean(), below.var()
-    return float(effective_size(below) * share * (1 - share) / variance) if variance else float(values.size)
+    below = values <= np.sort(values, axis=None)[_tail_rank(values.size)]
+    shares = np.mean(list(np.moveaxis(below, 2, 0)), axis=0)
+    share, variance = shares.mean(), shares.var()
+    return float(effective_size(shares) * share * (1 - share) / variance) if variance else float(values.size)
 
 
 def nested_r_hat(draws: Array) -> float:
@@ -91,16 +107,17 @@ def nested_r_hat(draws: Array) -> float:
 
 def diagnose(draws: Array) -> Diagnostics:
     """Summarise the mixing of one quantity."""
-    scores = normal_scores(draws)
-    tail = min(tail_size(sign * scores[:, :, None]) for sign in (1, -1))
+    (ordered, scores), rank = _ranked(draws), _tail_rank(draws.size)
+    tail = min(effective_size(1.0 * beyond) for beyond in (draws <= ordered[rank], draws >= ordered[-1 - rank]))
     return Diagnostics(effective_size(scores), tail, nested_r_hat(scores))
 
 
 def median_error(draws: Array) -> float:
     """Return the Monte Carlo standard error of the median of the finite draws."""
     finite = np.isfinite(draws)
-    values = draws[finite]
-    side = np.where(finite, (draws <= np.median(values)) - 0.5, 0)
-    level_error = min(0.5, np.sqrt(0.25 / len(values) * draws.size / effective_size(side)))
-    low, high = np.quantile(values, [0.5 - level_error, 0.5 + level_error])
+    ordered = np.sort(draws[finite])
+    side = ((draws <= ordered[(len(ordered) - 1) // 2]) - 0.5) * finite
+    level_error = min(0.5, np.sqrt(0.25 / len(ordered) * draws.size / effective_size(side)))
+    places = (0.5 + np.array([-level_error, level_error])) * (len(ordered) - 1)
+    low, high = np.interp(places, np.arange(len(ordered)), ordered)
     return float(high - low) / 2
