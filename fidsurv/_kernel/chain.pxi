@@ -155,14 +155,14 @@ cdef class Chain:
         The bordered determinant is those squares times det(Z'HZ), which needs H along a few axes only.
         """
         cdef Py_ssize_t i, j, best, column, dim = self.dim
-        cdef double pivot
+        cdef double entry, pivot
         for j in range(dim):
             self.order[j] = j
         for i in range(self.n_active):
             best, pivot = i, 0
             for j in range(i, dim):
-                if fabs(self.units[i, self.order[j]]) > pivot:
-                    best, pivot = j, fabs(self.units[i, self.order[j]])
+                entry = fabs(self.units[i, self.order[j]])
+                best, pivot = best + (j - best) * (entry > pivot), max(entry, pivot)
             if not pivot > (LEAST_PIVOT if self.n_blocked else 0):
                 return False
             column = self.order[best]

@@ -204,7 +204,8 @@ cdef class Interior:
         kept = smaller(larger(all_of(GAP_PER_ERROR) * self.error[0], all_of(LEAST_CENTRING)), all_of(MOST_CENTRING))
         kept = larger(shrink * shrink * shrink, kept) * spare / all_of(self.size)
         for k in range(self.size):
-            self.pull[k] = larger(kept, all_of(LEAST_SLACK) * self.dual[k]) - share * self.slack_change[k] * self.dual_change[k]
+            self.pull[k] = larger(kept, all_of(LEAST_SLACK) * self.dual[k])
+            self.pull[k] -= share * self.slack_change[k] * self.dual_change[k]
         self.aim(&fall)
         fall /= smaller(larger(all_of(1) - shrink, all_of(LEAST_TO_BOUNDARY)), all_of(MOST_TO_BOUNDARY))
         self.length(&distance)

@@ -25,7 +25,8 @@ typedef double lanes;
 #endif
 
 #define LANE(x) ((double *) &(x))[l]
-#define RETURN_EACH(value) lanes out; _Pragma("GCC unroll 1") for (int l = 0; l < N_LANES; l++) LANE(out) = value; return out
+#define RETURN_EACH(value) \
+    lanes out; _Pragma("GCC unroll 1") for (int l = 0; l < N_LANES; l++) LANE(out) = value; return out
 
 ON_LANES all_of(double x) { RETURN_EACH(x); }
 ON_LANES larger(lanes a, lanes b) { RETURN_EACH(LANE(a) > LANE(b) ? LANE(a) : LANE(b)); }

@@ -33,7 +33,7 @@ class Layout(NamedTuple):
         The covariate pattern of each entry, and its number of rows.
     joins
         0 where an entry opens a run, and 1 elsewhere.
-    part_entry, part_weight, term_parts
+    part_entry, part_weight, part_term, term_parts
         Term t adds up ``weight * running sum at entry`` over the parts ``term_parts[t]:term_parts[t + 1]``.
     group_terms, event_group
         An event's log-sum is the mean over its group's terms, ``group_terms[g]:group_terms[g + 1]``.
@@ -46,6 +46,7 @@ class Layout(NamedTuple):
     joins: Array
     part_entry: Index
     part_weight: Array
+    part_term: Index
     term_parts: Index
     group_terms: Index
     event_group: Index
@@ -55,14 +56,15 @@ class Layout(NamedTuple):
 class Design(NamedTuple):
     """A layout with the covariates of its entries and of the failing rows, in the coordinates z, and the walls.
 
-    `heights` is how fast each entry's risk grows along the region's escape, if it has one. `scale` is a typical
-    spread of z.
+    `widest` is the largest size in each column, and then in the offsets. `heights` is how fast each entry's risk grows
+    along the region's escape, if it has one. `scale` is a typical spread of z.
     """
 
     layout: Layout
     rows: Array
     columns: Array
     offset: Array
+    widest: Array
     heights: Array | None
     own_rows: Array
     own_columns: Array
@@ -144,6 +146,7 @@ def _laid_out(risk: RiskSets) -> Layout:
         joins,
         entry[part][by_term],
         weight[by_term],
+        term[by_term],
         np.searchsorted(term[by_term], np.arange(len(terms) + 1)),
         group_terms,
         risk.group.astype(np.intp),
@@ -166,4 +169,7 @@ def design_of(region: Region, layout: Layout, scale: float = 1.0) -> Design:
     columns[:], own_columns[:, : events.size] = rows.T[: region.dim], events.own_x.T
     own_offset[: events.size] = events.own_offset
     own_rows, walls, bounds = map(np.ascontiguousarray, (events.own_x, region.walls, region.bounds))
-    return Design(layout, rows, columns, offset, heights, own_rows, own_columns, own_offset, walls, bounds, scale)
+    widest = np.append(np.abs(columns).max(axis=1), np.abs(offset[:used]).max())
+    return Design(
+        layout, rows, columns, offset, widest, heights, own_rows, own_columns, own_offset, walls, bounds, scale
+    )

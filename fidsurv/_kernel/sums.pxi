@@ -2,6 +2,8 @@
 
 # exp flushes risks below e^-700 to 0. A total above this has lost nothing by that, and its reciprocal is safe.
 cdef double LEAST_TOTAL = 1e-200
+# Log risks known to lie within this of 0 need no shift, and so no search for the greatest.
+cdef double MODEST = 100
 
 
 @cython.final
@@ -11,13 +13,15 @@ cdef class RiskSums:
     cdef Py_ssize_t dim, width, n_entries, n_terms, n_events
     cdef const double[:, ::1] rows, columns, own_rows, own_columns
     cdef const double[::1] offset, joins, part_weight, term_weight, own_offset
-    cdef const Py_ssize_t[::1] part_entry, term_parts, group_terms, event_group
-    cdef double height_tolerance
+    cdef const Py_ssize_t[::1] part_entry, part_term, term_parts, group_terms, event_group
+    cdef double height_tolerance, widest_offset
+    cdef const double[::1] widest
     # The problem as an escape has reduced it.
     cdef double[::1] live_offset, live_joins, live_weight, own_total
     # At the point: running[e] = carry[e] * running[e - 1] + risk[e], and a total adds up share * running.
     cdef double[::1] eta, risk, running, level, total, log_total, scaled_joins, scaled_weight, pull, ones, zeros
-    cdef double[::1] spare
+    cdef double[::1] point, spare
+    cdef double loss
     cdef double *carry
     cdef double *share
     cdef Py_ssize_t n_breaks
@@ -34,7 +38,7 @@ cdef class RiskSums:
         self.own_rows, self.own_columns, self.own_offset = design.own_rows, design.own_columns, design.own_offset
         layout, self.height_tolerance = design.layout, design.height_tolerance
         self.joins, self.part_entry, self.part_weight = layout.joins, layout.part_entry, layout.part_weight
-        self.term_parts, self.term_weight = layout.term_parts, layout.term_weight
+        self.part_term, self.term_parts, self.term_weight = layout.part_term, layout.term_parts, layout.term_weight
         self.group_terms, self.event_group = layout.group_terms, layout.event_group
         self.dim, self.n_entries = design.columns.shape
         self.width, self.n_terms, self.n_events = self.rows.shape[1], len(self.term_weight), len(self.event_group)
@@ -46,7 +50,8 @@ cdef class RiskSums:
         self.total[:] = 1
         self.live_offset[:], self.ones[:], self.live_joins = self.offset, 1, np.array(self.joins)
         self.live_weight, self.scaled_weight = np.array(self.part_weight), np.array(self.part_weight)
-        self.own_total, self.spare = design.own_rows.sum(axis=0), np.empty(self.dim)
+        self.own_total, self.spare, self.point = design.own_rows.sum(axis=0), np.empty(self.dim), np.empty(self.dim)
+        self.widest, self.widest_offset = design.widest[:self.dim], design.widest[self.dim]
         n_groups = len(self.group_terms) - 1
         self.stored, self.projected = aligned(self.n_entries, self.width), aligned(self.dim, self.n_entries)
         self.term_mean, self.group_mean = np.empty((self.n_terms, self.dim)), np.empty((n_groups, self.dim))
@@ -84,9 +89,16 @@ cdef class RiskSums:
 
     cdef double evaluate(self, const double *z) noexcept nogil:
         """Move to z, and return the sum of the f_k, less a constant."""
-        cdef Py_ssize_t n = self.n_entries
+        cdef Py_ssize_t j, n = self.n_entries
+        cdef double peak, bound = self.widest_offset
+        cdef bint same = self.carry != NULL
+        for j in range(self.dim):
+            same &= z[j] == self.point[j]
+            bound, self.point[j] = bound + fabs(z[j]) * self.widest[j], z[j]
+        if same:
+            return self.loss
         combine(&self.eta[0], &self.live_offset[0], &self.columns[0, 0], z, self.dim, n)
-        cdef double peak = largest(&self.eta[0], n)
+        peak = 0 if bound < MODEST else largest(&self.eta[0], n)
         exponentials(&self.risk[0], &self.eta[0], peak, n)
         if self.carry != &self.live_joins[0]:
             self.use(&self.live_joins[0], &self.live_weight[0])
@@ -94,7 +106,8 @@ cdef class RiskSums:
             logarithms(&self.log_total[0], &self.total[0], peak, self.total.shape[0])
         else:
             self.rescale()
-        return dot(&self.term_weight[0], &self.log_total[0], self.n_terms) - dot(&self.own_total[0], z, self.dim)
+        self.loss = dot(&self.term_weight[0], &self.log_total[0], self.n_terms) - dot(&self.own_total[0], z, self.dim)
+        return self.loss
 
     cdef void use(self, double *carry, double *share) noexcept nogil:
         """Take new carries and shares, and list the entries at which a running sum does not simply go on."""
@@ -109,23 +122,24 @@ cdef class RiskSums:
     cdef bint add_up(self) noexcept nogil:
         """Fill in the totals, and tell whether they are all large enough to trust."""
         cdef Py_ssize_t e, t, i
-        cdef double total = 0
+        cdef double total
         cdef bint trusted = True
         for i in range(self.n_breaks):
             e = self.breaks[i]
-            total = accumulate(&self.running[e], &self.risk[e], self.carry[e] * total, self.breaks[i + 1] - e, 1)
+            total = self.carry[e] * self.running[e - 1] if self.carry[e] else 0
+            accumulate(&self.running[e], &self.risk[e], total, self.breaks[i + 1] - e, 1)
         if self.part_entry.shape[0] == self.n_terms:
             for t in range(self.n_terms):
                 self.total[t] = total = self.share[t] * self.running[self.part_entry[t]]
                 if not total >= LEAST_TOTAL:
                     trusted = False
             return trusted
+        clear(&self.total[0], self.n_terms)
+        for i in range(self.part_entry.shape[0]):
+            self.total[self.part_term[i]] += self.share[i] * self.running[self.part_entry[i]]
         for t in range(self.n_terms):
-            total = 0
-            for i in range(self.term_parts[t], self.term_parts[t + 1]):
-                total += self.share[i] * self.running[self.part_entry[i]]
-            self.total[t] = total
-            trusted &= total >= LEAST_TOTAL
+            if not self.total[t] >= LEAST_TOTAL:
+                trusted = False
         return trusted
 
     cdef void rescale(self) noexcept nogil:

@@ -129,17 +129,17 @@ WIDE void weighted_dots(double *out, const double *x, const double *weights, con
  * 1 but just after those and at opening[e], the last 0 up to e. Rows have `width` numbers, a multiple of LANES. */
 WIDE void running_sums(double *__restrict out, const ptrdiff_t *stops, ptrdiff_t count, const ptrdiff_t *opening,
                        const double *carry, const double *risk, const double *__restrict rows, ptrdiff_t width) {
-    for (ptrdiff_t s = 0, first = 0; s < count; first = stops[s++] + 1) {
-        if (opening[stops[s]] > first) first = opening[stops[s]];
-        for (ptrdiff_t j = 0; j < width; j += LANES) {
-            double even[LANES] = {0}, odd[LANES] = {0};
+    for (ptrdiff_t j = 0; j < width; j += LANES) {
+        double sum[LANES] = {0};
+        for (ptrdiff_t s = 0, first = 0; s < count; first = stops[s++] + 1) {
+            double even[LANES], odd[LANES] = {0};
+            ptrdiff_t e = first = opening[stops[s]] > first ? opening[stops[s]] : first;
             const double *row = rows + first * width + j;
-            ptrdiff_t e = first;
-            for (; e < stops[s]; e += 2, row += 2 * width)
+            EACH_LANE(l) even[l] = risk[stops[s]] * rows[stops[s] * width + j + l];
+            for (; e + 1 < stops[s]; e += 2, row += 2 * width)
                 EACH_LANE(l) even[l] += risk[e] * row[l], odd[l] += risk[e + 1] * row[width + l];
-            if (e == stops[s]) EACH_LANE(l) even[l] += risk[e] * row[l];
-            if (s) EACH_LANE(l) odd[l] += carry[first] * out[(s - 1) * width + j + l];
-            EACH_LANE(l) out[s * width + j + l] = even[l] + odd[l];
+            if (e < stops[s]) EACH_LANE(l) odd[l] += risk[e] * row[l];
+            EACH_LANE(l) out[s * width + j + l] = sum[l] = carry[first] * sum[l] + (even[l] + odd[l]);
         }
     }
 }
@@ -147,7 +147,7 @@ WIDE void running_sums(double *__restrict out, const ptrdiff_t *stops, ptrdiff_t
 #define LOG2_HIGH 6.93147180369123816490e-01 /* Its last bits are 0, so that whole multiples are exact. */
 #define LOG2_LOW 1.90821492927058770002e-10
 
-/* out = exp(x - shift), for x <= shift. Below e^-700 it gives 0. */
+/* out = exp(x - shift), for x - shift under 700. Below e^-700 it gives 0. */
 WIDE void exponentials(double *__restrict out, const double *__restrict x, double shift, ptrdiff_t n) {
     const double rounder = 6755399441055744.0; /* Adding 1.5 * 2^52 leaves the nearest integer in the last bits. */
     for (ptrdiff_t block = 0; block < n; block += LANES) EACH_LANE(l) {
