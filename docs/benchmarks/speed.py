@@ -29,17 +29,18 @@ ROOT, RELEASE = Path(__file__).resolve().parents[2], "0a56f63"
 SMALL, SITES = "45 rows, 30 events, 2 binary", "300 rows, 25 events, factors of 15 and 4 levels"
 LARGE = ("20,000 rows, 10 coefficients", "1,000,000 rows, 100 events, 3 binary")
 PAPER, MID = {"interval": "paper"}, {"interval": "mid"}
-# The data, what is fitted, its options, and the number of runs.
+# The data, what is fitted, its options, and the number of runs. Effective sizes vary by a tenth from seed to seed.
 WORK = [
-    *((name, "paper", PAPER, 5) for name in ("ovarian", "lung", "heart", "dose trial", "the paper's design")),
-    *((name, "mid", MID, 3) for name in ("ovarian", "dose trial")),
-    *((name, "paper", PAPER, 3) for name in ("veteran", "gbsg")),
-    *((name, "paper", PAPER, 1) for name in ("2,000 rows, 10 coefficients", SITES, "500 rows, 20 coefficients")),
+    *((name, "paper", PAPER, 21) for name in ("ovarian", "lung", "heart", "dose trial", "the paper's design")),
+    *((name, "mid", MID, 11) for name in ("ovarian", "dose trial")),
+    *((name, "paper", PAPER, 5) for name in ("veteran", "gbsg")),
+    *((name, "paper", PAPER, 3) for name in ("2,000 rows, 10 coefficients", SITES, "500 rows, 20 coefficients")),
     *((name, "paper", PAPER, 1) for name in LARGE),
     (SMALL, "linear link", PAPER | {"link": "linear"}, 1),
     (SMALL, "additive", PAPER | {"basis": "1"}, 1),
     (SMALL, "additive in t", PAPER | {"basis": "t"}, 1),
 ]
+THREADED = [("2,000 rows, 10 coefficients", PAPER), ("gbsg", PAPER), ("veteran", MID), (SITES, PAPER)]
 
 
 def timed(function, clock=time.process_time):
@@ -154,13 +155,14 @@ def quick_fits(cases, pool):
 
 
 def threads(cases, pool):
-    for name, options in [("2,000 rows, 10 coefficients", PAPER), (SITES, MID | {"n_draws": 2000})]:
-        one, two = (
-            pool.submit(fit, cases[name](), options | {"n_jobs": n}, time.perf_counter).result() for n in (1, 2)
-        )
-        assert np.array_equal(one["limits"], two["limits"], equal_nan=True), "threads changed a number"
-        times = {"One thread": one["seconds"], "Two": two["seconds"], "Gain": one["seconds"] / two["seconds"]}
-        yield {"Data": name, "Fit": options["interval"]} | times
+    """Take the best of five alternating runs, since other work on the machine costs two threads more than one."""
+    for name, options in THREADED:
+        model = cases[name]()
+        jobs = [options | {"n_jobs": n_jobs} for n_jobs in (1, 2) * 5]
+        runs = [pool.submit(fit, model, job, time.perf_counter).result() for job in jobs]
+        assert np.array_equal(runs[0]["limits"], runs[1]["limits"], equal_nan=True), "threads changed a number"
+        one, two = (min(run["seconds"] for run in runs[first::2]) for first in (0, 1))
+        yield {"Data": name, "Fit": options["interval"], "One thread": one, "Two": two, "Gain": one / two}
 
 
 def main(release, only):

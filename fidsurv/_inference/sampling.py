@@ -74,7 +74,7 @@ def sample(run: Run, problem: FiducialProblem, n_draws: int | None, give_limits:
             visited = [*visited, state] if schedule.slow and n_thresholds <= _MOST_KEPT_THRESHOLDS else []
         draws = problem.draws(*map(np.vstack, zip(*points, strict=True)))
         columns = np.ascontiguousarray(draws.values(identity).T).reshape(len(identity), -1, schedule.n_chains)
-        found = np.array([diagnose(column) for column in columns])
+        found = np.array(run.solver.map(diagnose, columns))
         pursuit.judge(columns[..., None], columns[..., None], found[:, :2].min(axis=1), found[:, 2].max())
     errors = [np.nan if np.isnan(finite_median(column.ravel())) else median_error(column) for column in columns]
     diagnostics = np.where(problem.parameters.estimable[:, None], np.column_stack([found, errors]), np.nan)

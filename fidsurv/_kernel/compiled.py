@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache, cached_property
 from typing import NamedTuple, TypeGuard
 
@@ -26,7 +27,7 @@ except ImportError:
 
 # Work is counted from the sizes of the arrays, in units of about a nanosecond. One call does about this much: enough
 # to hide its set-up, and little enough that Ctrl-C and the progress bar answer at once.
-CALL_WORK = 2e7
+CALL_WORK = 5e7
 # Entries plus four times the events. Up to this many, solves in lanes were measured to be quicker, by up to 2.6 times.
 _MOST_IN_LANES = 400
 
@@ -54,10 +55,10 @@ def can_compile(events: Events) -> bool:
     return native is not None
 
 
-def _slices(count: int, work: float) -> list[slice]:
-    """Split some items into calls, by the work of an item alone, so that threads change no number."""
-    step = max(1, int(CALL_WORK / work))
-    return [slice(first, first + step) for first in range(0, count, step)]
+def _slices(count: int, work: float, n_jobs: int = 1) -> list[slice]:
+    """Split some items into equal calls, as many for each thread. No answer depends on the others in its call."""
+    calls = min(count, n_jobs * math.ceil(count * work / CALL_WORK / n_jobs))
+    return [slice(i * count // calls, (i + 1) * count // calls) for i in range(calls)]
 
 
 def _move_work(design: Design) -> float:
@@ -111,7 +112,8 @@ class CompiledSpace:
             reduction = (escapes[0][part], escapes[1][part], inward, TOLERANCE) if faces else None
             return native.maximise(design, thresholds[part], z[part], objective[part], reduction, self.in_lanes)
 
-        solved = np.concatenate([np.empty(0, dtype=bool), *solver.map(solve, _slices(len(z), self.solve_work))])
+        parts = _slices(len(z), self.solve_work, solver.n_jobs)
+        solved = np.concatenate([np.empty(0, dtype=bool), *solver.map(solve, parts)])
         solver.count("compiled", int(solved.sum()))
         return z, solved
 

@@ -39,7 +39,7 @@ class Solver:
     """
 
     def __init__(self, scs_first: bool, n_jobs: int = 1, tick: Callable[[], None] = lambda: None) -> None:
-        self.scs_first, self._tick = scs_first, tick
+        self.scs_first, self.n_jobs, self._tick = scs_first, n_jobs, tick
         self.counts: Counter[str] = Counter()
         self._lock, self._stop = threading.Lock(), threading.Event()
         self._pool = ThreadPoolExecutor(n_jobs) if n_jobs > 1 else None

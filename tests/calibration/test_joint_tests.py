@@ -88,7 +88,7 @@ def test_only_what_the_data_can_tell_is_tested(results):
 def test_without_the_rows_the_draws_serve_and_ignore_the_coding():
     tests = []
     for level in "AC":
-        results = fit(f"time ~ C(group, Treatment('{level}'))", empty_level(), n_draws=8000)
+        results = fit(f"time ~ C(group, Treatment('{level}'))", empty_level(), n_draws=16000)
         results.remove_data()
         tests.append(reloaded(results).wald_test(np.eye(3)))
     assert "draws, since the rows were removed" in tests[0].method

@@ -8,7 +8,7 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from samples import cohort, fit, tiny
+from samples import cohort, fit, tiny, tiny_separated
 from scipy import signal as filters
 
 from fidsurv import SamplingWarning, SlowFitWarning
@@ -18,11 +18,13 @@ from fidsurv._samplers.diagnostics import diagnose, median_error
 
 
 @pytest.mark.parametrize(
-    "options", [{}, dict(solver="scs", n_draws=32), dict(method="gibbs", solver="scs", n_draws=16)]
+    "options", [dict(interval="mid"), dict(solver="scs", n_draws=32), dict(method="gibbs", solver="scs", n_draws=16)]
 )
-def test_threads_change_no_number(options):
-    one, two = (fit("time ~ a + z", tiny(), n_jobs=n_jobs, **options) for n_jobs in (1, 2))
-    pd.testing.assert_frame_equal(one.draws, two.draws, check_exact=True)
+@pytest.mark.parametrize("data", [tiny(), tiny_separated()], ids=["plain", "separated"])
+def test_threads_change_no_number(data, options):
+    one, three = (fit("time ~ a + z", data, n_jobs=n_jobs, **{"interval": "paper"} | options) for n_jobs in (1, 3))
+    pd.testing.assert_frame_equal(one.draws, three.draws, check_exact=True)
+    pd.testing.assert_frame_equal(one.conf_int(0.5), three.conf_int(0.5), check_exact=True)
 
 
 def test_seeds():

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -83,36 +84,78 @@ PROBLEMS = [
 ]
 
 
+def problems(fast, count=40):
+    """Return some states that hold the centre, and directions."""
+    space, region, rng = fast.space, fast.space.region, np.random.default_rng(0)
+    z = np.tile(space.centre, (count, 1))
+    state = State(region.events.values(z, region.escape) + rng.exponential(size=(count, region.events.size)), z)
+    return state, rng.standard_normal((count, space.coordinates.dim))
+
+
 @pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")
 @pytest.mark.parametrize(("formula", "data", "options"), PROBLEMS)
 def test_draws_and_ends_of_given_states_are_those_of_numpy(formula, data, options, monkeypatch):
-    fast, rng = space_of(formula, data, monkeypatch, **options), np.random.default_rng(0)
-    space, region = fast.space, fast.space.region
-    z = np.tile(space.centre, (40, 1))
-    state = State(region.events.values(z, region.escape) + rng.exponential(size=(40, region.events.size)), z)
-    w, transform = rng.standard_normal((40, space.coordinates.dim)), space.coordinates.transform
-    with Solver(False) as solver, Solver(False) as reference, np.errstate(all="ignore"):
-        ours, theirs = fast.draw(solver, state, w), space.draw(reference, state, w)
-        assert_allclose(ours.escape, theirs.escape, atol=1e-9)
-        # Along an escape's face the finite part is arbitrary, so compare what was maximised.
-        to_z = np.linalg.pinv(transform).T
-        rest = w - np.einsum("bij,bj->bi", space.cone.project(w)[1], w) if space.cone.dim else w
-        assert_allclose(((ours.finite - theirs.finite) @ to_z * rest).sum(axis=1), 0, atol=1e-5)
-        for contrast in np.vstack([np.eye(len(transform)), -np.eye(len(transform))])[::3]:
-            assert_allclose(fast.highest(solver, state, contrast), space.highest(reference, state, contrast), atol=1e-5)
-    assert solver.counts["compiled"] >= 0.98 * solver.counts.total()
+    fast = space_of(formula, data, monkeypatch, **options)
+    space, (state, w), transform = fast.space, problems(fast), fast.space.coordinates.transform
+    contrasts = np.vstack([np.eye(len(transform)), -np.eye(len(transform))])[::3]
+    with Solver(False) as reference, np.errstate(all="ignore"):
+        theirs, highest = space.draw(reference, state, w), [space.highest(reference, state, c) for c in contrasts]
+    # Along an escape's face the finite part is arbitrary, so compare what was maximised.
+    to_z = np.linalg.pinv(transform).T
+    rest = w - np.einsum("bij,bj->bi", space.cone.project(w)[1], w) if space.cone.dim else w
+    # Lanes are chosen only on some processors, but work on all.
+    for fast.in_lanes in (False, True):
+        with Solver(False) as solver, np.errstate(all="ignore"):
+            ours = fast.draw(solver, state, w)
+            assert_allclose(ours.escape, theirs.escape, atol=1e-9)
+            assert_allclose(((ours.finite - theirs.finite) @ to_z * rest).sum(axis=1), 0, atol=1e-5)
+            assert_allclose([fast.highest(solver, state, contrast) for contrast in contrasts], highest, atol=1e-5)
+        assert solver.counts["compiled"] >= 0.98 * solver.counts.total()
 
 
-def test_the_lengths_of_the_calls_change_no_number(monkeypatch):
-    fast = space_of("time ~ arm + z", cohort(), monkeypatch)
+@pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")
+def test_lanes_certify_their_problems_unaided_and_apart(monkeypatch):
+    spaces = [space_of(formula, data, monkeypatch, **options) for formula, data, options in PROBLEMS]
+    calls, certified, maximise = [], [], native.maximise
+    monkeypatch.setattr(native, "maximise", lambda *given: (calls.append(deepcopy(given[:5])), maximise(*given))[1])
+    for fast in spaces:
+        state, w = problems(fast)
+        with Solver(False) as solver, np.errstate(all="ignore"):
+            fast.draw(solver, state, w)
+            for contrast in w[:3] @ np.linalg.pinv(fast.space.coordinates.transform):
+                fast.highest(solver, state, contrast)
 
-    def run(*lengths):
+    def solved(order, in_lanes, design, thresholds, z, objective, faces):
+        faces, z = faces and (faces[0][order], faces[1][order], *faces[2:]), z[order]
+        return z, maximise(design, thresholds[order], z, objective[order], faces, in_lanes, not in_lanes)
+
+    for call in calls:
+        every = np.arange(len(call[2]))
+        for in_lanes in (False, True):
+            (z, done), (others, _) = (solved(order, in_lanes, *call) for order in (every, every[::-3]))
+            assert (z[::-3] == others).all()
+        certified.extend(done)
+    # A broken step would hide behind the other solver. Lanes do leave it some optima that are not unique.
+    assert np.mean(certified) > 0.9
+
+
+@pytest.mark.parametrize("data", [tiny_separated().rename(columns={"a": "arm"}), cohort(), cohort(400)], ids=len)
+def test_the_lengths_of_the_calls_change_no_number(data, monkeypatch):
+    fast = space_of("time ~ arm + z", data, monkeypatch)
+
+    def run(*rounds):
         with Solver(False) as solver:
-            long = chains.LongChains(fast, solver, np.random.default_rng(0), 4, None, 1e9, Progress(False))
-            return State.stacked([state for length in lengths for state in long.extend(length)])
+            long = chains.LongChains(fast, solver, np.random.default_rng(0), 4, None, Progress(False))
+            batches = [batch for count in rounds for batch in long.extend(count * long._kernel.pace.keeps)]
+        return long.spacing, *(State.stacked(states) for states in zip(*batches, strict=True))
 
-    for whole, pieces in zip(run(12), run(1, 4, 7), strict=True):
-        assert len(whole) == 48 and (whole == pieces).all()
+    (spacing, visited, spaced), (_, *in_pieces) = run(12), run(1, 4, 7)
+    for whole, pieces in zip((visited, spaced), in_pieces, strict=True):
+        assert (whole.z == pieces.z).all() and (whole.thresholds == pieces.thresholds).all()
+    assert (visited.z.reshape(-1, 4, visited.z.shape[1])[spacing - 1 :: spacing].ravel() == spaced.z.ravel()).all()
+    # Each spaced point comes with its own thresholds: it lies on the boundary of their set.
+    region = fast.space.region
+    assert_allclose((region.events.values(spaced.z, region.escape) - spaced.thresholds).max(axis=1), 0, atol=1e-7)
 
 
 def test_without_the_kernel_it_works_and_says_why_once():

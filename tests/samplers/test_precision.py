@@ -1,5 +1,8 @@
 """When a run stops, and whether its effective sizes are true."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 from effective_sizes import spread_over_stated
@@ -10,6 +13,7 @@ from scipy import stats
 from fidsurv import SamplingWarning
 from fidsurv._inference import precision
 from fidsurv._inference.precision import MOST_SIZE, PUBLISHABLE_SIZE, Goal, Pursuit
+from fidsurv._samplers import driver
 from fidsurv._samplers.diagnostics import effective_size, normal_scores, tail_size
 
 pytest.importorskip("fidsurv._kernel.native")
@@ -17,7 +21,9 @@ pytest.importorskip("fidsurv._kernel.native")
 
 def final_size(quantiles, work=1.0):
     """Pursue the default goal on independent draws that lie at the quantiles of a law, and return their number."""
-    pursuit, rng = Pursuit(Goal.of_draws(None, True, False, True), 4, work, 2), np.random.default_rng(0)
+    # The first look allows for a chain's correlation, and these draws have none.
+    goal = replace(Goal.of_draws(None, True, False, True), count=PUBLISHABLE_SIZE)
+    pursuit, rng = Pursuit(goal, 4, work, 2), np.random.default_rng(0)
     while pursuit.more:
         count = 4 * pursuit.target
         values = quantiles((rng.permutation(count) + 0.5) / count).reshape(1, -1, 4, 1)
@@ -46,17 +52,40 @@ def test_a_default_fit_places_its_limits_to_a_hundredth(interval):
     assert results.sampling["n_chains"] == 4 and results.diagnostics["r_hat"].max() <= 1.01
 
 
-def test_a_contrasts_ends_do_not_depend_on_what_else_is_asked():
-    together = fit("time ~ a + z", tiny_separated(), n_draws=3000, interval="mid").conf_int().loc["z"]
-    alone = fit("time ~ a + z", tiny_separated(), n_draws=3000, interval="paper").contrast("z", "mid").conf_int()
-    assert together.tolist() == np.ravel(alone).tolist()
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (tiny_separated(), dict(n_draws=3000)),
+        (tiny_separated(), dict(n_draws=400, solver="numpy")),
+        (tiny(), dict(n_draws=3000, bounds={"z": (0, None)})),
+        (cohort(300).rename(columns={"arm": "a"}), dict(n_draws=None)),
+    ],
+    ids=["separated", "numpy", "walls", "many events"],
+)
+def test_a_contrasts_ends_depend_on_neither_when_nor_what_else_is_asked(data, options, monkeypatch):
+    def ends(**more):
+        found = fit("time ~ a + z", data, **options | more).contrast("z", "mid")._tails.drawn()
+        return np.sort(found.low, axis=1)
+
+    runs, build = [], driver.Run.__init__
+    monkeypatch.setattr(driver.Run, "__init__", lambda *given: (runs.append(1), build(*given))[1])
+    at_the_fit = ends(interval="mid")
+    assert len(runs) == 1
+    # NumPy's solves share their steps, and so their last digits, with the rest of their batch.
+    same = partial(np.testing.assert_allclose, desired=at_the_fit, rtol=0, atol=1e-6 * ("solver" in options))
+    same(ends(interval="paper"))
+    monkeypatch.setattr(driver, "_MOST_WAITING", 0)
+    monkeypatch.setattr(driver, "_ENDS_BATCH", 2000)
+    same(ends(interval="mid"))
+    assert len(runs) == 5
 
 
 def test_ends_that_fall_short_are_warned_of(monkeypatch):
-    results = fit("time ~ a + z", tiny(), n_draws=40000, interval="paper")
+    results = fit("time ~ a + z", tiny(), n_draws=12000, interval="conservative")
     monkeypatch.setattr(precision, "CAP_FACTOR", 1)
     with pytest.warns(SamplingWarning, match="mid or conservative limits stopped"):
-        results.contrast("z", "conservative").conf_int()
+        # The cap is then 1,500 states, and the size sought 3,000.
+        results.contrast("a + z").conf_int()
 
 
 def test_pooled_ends_count_for_what_they_are_worth():
