@@ -145,7 +145,7 @@ class PHRegFiducial(PartialLikelihoodModel):
             Quadrature, for one free coefficient; one solve per round of moves; or the paper's Algorithm 1.
             "auto" takes the first that applies.
         solver : {"auto", "numpy", "scs"}
-            "auto" tries Newton's method first, in the compiled kernel; "numpy" does so without the kernel;
+            "auto" gives the sampler's problems to the compiled kernel first, and "numpy" to Newton's method in NumPy;
             "scs" sends every cone problem to SCS.
         interval : {"auto", "paper", "mid", "conservative", "calibrated"}
             The rule behind limits and p-values. "auto" is "paper" with one free coefficient or 20 events for
@@ -195,6 +195,13 @@ def _defaults(function: Any, *left_out: str) -> dict[str, Any]:
 
 MODEL_DEFAULTS = _defaults(PHRegFiducial.from_formula)
 FIT_DEFAULTS = _defaults(PHRegFiducial.fit, "groups")
+
+
+def split_options(options: dict[str, Any], *also_known: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the model's arguments with their defaults, and the options for `fit`. Refuse any other keyword."""
+    fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
+    refuse_fit_keywords(fit_options, [*MODEL_DEFAULTS, *also_known])
+    return MODEL_DEFAULTS | options, fit_options
 
 
 class FiducialResults(Fitted):

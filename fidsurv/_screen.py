@@ -19,11 +19,11 @@ from fidsurv._inference.markers import Effect, last_effect
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
-from fidsurv._inputs.options import entropy_for, read_options, refuse_fit_keywords
+from fidsurv._inputs.options import entropy_for, read_options
 from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.review import refuse_extreme_values
 from fidsurv._inputs.table import Table, listed
-from fidsurv._model import FIT_DEFAULTS, MODEL_DEFAULTS
+from fidsurv._model import FIT_DEFAULTS, split_options
 from fidsurv._models.base import RiskModel
 from fidsurv._results.cautions import heavy_ties
 from fidsurv._samplers.progress import Progress
@@ -199,15 +199,14 @@ def screen(
     """
     from joblib import Parallel, delayed
 
-    fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
-    refuse_fit_keywords(fit_options, [*MODEL_DEFAULTS, "alpha"])
+    arguments, fit_options = split_options(options, "alpha")
     check_level("two-sided", alpha)
     for name in (name for name in _NOT_FOR_SCREENS if name in options):
         raise TypeError(f"A screen fits plain Cox models, and takes no {name}=. Use phreg_fiducial on each marker.")
     table = Table(data)
     labels = _names(markers, table)
     names = [str(label) for label in labels]
-    arguments = MODEL_DEFAULTS | options | {"status": status, "reserved": names}
+    arguments |= {"status": status, "reserved": names}
     scope = caller_scope(arguments["eval_env"])
     frame = read_formula(formula, table, arguments, scope)
     base = assemble(frame, arguments, scope)

@@ -13,10 +13,9 @@ from fidsurv._exceptions import AliasedWarning, DataWarning, warn
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
-from fidsurv._inputs.options import refuse_fit_keywords
 from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.table import Table
-from fidsurv._model import MODEL_DEFAULTS, PHRegFiducial
+from fidsurv._model import PHRegFiducial, split_options
 from fidsurv._results.cautions import cautions
 from fidsurv._results.tables import Effect, Finding, Report, findings_of
 from fidsurv._results.terms import Labels, Section, Variables
@@ -97,9 +96,7 @@ def univariable_table(
     DataFrame
         `rows` and `events`, then the other columns of `table` twice: as "Unadjusted ..." and as "Adjusted ...".
     """
-    fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
-    refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
-    arguments = MODEL_DEFAULTS | options | {"status": status}
+    arguments, fit_options = split_options(options | {"status": status})
     scope = caller_scope(arguments["eval_env"])
     frame = read_formula(formula, Table(data), arguments, scope)
     model = PHRegFiducial._from_analysis(whole := assemble(frame, arguments, scope))

@@ -13,7 +13,7 @@ from fidsurv._geometry.region import scaled_walls
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Mask
 
-_CONSTANT = 1e-14  # Differences this small beside a column's size are a few roundings of one number.
+ROUNDING_SHARE = 1e-14  # Differences this small beside a column's size are a few roundings of one number.
 _DOUBLE_NOISE, _SINGLE_NOISE = 1e-15, 2.4e-7  # A few units in the last place of each precision.
 _MOST_NOISE = 1e-4  # No more of a column's differences is put down to rounding, whatever its precision.
 _ALIASED = 1e-8  # A column with a smaller new part leaves no digit in the information, which holds its square.
@@ -86,7 +86,7 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     for chunk in risk.differences():
         factor = triangular_factor(np.vstack([factor, chunk / size]))
         largest = np.maximum(largest, np.abs(chunk).max(axis=0) / size)
-    constant = largest <= _CONSTANT
+    constant = largest <= ROUNDING_SHARE
     kept = np.zeros(width, dtype=bool)
     # The share of a column's differences that rounding alone can explain.
     rounding = np.minimum(_SINGLE_NOISE * _single_precision(risk.x), _MOST_NOISE * largest)

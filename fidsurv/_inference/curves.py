@@ -21,6 +21,11 @@ class Path:
     start: float
     stop: Array
 
+    @classmethod
+    def constant(cls, x: Array, offset: float = 0.0) -> Path:
+        """Return one row that holds from time 0 for ever."""
+        return cls(x[None], np.array([offset]), 0.0, np.array([np.inf]))
+
 
 def _product(rates: Array, lengths: Array) -> Array:
     """Multiply, with an infinite rate over no time giving 0."""

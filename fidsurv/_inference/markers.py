@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fidsurv._geometry.coordinates import Coordinates
+from fidsurv._geometry.coordinates import ROUNDING_SHARE, Coordinates
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.confidence import ConfidenceDistribution, Figure, limits, p_value
 from fidsurv._inference.distribution import Empirical
@@ -36,8 +36,6 @@ _ERRORS = 3
 _FEWEST_BEYOND = 8
 # A table that ends e^-18 below the smallest tail that is read from it gives that tail to eight digits.
 _MARGIN = 18.0
-# As in `identify`: smaller differences, as a share of the values, are rounding.
-_CONSTANT = 1e-14
 
 CONSTANT = "The marker does not vary among the rows at risk at any event."
 ALIASED = "The marker is a linear combination of the formula's columns."
@@ -73,7 +71,7 @@ def _read(found: ConfidenceDistribution, alpha: float) -> tuple[float, float, Fi
 def _unadjusted(data: SurvivalData, model: RiskModel, interval: str, alpha: float) -> Effect:
     """Integrate in the coefficient itself: one column needs no whitening, and no draws or far side of a table."""
     risk, zero, one = RiskSets.from_data(data), np.zeros(1), np.eye(1)
-    if not any((np.abs(rows) > _CONSTANT * np.abs(risk.x).max()).any() for rows in risk.differences()):
+    if not any((np.abs(rows) > ROUNDING_SHARE * np.abs(risk.x).max()).any() for rows in risk.differences()):
         raise ValueError(CONSTANT)
     free = Coordinates(zero, one, np.empty((0, 1)), np.empty(0), zero)
     ends, summit = integrate(model.events(risk, zero, one), risk, free, _MARGIN - np.log(alpha))

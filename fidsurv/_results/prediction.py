@@ -18,7 +18,6 @@ from fidsurv._results.curve_limits import curve_tails, difference_tails
 from fidsurv._results.curve_tables import bounds_of_unknown, curve_table, within_follow_up
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.row_curves import (
-    FOR_EVER,
     check_rule,
     path_curve,
     row_curves,
@@ -274,7 +273,7 @@ def baseline_draws(
     extrapolate : bool
         As in `predict_survival`.
     """
-    path = Path(results._fit.parameters.reference[None], np.zeros(1), 0.0, FOR_EVER)
+    path = Path.constant(results._fit.parameters.reference)
     curve = path_curve(results, results.model._stratum_code(stratum), path, "baseline")
     grid = time_grid(results, times, curve)
     draws = within_follow_up(curve.cumulative(grid) if cumulative else curve.hazard(grid), grid, curve.end, extrapolate)

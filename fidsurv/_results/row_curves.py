@@ -17,7 +17,6 @@ from fidsurv._results.fitted import Fitted
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array
 
-FOR_EVER = np.array([np.inf])
 # Rough costs of a row, and of each of its draws times event times. They decide only whether to warn.
 _ROW_SECONDS, _CELL_SECONDS = 1e-3, 3e-8
 # With fewer, the limits from the draws fell short in docs/other-designs.md.
@@ -97,7 +96,7 @@ def row_curves(
     with Progress(results._fit.options.progress and (seconds > 60 or "auto"), "Predictions", "row") as progress:
         for done, (label, x, shift, stratum) in enumerate(rows, 1):
             progress.step(len(profiles.x) - done)
-            yield label, path_curve(results, int(stratum), Path(x[None], np.array([shift]), 0.0, FOR_EVER), label)
+            yield label, path_curve(results, int(stratum), Path.constant(x, shift), label)
 
 
 def time_grid(results: Fitted, times: Any, curve: Curve) -> Array:

@@ -170,7 +170,7 @@ def mean_survival(results: Fitted, population: Population, times: Array, extrapo
     with Progress(results._fit.options.progress and "auto", "Averaging", "batch") as progress:
         for k, leader in enumerate(leaders):
             hazards, members = stratum_hazards(results, int(stratum[leader])), np.flatnonzero(group == k)
-            curve = Curve.along(hazards, Path(x[[leader]], np.zeros(1), 0.0, np.array([np.inf])))
+            curve = Curve.along(hazards, Path.constant(x[leader]))
             hazard, end = curve.cumulative(times), min(end, curve.end)
             negative = max(negative, hazards.negative_share(x[leader]))
             for some in np.split(members, range(step, len(members), step)):

@@ -128,7 +128,7 @@ def cumulative_regression(
         curve = Curve(
             hazards,
             [hazards.regression_rates(selected)],
-            Path(np.zeros((1, len(selected))), np.zeros(1), 0.0, np.array([np.inf])),
+            Path.constant(np.zeros(len(selected))),
         )
         grid = time_grid(results, times, curve)
         known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)

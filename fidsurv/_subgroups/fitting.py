@@ -14,13 +14,13 @@ from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.columns import as_column, normalised, plain
 from fidsurv._inputs.expression import Expression, caller_scope, unboxed
 from fidsurv._inputs.formula import read_argument
-from fidsurv._inputs.options import entropy_for, read_options, refuse_fit_keywords
+from fidsurv._inputs.options import entropy_for, read_options
 from fidsurv._inputs.outcome import strata_of
 from fidsurv._inputs.reading import read_formula
 from fidsurv._inputs.selection import Selection, complete_rows
 from fidsurv._inputs.table import Table, listed
 from fidsurv._inputs.text import doubts_about_levels
-from fidsurv._model import FIT_DEFAULTS, MODEL_DEFAULTS, FiducialResults, PHRegFiducial
+from fidsurv._model import FIT_DEFAULTS, FiducialResults, PHRegFiducial, split_options
 from fidsurv._results.cautions import cautions
 from fidsurv._subgroups.results import OVERALL, Subgroup, SubgroupResults
 
@@ -110,9 +110,8 @@ def fit_subgroups(
     """
     from joblib import Parallel, delayed
 
-    fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
-    refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
-    arguments, table = MODEL_DEFAULTS | options | {"status": status}, Table(data)
+    arguments, fit_options = split_options(options | {"status": status})
+    table = Table(data)
     scope = caller_scope(arguments["eval_env"])
     parts = read_argument("by", by, table, scope)
     if not cross and len({part.text for part in parts}) < len(parts):
