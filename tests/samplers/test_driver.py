@@ -63,6 +63,9 @@ def test_diagnostics_of_an_autoregression():
     ]
     found = diagnose(chains)
     assert found.ess_bulk == pytest.approx(chains.size / 3, rel=0.15)
+    # One tail is made to stick, and the tail size must follow it, whichever it is.
+    stuck = np.where(np.repeat(chains[::20], 20, axis=0) > 1.5, 9 + chains, chains)
+    assert diagnose(stuck).ess_tail == diagnose(-stuck).ess_tail < found.ess_tail / 3
     assert found.r_hat < 1.01 < diagnose(chains + (np.arange(100) % 4 == 0)).r_hat
     # For independent normal draws the median's error is sqrt(pi / 2n), estimated from about sqrt(n) spacings.
     assert median_error(np.random.default_rng(1).standard_normal((400, 100))) == pytest.approx(

@@ -11,7 +11,7 @@ import pytest
 from empty_cells import data_set
 from numpy.testing import assert_allclose
 from oracles import event_functions
-from samples import cohort, events_of, fit, tiny_separated
+from samples import cohort, events_of, fit, tiny, tiny_separated
 
 from fidsurv._geometry.region import Region
 from fidsurv._kernel import compiled
@@ -39,8 +39,8 @@ def test_values_and_derivatives_with_strata_entry_and_offsets(seed, ties):
     def expand(point):
         return native.expand(design, point, np.ones(events.size))
 
-    # At the last point the risks lie thousands apart in their logarithms, where a shared scale underflows.
-    for point in np.array([[0.0, 0.0], [0.7, -1.3], [-30.0, 45.0], [300.0, 2000.0]]):
+    # At the last points the risks lie thousands apart in their logarithms, where a shared scale underflows.
+    for point in np.array([[0.0, 0.0], [0.7, -1.3], [-30.0, 45.0], [-300.0, -900.0], [300.0, 2000.0]]):
         values, gradients, curvature = expand(point)
         assert_allclose(np.sort(values), np.sort(oracle(point)[0]), rtol=1e-12, atol=1e-11)
         steps = 1e-4 * np.eye(2)
@@ -49,6 +49,14 @@ def test_values_and_derivatives_with_strata_entry_and_offsets(seed, ties):
         assert_allclose(compiled.scores(events, point[None], np.zeros((1, 2)))[0], -slope, atol=1e-5)
         bend = [(expand(point + step)[1] - expand(point - step)[1]).sum(axis=0) / 2e-4 for step in steps]
         assert_allclose(curvature, bend, atol=1e-6)
+
+
+def test_offsets_alone_can_put_risks_out_of_range():
+    data = cohort(30).assign(o=lambda frame: 5000 * frame["o"])
+    events = events_of(data)
+    design = design_of(Region(events, np.empty((0, 2)), np.empty(0)), lay_out(events.risk))
+    values = native.expand(design, np.zeros(2), np.ones(events.size))[0]
+    assert_allclose(np.sort(values), np.sort(event_functions(data, COLUMNS, np.zeros((1, 2)))[0]), atol=1e-10)
 
 
 def test_scores_at_infinity_are_the_limits_of_finite_ones():
@@ -79,9 +87,11 @@ PROBLEMS = [
         cohort(50, ties=True),
         dict(ties="efron", bounds={"z": (0, 0.4)}, constraints="arm <= z"),
     ),
-    ("time ~ a + z", tiny_separated(), dict(constraints="a <= z")),
+    ("time ~ a + z", tiny_separated(), dict(constraints="a <= 50 * z")),
     *((*data_set(seed), dict(ties=("breslow", "efron")[seed % 2])) for seed in range(6)),
 ]
+# On the first row's scale, the others' risks lie astride e^-700, where the kernel's exponential turns to 0.
+ON_THE_BRINK = "time ~ a + z", tiny().assign(o=[699.0] + 7 * [0.0]), dict(offset="o")
 
 
 def problems(fast, count=40):
@@ -93,7 +103,7 @@ def problems(fast, count=40):
 
 
 @pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")
-@pytest.mark.parametrize(("formula", "data", "options"), PROBLEMS)
+@pytest.mark.parametrize(("formula", "data", "options"), [*PROBLEMS, ON_THE_BRINK])
 def test_draws_and_ends_of_given_states_are_those_of_numpy(formula, data, options, monkeypatch):
     fast = space_of(formula, data, monkeypatch, **options)
     space, (state, w), transform = fast.space, problems(fast), fast.space.coordinates.transform
@@ -139,6 +149,16 @@ def test_lanes_certify_their_problems_unaided_and_apart(monkeypatch):
     assert np.mean(certified) > 0.9
 
 
+@pytest.mark.parametrize("in_lanes", [False, True])
+def test_a_certificate_needs_each_of_its_three_conditions(in_lanes, monkeypatch):
+    fast = space_of("time ~ arm + z", cohort(), monkeypatch)
+    state, w = problems(fast)
+    for signs in [(1, 1, 1), (-1e9, 1, 1), (1, -1e9, 1), (1, 1, -1e9)]:
+        design = fast.design._replace(tolerances=tuple(np.multiply(fast.design.tolerances, signs)))
+        certified = native.maximise(design, state.thresholds, state.z.copy(), w, None, in_lanes, not in_lanes)
+        assert (certified == (min(signs) > 0)).all()
+
+
 @pytest.mark.parametrize("data", [tiny_separated().rename(columns={"a": "arm"}), cohort(), cohort(400)], ids=len)
 def test_the_lengths_of_the_calls_change_no_number(data, monkeypatch):
     fast = space_of("time ~ arm + z", data, monkeypatch)
@@ -146,6 +166,8 @@ def test_the_lengths_of_the_calls_change_no_number(data, monkeypatch):
     def run(*rounds):
         with Solver(False) as solver:
             long = chains.LongChains(fast, solver, np.random.default_rng(0), 4, None, Progress(False))
+            # So that spaced states fall across the ends of calls.
+            long.spacing *= 3
             batches = [batch for count in rounds for batch in long.extend(count * long._kernel.pace.keeps)]
         return long.spacing, *(State.stacked(states) for states in zip(*batches, strict=True))
 

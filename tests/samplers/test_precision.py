@@ -58,7 +58,7 @@ def test_a_default_fit_places_its_limits_to_a_hundredth(interval):
         (tiny_separated(), dict(n_draws=3000)),
         (tiny_separated(), dict(n_draws=400, solver="numpy")),
         (tiny(), dict(n_draws=3000, bounds={"z": (0, None)})),
-        (cohort(300).rename(columns={"arm": "a"}), dict(n_draws=None)),
+        (cohort(300).rename(columns={"arm": "a"}), dict(n_draws=2000)),
     ],
     ids=["separated", "numpy", "walls", "many events"],
 )
@@ -74,10 +74,11 @@ def test_a_contrasts_ends_depend_on_neither_when_nor_what_else_is_asked(data, op
     # NumPy's solves share their steps, and so their last digits, with the rest of their batch.
     same = partial(np.testing.assert_allclose, desired=at_the_fit, rtol=0, atol=1e-6 * ("solver" in options))
     same(ends(interval="paper"))
-    monkeypatch.setattr(driver, "_MOST_WAITING", 0)
-    monkeypatch.setattr(driver, "_ENDS_BATCH", 2000)
+    monkeypatch.setattr(driver, "_ENDS_BATCH", len(data) * 300)
     same(ends(interval="mid"))
-    assert len(runs) == 5
+    monkeypatch.setattr(driver, "_MOST_WAITING", 0)
+    same(ends(interval="mid"))
+    assert len(runs) == 6
 
 
 def test_ends_that_fall_short_are_warned_of(monkeypatch):
