@@ -51,8 +51,9 @@ def test_values_and_derivatives_with_strata_entry_and_offsets(seed, ties):
         assert_allclose(curvature, bend, atol=1e-6)
 
 
-def test_offsets_alone_can_put_risks_out_of_range():
-    data = cohort(30).assign(o=lambda frame: 5000 * frame["o"])
+@pytest.mark.parametrize("scale", [2500, 5000])
+def test_offsets_alone_can_put_risks_out_of_range(scale):
+    data = cohort(30).assign(o=lambda frame: scale * frame["o"])
     events = events_of(data)
     design = design_of(Region(events, np.empty((0, 2)), np.empty(0)), lay_out(events.risk))
     values = native.expand(design, np.zeros(2), np.ones(events.size))[0]
@@ -87,7 +88,9 @@ PROBLEMS = [
         cohort(50, ties=True),
         dict(ties="efron", bounds={"z": (0, 0.4)}, constraints="arm <= z"),
     ),
-    ("time ~ a + z", tiny_separated(), dict(constraints="a <= 50 * z")),
+    ("time ~ a + z", tiny_separated(), dict(constraints="a <= z")),
+    # When a escapes and b does not, the wall is left behind and must no longer hold z.
+    ("time ~ a + b + z", tiny_separated().assign(b=6 * [0] + [1, 1]), dict(constraints="a <= 50 * z")),
     *((*data_set(seed), dict(ties=("breslow", "efron")[seed % 2])) for seed in range(6)),
 ]
 # On the first row's scale, the others' risks lie astride e^-700, where the kernel's exponential turns to 0.
