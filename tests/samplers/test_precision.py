@@ -59,8 +59,9 @@ def test_a_default_fit_places_its_limits_to_a_hundredth(interval):
         (tiny_separated(), dict(n_draws=400, solver="numpy")),
         (tiny(), dict(n_draws=3000, bounds={"z": (0, None)})),
         (cohort(300).rename(columns={"arm": "a"}), dict(n_draws=2000)),
+        (cohort(300).rename(columns={"arm": "a"}), dict(n_draws=None)),
     ],
-    ids=["separated", "numpy", "walls", "many events"],
+    ids=["separated", "numpy", "walls", "many events", "default precision"],
 )
 def test_a_contrasts_ends_depend_on_neither_when_nor_what_else_is_asked(data, options, monkeypatch):
     def ends(**more):
