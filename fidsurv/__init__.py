@@ -1,6 +1,7 @@
 """Fiducial inference for Cox models: honest estimates, intervals and p-values when events are few."""
 
 from fidsurv import datasets
+from fidsurv._clogit import clogit_fiducial
 from fidsurv._exceptions import (
     AliasedWarning,
     DataWarning,
@@ -11,8 +12,9 @@ from fidsurv._exceptions import (
     SolverError,
     TiesWarning,
 )
-from fidsurv._functions import additive_fiducial, clogit_fiducial, phreg_fiducial
-from fidsurv._incidence import cumulative_incidence, plot_cumulative_incidence
+from fidsurv._functions import additive_fiducial, phreg_fiducial
+from fidsurv._incidence import cumulative_incidence
+from fidsurv._incidence_plot import plot_cumulative_incidence
 from fidsurv._model import FiducialResults, PHRegFiducial, load
 from fidsurv._pooling import PooledResults, pool
 from fidsurv._results.contrasts import Contrast
