@@ -136,6 +136,8 @@ class Fit:
     ----------
     interval, prediction_interval
         The names of the rules behind its limits and p-values, and behind the limits of its survival curves.
+    product_limit
+        Whether its survival curves are product-limit step functions, rather than those of the paper's Algorithm 2.
     separation, free_separation
         As `FiducialProblem` gives them.
     llf
@@ -158,6 +160,7 @@ class Fit:
     findings: tuple[Finding, ...] = ()
     prediction_interval: str = "paper"
     far_tails: bool = False
+    product_limit: bool = False
 
     def finding(self, rule: str, unit: Array) -> Any:
         """Return the record that a rule left for a unit contrast, or None."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._geometry.risksets import RiskSets, distinct_rows
+from fidsurv._inference.curve_rule import with_curve_rule
 from fidsurv._inference.draws import Draws
 from fidsurv._inference.estimators import MedianEstimator, make_estimator, wants_predictive
 from fidsurv._inference.exact.law import integrated, wants_exact
@@ -42,12 +43,6 @@ def _set_up(data: SurvivalData, model: RiskModel, names: tuple[str, ...], option
         return FiducialProblem(data, model, names, options.standardize)
 
 
-def _prediction_interval(data: SurvivalData, model: RiskModel, options: FitOptions) -> str:
-    """Follow a rule that the user named, where a row's log hazard is one linear contrast."""
-    follows = options.interval != "auto" and model.concave and data.basis is None
-    return options.interval if follows else "paper"
-
-
 def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOptions) -> Fit:
     """Return the fit of ``time ~ 1``. Its draws have no columns, and only count those of the baseline hazard."""
     none, empty, count = np.zeros(0, dtype=bool), np.zeros((0, 0)), options.n_draws or _BASELINE_DRAWS
@@ -56,7 +51,7 @@ def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOpti
     llf = -float(model.events(RiskSets.from_data(data), np.zeros(0), empty).values(np.zeros((1, 0))).sum())
     interval, separation = "paper" if options.interval == "auto" else options.interval, np.zeros((2, 0), dtype=bool)
     fit = Fit(options, law, interval, MedianEstimator(), separation, separation, None, llf, ())
-    return replace(fit, prediction_interval=_prediction_interval(data, model, options))
+    return with_curve_rule(fit, data, model)
 
 
 def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions) -> Fit:
@@ -76,7 +71,7 @@ def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], opti
         interval, estimator = chosen_interval(options, problem), make_estimator(problem, law, predictive)
         fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
         far_tails = isinstance(law, SampledLaw) and model.concave
-        fit = replace(fit, prediction_interval=_prediction_interval(data, model, options), far_tails=far_tails)
+        fit = with_curve_rule(replace(fit, far_tails=far_tails), data, model)
         params = np.where(fit.parameters.estimable, [estimate.value for estimate in fit.estimates], 0)
         fit = fit if np.isnan(params).any() else replace(fit, llf=problem.log_likelihood(params))
         # The coefficients' limits must outlive remove_data(), so the rule does its work on them now.

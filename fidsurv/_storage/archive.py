@@ -16,13 +16,13 @@ import numpy as np
 
 from fidsurv._inference.fit import Fit
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._storage import format1, schema
+from fidsurv._storage import format1, format2, schema
 from fidsurv._storage.values import Decoder, Encoder
 from fidsurv._version import __version__
 
-FORMAT = 2
+FORMAT = 3
 # Each rewrites the JSON of one format as that of the next.
-_UPGRADES = {1: format1.upgraded}
+_UPGRADES = {1: format1.upgraded, 2: format2.upgraded}
 Place = str | os.PathLike[str] | IO[bytes]
 
 

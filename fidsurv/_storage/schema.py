@@ -1,4 +1,4 @@
-"""Format 2, field by field. Each keyword is a name in the file, and stays whatever the code comes to call it."""
+"""Format 3, field by field. Each keyword is a name in the file, and stays whatever the code comes to call it."""
 
 from __future__ import annotations
 
@@ -114,7 +114,7 @@ FIT = record(
         median=(MedianEstimator, values("misfit")), predictive=(PredictiveEstimator, values("point covariance"))
     ),
     maximum=optional(record(Maximum, **values("params covariance llf"))),
-    **values("interval prediction_interval separation free_separation llf far_tails"),
+    **values("interval prediction_interval product_limit separation free_separation llf far_tails"),
     nonlinear_shares=each(VALUE),
     findings=each(record(Finding, **values("rule contrast"), record=_RECORD)),
 )

@@ -111,8 +111,8 @@ def test_damaged_and_newer_files(results):
     ):
         with pytest.raises(ValueError, match="damaged"):
             fidsurv.load(io.BytesIO(damaged))
-    with pytest.raises(ValueError, match="format 3.*Upgrade"):
-        fidsurv.load(edited(content, '"format": 2', '"format": 3'))
+    with pytest.raises(ValueError, match="format 4.*Upgrade"):
+        fidsurv.load(edited(content, '"format": 3', '"format": 4'))
 
 
 def test_a_failed_save_leaves_the_old_file(results, tmp_path, monkeypatch):
