@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, spatial
 
 from fidsurv._types import Array
 
@@ -14,6 +14,8 @@ TOLERANCE = 1e-9  # A cosine that counts as 0: above the rounding of whitened ro
 _ROUNDING = 1e-11  # What rounding leaves of a sum of unit rows that is 0, per unit of weight.
 _BVLS_TOLERANCE = 1e-14  # Near machine precision, as the slower routine is the last resort.
 _DECIMALS = 12  # Unit rows that agree this far differ by rounding alone.
+# Separated exact ties give a row for each pair of a case and a control. Convex hulls thin them, in few dimensions.
+_MIN_ROWS_TO_THIN, _MAX_HULL_DIM = 20_000, 5
 
 
 def nonnegative_fit(rows: Array, target: Array) -> Array:
@@ -61,6 +63,19 @@ def _distinct(rows: Array, scale: float) -> Array:
     return rows[np.unique((rows / scale).round(_DECIMALS), axis=0, return_index=True)[1]] if len(rows) else rows
 
 
+def _extreme(rows: Array, inside: Array) -> Array:
+    """Drop, from very many rows that are all negative at `inside`, those that the others imply."""
+    if len(rows) < _MIN_ROWS_TO_THIN or len(inside) > _MAX_HULL_DIM + 1 or not (rows @ inside < 0).all():
+        return rows
+    section = rows @ linalg.null_space(inside[None]) / (rows @ inside)[:, None]
+    if section.shape[1] < 2:
+        return rows[[section.sum(axis=1).argmin(), section.sum(axis=1).argmax()]]
+    try:
+        return rows[spatial.ConvexHull(section).vertices]
+    except spatial.QhullError:
+        return rows
+
+
 @dataclass(frozen=True, eq=False)
 class Cone:
     """A cone with orthonormal `span`, unit `rows` in the coordinates of that span, and a unit `interior` point."""
@@ -102,7 +117,7 @@ class Cone:
                 span, rows = span @ rest, rows @ rest
             if not span.shape[1]:
                 break
-            rows = _distinct(rows, scale)
+            rows = _distinct(_extreme(rows, inside), scale)
         rows = _distinct(rows / np.linalg.norm(rows, axis=1, keepdims=True), 1)
         return cls(span, rows, span @ (inside / np.linalg.norm(inside) if len(rows) else inside))
 

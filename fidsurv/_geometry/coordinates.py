@@ -78,12 +78,11 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
         the map from coordinates in which the information at 0 is the identity.
     """
     width = risk.x.shape[1]
-    size = np.abs(risk.x).max(axis=0) * (1 if risk.basis is None else np.abs(risk.basis).max(axis=0))
-    size = np.where(size > 0, size, 1)
+    size = np.where(risk.magnitudes > 0, risk.magnitudes, 1)
     factor: Array = np.zeros((width, width))
     largest = np.zeros(width)
     # A QR factor of the differences keeps twice the digits that the information matrix would.
-    for chunk in risk.differences():
+    for chunk in risk.differences(spanning=True):
         factor = triangular_factor(np.vstack([factor, chunk / size]))
         largest = np.maximum(largest, np.abs(chunk).max(axis=0) / size)
     constant = largest <= ROUNDING_SHARE

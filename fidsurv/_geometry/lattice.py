@@ -12,19 +12,64 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fidsurv._geometry.risksets import RiskSets, check_exact_size, ragged
-from fidsurv._types import Array, Index
+from fidsurv._geometry.recursions import Recursion
+from fidsurv._geometry.risksets import RiskSets, distinct_rows, ragged
+from fidsurv._geometry.ties import BRESLOW
+from fidsurv._geometry.totals import HEIGHT_TOLERANCE
+from fidsurv._types import Array, Index, Mask
+
+MAX_EDGES = 500_000  # Each is an exponential cone, and SCS takes minutes over one problem of this size.
 
 
-class Block(NamedTuple):
-    """Nodes that can be summed at once, with their edges as (slots, nodes). A spare slot has no weight."""
+class LatticeTooLarge(ValueError):
+    """The tied sets have too many subsets to be written as cones."""
+
+
+def _check_size(edges: int) -> None:
+    if edges > MAX_EDGES:
+        raise LatticeTooLarge(
+            f"SCS is limited to {MAX_EDGES:,} cones, and tied sets this large need {edges:,} or more. "
+            "Leave solver at 'auto'."
+        )
+
+
+class Members(NamedTuple):
+    """Risk sets as chains of nested sets, read backwards in time.
+
+    At `group`, some `rows` of `pattern` join their `chain`, and `failing` of them fail there.
+    """
+
+    group: Index
+    pattern: Index
+    chain: Index
+    rows: Index
+    failing: Index
+
+
+def _members(risk: RiskSets) -> Members:
+    """List the patterns that each group adds to the next one's risk set, or all where that is no subset."""
+    begins = np.isin(np.arange(risk.n_groups), risk.first)
+    if risk.basis is not None:
+        begins[1:] |= (risk.basis[1:] != risk.basis[:-1]).any(axis=1)
+    chain, end = np.cumsum(begins) - 1, np.flatnonzero(np.append(begins[1:], True))
+    _check_size((chain[risk.last] - chain[risk.first] + 1).sum())
+    spell, within = ragged(chain[risk.first], chain[risk.last] + 1)
+    group, count = np.minimum(risk.last[spell], end[within]), risk.count[spell]
+    first, rank = distinct_rows([group, risk.pattern[spell]])
+    failing = count * (risk.fails[spell] & (risk.last[spell] == group))
+    rows, failing = (np.bincount(rank, part).astype(np.intp) for part in (count, failing))
+    # The largest count comes last, where only one number of rows can complete a subset.
+    order = np.lexsort([rows, -group[first], within[first]])
+    first = first[order]
+    return Members(group[first], risk.pattern[spell[first]], within[first], rows[order], failing[order])
+
+
+class Layer(NamedTuple):
+    """Nodes that can be summed at once, with their edges as (slots, nodes). A spare slot repeats an edge."""
 
     nodes: slice
-    member: Index
     edge: Index
-    parent: Index
-    taken: Array
-    log_ways: Array
+    used: Mask
 
 
 def _log_binomials(count: Index, taken: Index) -> Array:
@@ -49,8 +94,6 @@ class Lattice:
     ----------
     members, x, offset
         The patterns in the order of their chains, with their covariates at that time.
-    reach
-        The size of each column, in these groups or any other, against which heights are compared.
     member, fan, first_edge
         For each node, its latest member and its edges.
     owner, parent, taken, log_ways
@@ -60,10 +103,10 @@ class Lattice:
     """
 
     def __init__(self, risk: RiskSets) -> None:
-        self.members = group, pattern, chain, count, failing = risk.members
+        self.members = group, pattern, chain, count, failing = _members(risk)
         self.x = risk.x[pattern] * (1 if risk.basis is None else risk.basis[group])
         self.offset = risk.offset[pattern]
-        self.reach = np.abs(risk.x).max(axis=0) * (1 if risk.basis is None else np.abs(risk.basis).max(axis=0))
+        self._magnitudes = risk.magnitudes
         tied = np.bincount(group, failing).astype(np.intp)
         place, last = np.arange(len(group)), np.zeros(risk.n_groups, dtype=np.intp)
         np.maximum.at(last, group, place)
@@ -73,12 +116,12 @@ class Lattice:
         # No more are chosen than a later group needs, and no fewer than let it reach its number.
         most = np.minimum(seen - (seen - usable)[place - depth], _to_chain_end(tied[group], chain))
         least = np.maximum(seen - _to_chain_end((seen[last] - tied)[group], chain), 0)
-        check_exact_size((most - least + 1).sum())
+        _check_size((most - least + 1).sum())
 
         member, chosen = ragged(least, most + 1)
         before = [np.where(depth > 0, np.roll(end, 1), 0)[member] for end in (least, most)]
         low, high = np.maximum(chosen - before[1], 0), np.minimum(usable[member], chosen - before[0]) + 1
-        check_exact_size((high - low).sum())
+        _check_size((high - low).sum())
         # Nodes of one depth need only those before, and those with about as many edges are summed together.
         slots = np.ceil(np.log2(np.maximum(high - low, 2)))
         order = np.lexsort([slots, depth[member]])
@@ -90,20 +133,67 @@ class Lattice:
         self.parent = np.where(depth[latest] > 0, number[(zero[latest - 1] + rest) * (depth[latest] > 0)], -1)
         self.log_ways = _log_binomials(count[latest], self.taken)
         ends = [0, *np.flatnonzero((np.diff(slots[order]) != 0) | (np.diff(depth[self.member]) != 0)) + 1, len(order)]
-        self.blocks = [self._block(slice(*pair)) for pair in pairwise(ends)]
+        self.layers = [self._layer(slice(*pair)) for pair in pairwise(ends)]
 
-    def _block(self, nodes: slice) -> Block:
+    def _layer(self, nodes: slice) -> Layer:
         fan = self.fan[nodes]
         slot = np.arange(fan.max())[:, None]
         edge = self.first_edge[nodes] + np.minimum(slot, fan - 1)
-        log_ways = np.where(slot < fan, self.log_ways[edge], -np.inf)
-        taken = self.taken[edge].astype(float)
-        return Block(nodes, self.member[nodes], edge, self.parent[edge], taken[:, :, None], log_ways[:, :, None])
+        return Layer(nodes, edge, slot < fan)
 
     def count_paths(self) -> float:
         """Return the number of subsets of all groups, where those that differ only in equal rows count as one."""
         paths = np.ones(len(self.member) + 1)
         with np.errstate(over="ignore"):
-            for block in self.blocks:
-                paths[block.nodes] = paths[block.parent].sum(axis=0, where=np.isfinite(block.log_ways[:, :, 0]))
+            for layer in self.layers:
+                paths[layer.nodes] = paths[self.parent[layer.edge]].sum(axis=0, where=layer.used)
             return float(paths[self.head].sum())
+
+    def recursion(self, groups: Index, escape: Array | None) -> Recursion:
+        """Return the log-sums of some groups, with only the paths that are highest along a recession direction."""
+        member = self.member[self.owner]
+        x = self.x[member] * self.taken[:, None]
+        offset = self.offset[member] * self.taken + self.log_ways
+        kept = np.ones(len(x), dtype=bool)
+        if escape is not None:
+            rise = x @ escape
+            height = np.zeros(len(self.member) + 1)
+            for layer in self.layers:
+                height[layer.nodes] = (height[self.parent[layer.edge]] + rise[layer.edge]).max(axis=0)
+            kept = (
+                height[self.parent] + rise >= height[self.owner] - HEIGHT_TOLERANCE * np.abs(escape) @ self._magnitudes
+            )
+        events = np.arange(len(groups))
+        return Recursion(self.owner[kept], self.parent[kept], x[kept], offset[kept], events, self.head[groups])
+
+
+def listed_subsets(lattice: Lattice) -> RiskSets:
+    """Return risk sets with the same f and no ties: a stratum for each group, and a row for each of its subsets."""
+    members, n_groups = lattice.members, len(lattice.head)
+    rows = np.column_stack([lattice.offset, lattice.x])
+    group: np.ndarray = np.arange(n_groups)
+    node, own = lattice.head, np.ones(n_groups, dtype=bool)
+    log_ways: np.ndarray = np.zeros(n_groups)
+    # Each subset's total less that of the failing rows, summed row by row so that the rows they share add exactly 0.
+    excess: np.ndarray = np.zeros((n_groups, rows.shape[1]))
+    finished = []
+    while len(node):
+        path, edge = ragged(lattice.first_edge[node], lattice.first_edge[node] + lattice.fan[node])
+        member, group, node = lattice.member[node[path]], group[path], lattice.parent[edge]
+        extra = lattice.taken[edge] - members.failing[member] * (members.group[member] == group)
+        own, log_ways = own[path] & (extra == 0), log_ways[path] + lattice.log_ways[edge]
+        excess = excess[path] + extra[:, None] * rows[member]
+        finished.append([part[node < 0] for part in (group, own, log_ways, excess)])
+        group, own, log_ways, excess, node = (part[node >= 0] for part in (group, own, log_ways, excess, node))
+    group, own, log_ways, excess = map(np.concatenate, zip(*finished, strict=True))
+    # The subset that failed leaves its equals, if it has any, for a row of its own.
+    rival = ~own | (log_ways > 0)
+    log_ways[own & rival] += np.log(-np.expm1(-log_ways[own & rival]))
+    group, x = np.append(group[rival], np.arange(n_groups)), np.pad(excess[rival, 1:], ((0, n_groups), (0, 0)))
+    fails, log_risk = np.arange(len(group)) >= rival.sum(), np.pad((log_ways + excess[:, 0])[rival], (0, n_groups))
+    first, rank = distinct_rows([group, *x.T, fails])
+    group, offset, peak = group[first], np.full(len(first), -np.inf), np.zeros(n_groups)
+    np.logaddexp.at(offset, rank, log_risk)
+    np.maximum.at(peak, group, offset)
+    spells = np.arange(len(group)), group, group, np.ones(len(group), dtype=np.intp), fails[first]
+    return RiskSets(x[first], offset - peak[group], group, *spells, n_groups, BRESLOW, None)

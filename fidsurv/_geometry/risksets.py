@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,23 +16,21 @@ from fidsurv._geometry.ties import BRESLOW, TIE_RULES, TieRule
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 _PAIRS_PER_CHUNK = 100_000  # Keeps a chunk of differences to some megabytes.
-MOST_EXACT_TERMS = 500_000  # At this size one evaluation takes 20 ms, and a sampled fit many minutes.
-
-
-def check_exact_size(terms: int) -> None:
-    """Refuse sums over subsets that need at least so many terms, before they are built."""
-    if terms > MOST_EXACT_TERMS:
-        raise ValueError(
-            f"ties='exact' is limited to {MOST_EXACT_TERMS:,} terms, and these data need {terms:,} or more. That "
-            "is up to twice the rows at risk, counted with their frequencies, times the events in the largest tied "
-            "set. Use Efron's rule, ties='efron'."
-        )
 
 
 def ragged(low: Index, high: Index) -> tuple[Index, Index]:
     """Return each (i, value) with ``low[i] <= value < high[i]``, in order."""
     item = np.repeat(np.arange(len(low)), high - low)
     return item, np.arange(len(item)) + (high - np.cumsum(high - low))[item]
+
+
+def _ragged_chunks(low: Index, high: Index) -> Iterator[tuple[Index, Index]]:
+    """Yield `ragged` in chunks."""
+    ends = np.cumsum(high - low)
+    for begin in range(0, ends.max(initial=0), _PAIRS_PER_CHUNK):
+        pair = np.arange(begin, min(begin + _PAIRS_PER_CHUNK, ends[-1]))
+        item = np.searchsorted(ends, pair, side="right")
+        yield item, pair + (high - ends)[item]
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[Index, Index]:
@@ -56,19 +55,6 @@ def locate_rows(data: SurvivalData) -> tuple[Index, Array, Index, Index]:
     first = np.searchsorted(keys, base + entered)
     last = np.searchsorted(keys, base + np.searchsorted(times, data.time, side="right")) - 1
     return keys // len(times), times[keys % len(times)], first, last
-
-
-class Members(NamedTuple):
-    """Risk sets as chains of nested sets, read backwards in time.
-
-    At `group`, some `rows` of `pattern` join their `chain`, and `failing` of them fail there.
-    """
-
-    group: Index
-    pattern: Index
-    chain: Index
-    rows: Index
-    failing: Index
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +146,21 @@ class RiskSets:
         return np.repeat(self.last[self.fails], self.count[self.fails])
 
     @cached_property
+    def n_tied(self) -> Index:
+        """Number of events in each group."""
+        return np.bincount(self.last[self.fails], self.count[self.fails], self.n_groups).astype(np.intp)
+
+    def at_risk(self, counts: Index) -> Index:
+        """Add a whole number for each spell over the risk set of each group."""
+        enter, leave = (np.bincount(at, counts, self.n_groups + 1) for at in (self.first, self.last + 1))
+        return np.cumsum(enter - leave)[:-1].astype(np.intp)
+
+    @cached_property
+    def magnitudes(self) -> Array:
+        """A bound on the absolute value of each covariate, at any time."""
+        return np.abs(self.x).max(axis=0) * (1 if self.basis is None else np.abs(self.basis).max(axis=0))
+
+    @cached_property
     def own(self) -> Index:
         """Pattern of the row that fails at each event."""
         return np.repeat(self.pattern[self.fails], self.count[self.fails])
@@ -207,73 +208,76 @@ class RiskSets:
         tied_rows = sparse.csr_array((self.count[tied], (self.last[tied], self.pattern[tied])), shape=shape)
         return RiskSums(self.pattern, self.first, self.last - tied, self.count, self.term_group, share, tied_rows)
 
-    @cached_property
-    def members(self) -> Members:
-        """The patterns that each group adds to the next one's risk set, or all of them where that is no subset."""
-        begins = np.isin(np.arange(self.n_groups), self.first)
-        if self.basis is not None:
-            begins[1:] |= (self.basis[1:] != self.basis[:-1]).any(axis=1)
-        chain, end = np.cumsum(begins) - 1, np.flatnonzero(np.append(begins[1:], True))
-        check_exact_size((chain[self.last] - chain[self.first] + 1).sum())
-        spell, within = ragged(chain[self.first], chain[self.last] + 1)
-        group, count = np.minimum(self.last[spell], end[within]), self.count[spell]
-        first, rank = distinct_rows([group, self.pattern[spell]])
-        failing = count * (self.fails[spell] & (self.last[spell] == group))
-        rows, failing = (np.bincount(rank, part).astype(np.intp) for part in (count, failing))
-        # The largest count comes last, where only one number of rows can complete a subset.
-        order = np.lexsort([rows, -group[first], within[first]])
-        first = first[order]
-        return Members(group[first], self.pattern[spell[first]], within[first], rows[order], failing[order])
+    def differences(self, spanning: bool = False) -> Iterator[Array]:
+        """Yield, in chunks, rows x_j - x_i that all have d'(x_j - x_i) <= 0 exactly when no f_k rises along d.
 
-    def differences(self) -> Iterator[Array]:
-        """Yield, in chunks, rows x_j - x_i that all have d'(x_j - x_i) <= 0 exactly when no f_k rises along d."""
-        return self._against_survivors() if self.ties.fail_together else self._against_all()
-
-    def _against_survivors(self) -> Iterator[Array]:
-        """Pair each failing row with those that outlive it. Those who fail next in its chain stand for the rest."""
-        group, pattern, chain, rows, failing = self.members
-        failed = np.flatnonzero(failing)
-        failed = failed[np.argsort(group[failed], kind="stable")]
-        chain_of = chain[failed][np.searchsorted(group[failed], np.arange(self.n_groups))]
-        standing_in = failed[np.append(False, chain_of[1:] == chain_of[:-1])[group[failed]]]
-        rival = np.append(pattern[rows > failing], pattern[standing_in])
-        at = np.append(group[rows > failing], group[standing_in] - 1)
-        low, high = np.searchsorted(group[failed], at), np.searchsorted(group[failed], at, side="right")
-        check_exact_size((high - low).sum())
-        pair, place = ragged(low, high)
-        difference = self.x[rival[pair]] - self.x[pattern[failed[place]]]
-        # The row of zeros stands for sets in which everyone fails.
-        yield np.pad(difference if self.basis is None else difference * self.basis[at[pair]], ((0, 1), (0, 0)))
-
-    def _against_all(self) -> Iterator[Array]:
-        """Yield enough of the pairs of a failing row and a row at risk with it to imply all the others.
-
-        Where a row that fails at group k + 1 was at risk at group k, the pair of failing rows links the groups,
-        and whoever is at risk in both needs no pair at k. Without late entry this leaves O(n) rows.
+        With `spanning`, yield only enough of them to span the same space.
         """
-        leader = self.own[np.searchsorted(self.group, np.arange(self.n_groups))]
+        if not self.ties.fail_together:
+            yield from self._against_all()
+            return
+        # These few rows usually show that there is no such d, and the caller then asks for no more.
+        yield from self._against_survivors(all_pairs=False)
+        if not spanning:
+            yield from self._against_survivors(all_pairs=True)
 
-        def rows(above: Index, below: Index, group: Index) -> Array:
-            difference = self.x[above] - self.x[below]
-            return difference if self.basis is None else difference * self.basis[group]
+    def _difference(self, above: Index, below: Index, group: Index) -> Array:
+        difference = self.x[above] - self.x[below]
+        return difference if self.basis is None else difference * self.basis[group]
 
+    @cached_property
+    def _linked(self) -> Mask:
+        """Mark the groups k at which a row that fails at k + 1 is at risk, with the same covariates.
+
+        That row links the groups: whoever outlives both needs comparing only at k + 1.
+        """
         linked = np.zeros(self.n_groups, dtype=bool)
         linked[self.last[self.fails & (self.first < self.last)] - 1] = True
         if self.basis is not None:
             linked[:-1] &= (self.basis[1:] == self.basis[:-1]).all(axis=1)
-        links, breaks = np.flatnonzero(linked), np.flatnonzero(~linked)
+        return linked
+
+    def _across_breaks(self) -> Iterator[tuple[Index, Index]]:
+        """Yield, in chunks, each pattern and group at which it is at risk, stays at risk, and has no link."""
+        breaks = np.flatnonzero(~self._linked)
+        for spell, place in _ragged_chunks(np.searchsorted(breaks, self.first), np.searchsorted(breaks, self.last)):
+            yield self.pattern[spell], breaks[place]
+
+    def _against_all(self) -> Iterator[Array]:
+        """Yield enough pairs of a failing row and a row at risk to imply the others: O(n) without late entry."""
+        leader = self.own[np.searchsorted(self.group, np.arange(self.n_groups))]
+        links = np.flatnonzero(self._linked)
         yield np.vstack(
             [
-                rows(self.pattern, leader[self.last], self.last),
-                rows(leader[self.group], self.own, self.group),
-                rows(leader[links + 1], leader[links], links),
+                self._difference(self.pattern, leader[self.last], self.last),
+                self._difference(leader[self.group], self.own, self.group),
+                self._difference(leader[links + 1], leader[links], links),
             ]
         )
-        begin = np.searchsorted(breaks, self.first)
-        spanned = np.searchsorted(breaks, self.last) - begin
-        ends = np.cumsum(spanned)
-        for low in range(0, ends[-1], _PAIRS_PER_CHUNK):
-            pair = np.arange(low, min(low + _PAIRS_PER_CHUNK, ends[-1]))
-            spell = np.searchsorted(ends, pair, side="right")
-            group = breaks[begin[spell] + pair - (ends - spanned)[spell]]
-            yield rows(self.pattern[spell], leader[group], group)
+        for pattern, group in self._across_breaks():
+            yield self._difference(pattern, leader[group], group)
+
+    def _against_survivors(self, all_pairs: bool) -> Iterator[Array]:
+        """Pair the rows that fail in a group with those that outlive it: all of them, or each with one of the other."""
+        failed = self.pattern[self.fails]
+        failed_at = self.last[self.fails]
+        ends = np.searchsorted(failed_at, np.arange(self.n_groups + 1))
+        leaving = ~self.fails | ((self.first < self.last) & self._linked[self.last - 1])
+        for survivor, group in chain(
+            [(self.pattern[leaving], (self.last - self.fails)[leaving])], self._across_breaks()
+        ):
+            if all_pairs:
+                for pair, place in _ragged_chunks(ends[group], ends[group + 1]):
+                    yield self._difference(survivor[pair], failed[place], group[pair])
+                continue
+            # Patterns are sorted, so the middle one of a group is the likeliest to have others on both sides.
+            order = np.argsort(group, kind="stable")
+            low, high = (np.searchsorted(group[order], failed_at, side) for side in ("left", "right"))
+            met = low < high
+            yield np.vstack(
+                [
+                    self._difference(survivor, failed[(ends[group] + ends[group + 1]) // 2], group),
+                    self._difference(survivor[order[(low + high)[met] // 2]], failed[met], failed_at[met]),
+                    np.zeros(self.x.shape[1]),  # For the sets in which everyone fails.
+                ]
+            )

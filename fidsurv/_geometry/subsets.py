@@ -1,135 +1,167 @@
-"""Exact ties: f = log(sum of the risks of all subsets of d rows) - log(risk of the d that failed), one per tied set."""
+"""Exact ties: f = log(sum of the risks of all subsets of d rows) - log(risk of the d that failed), one per tied set.
+
+This is the discrete logistic likelihood of Cox (1972). `fourier` can sum any set. `powersums` shares its work among
+overlapping risk sets, and takes the sets with few tied events where that is quicker.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from fidsurv._geometry.events import Expansion, pick
-from fidsurv._geometry.lattice import Block, Lattice
+from fidsurv._geometry.fourier import TiedSets, expand_sets, tied_sets
+from fidsurv._geometry.lattice import Lattice
+from fidsurv._geometry.powersums import PowerSums
 from fidsurv._geometry.recursions import Recursion
-from fidsurv._geometry.risksets import RiskSets, distinct_rows, ragged
-from fidsurv._geometry.ties import BRESLOW
-from fidsurv._geometry.totals import HEIGHT_TOLERANCE
-from fidsurv._types import Array, Index, Mask
+from fidsurv._geometry.risksets import RiskSets
+from fidsurv._types import Array, Index
 
-_BLOCKWISE = 8  # Only one block is in use at a time, so a batch may hold this many times the numbers that fit in cache.
+MAX_EXACT_ROWS = 20_000_000  # Rows summed again in a further risk set. One evaluation then takes several seconds.
+_MAX_ORDER = 40  # Newton's identities cost the square of this for each set.
+_ROWS_PER_SQUARE = 3  # They keep their digits while d^2 is under this many times the rows, if risks are about equal.
+# Times, in units of one row of a Fourier sum: to raise a row to one power, and to use the power sums at all.
+_POWER_COST, _POWER_OVERHEAD = 0.15, 2_000
+_ROWS_AT_ONCE = 500_000  # Laying out this many takes some tens of megabytes.
+_MAX_KEPT = 10_000_000  # Covariates of tied sets that are kept between calls stay within 80 MB.
+_CELLS = 8_000  # Rows times points in one Fourier sum, which then stays in the processor's cache.
 
 
-def _edges_left_behind(lattice: Lattice, escape: Array | None) -> Iterator[Mask | None]:
-    """Yield for each block, as (slots, nodes, escapes), the edges that lie on no highest path to their node."""
-    if escape is None:
-        yield from [None] * len(lattice.blocks)
-        return
-    rise, height = lattice.x @ escape.T, np.zeros((len(lattice.member) + 1, len(escape)))
-    tolerance = HEIGHT_TOLERANCE * (np.abs(escape) @ lattice.reach)
-    for block in lattice.blocks:
-        reached = height[block.parent] + block.taken * rise[block.member]
-        height[block.nodes] = reached.max(axis=0)
-        yield reached < height[block.nodes] - tolerance
+def _for_power_sums(risk: RiskSets, width: Index) -> Index:
+    """Return the groups that are quicker by power sums, given the distinct rows in each risk set."""
+    d = risk.n_tied
+    able = (d <= _MAX_ORDER) & (d**2 <= _ROWS_PER_SQUARE * risk.at_risk(risk.count))
+    saved = np.bincount(d[able], width[able], 1).cumsum()
+    order = np.arange(len(saved))
+    # Covariates that change with time need a pass for each risk set.
+    rows = len(risk.x) if risk.basis is None else len(risk.x) * able.sum() / 3
+    gain = saved - _POWER_COST * order * (rows + order * able.sum() / 4) - _POWER_OVERHEAD * (order > 0)
+    return np.flatnonzero(able & (d <= gain.argmax()))
 
 
 class SubsetEvents:
-    """The f of each group at coefficients ``origin + transform @ z``, summed along a lattice in logarithms.
+    """The f of each group at coefficients ``origin + transform @ z``.
 
     A gradient is the mean over the subsets of their total covariates, less that of the failing rows, and a Hessian
-    is their variance. Both are built from the shares of each node's edges, so neither can overflow.
+    is their variance.
     """
 
-    def __init__(self, risk: RiskSets, lattice: Lattice, origin: Array, transform: Array) -> None:
-        self.risk, self.origin, self.transform, self._lattice = risk, origin, transform, lattice
-        self.size, self.dim, self.group = risk.n_groups, transform.shape[1], np.arange(risk.n_groups)
-        self.cost = len(lattice.owner) * (2 + self.dim) // _BLOCKWISE + self.size * (1 + self.dim)
-        self._x, self._offset = lattice.x @ transform, lattice.offset + lattice.x @ origin
-        own = np.zeros((self.size, self.dim + 1))
-        failing = lattice.members.failing[:, None] * np.column_stack([self._offset, self._x])
-        np.add.at(own, lattice.members.group, failing)
-        self.own_offset, self.own_x = own[:, 0], own[:, 1:]
+    def __init__(self, risk: RiskSets, origin: Array, transform: Array, direct: bool = False) -> None:
+        self.risk = risk
+        self.origin = origin
+        self.transform = transform
+        self.size = risk.n_groups
+        self.dim = transform.shape[1]
+        self.group = np.arange(self.size)
+        stratum = risk.stratum[risk.own[np.cumsum(risk.n_tied) - 1]]
+        self._width = np.minimum(risk.at_risk(np.ones_like(risk.count)), np.bincount(risk.stratum)[stratum])
+        self._by_powers = _for_power_sums(risk, self._width)
+        self._by_fourier = np.setdiff1d(self.group, self._by_powers)
+        rows = int(self._width[self._by_fourier].sum())
+        if rows > MAX_EXACT_ROWS + len(risk.x):
+            raise ValueError(
+                f"ties='exact' is limited to {MAX_EXACT_ROWS:,} distinct rows at risk, added over the event times, "
+                f"and these data have {rows:,}. Round the covariates so that rows repeat, or use ties='efron'."
+            )
+        self.cost = 4 * rows + self.size * (1 + self.dim)
+        if len(self._by_powers):
+            self._powers = PowerSums(risk.at_groups(self._by_powers), origin, transform, direct)
+            self.cost += self._powers.cost
+        self._kept: dict[bytes, list[TiedSets]] = {}
 
-    def _shares(self, z: Array, escape: Array | None) -> tuple[Array, list[Array]]:
-        """Return the f, and for each block its edges' shares of their nodes, as (slots, nodes, points)."""
-        lattice, shares = self._lattice, []
-        eta, log_sum = self._x @ z.T + self._offset[:, None], np.zeros((len(lattice.member) + 1, len(z)))
-        for block, behind in zip(lattice.blocks, _edges_left_behind(lattice, escape), strict=True):
-            terms = log_sum[block.parent] + block.log_ways
-            terms += block.taken * eta[block.member]
-            if behind is not None:
-                terms = np.where(behind, -np.inf, terms)
-            terms -= (peak := terms.max(axis=0))
-            total = np.exp(terms, out=terms).sum(axis=0)
-            log_sum[block.nodes] = peak + np.log(total)
-            shares.append(np.divide(terms, total, out=terms))
-        return log_sum[lattice.head].T - z @ self.own_x.T - self.own_offset, shares
+    @cached_property
+    def own_x(self) -> Array:
+        return self._failing_total(self.risk.own_x) @ self.transform
 
-    def values(self, z: Array, escape: Array | None = None) -> Array:
-        return self._shares(z, escape)[0]
+    @cached_property
+    def own_offset(self) -> Array:
+        return self._failing_total(self.risk.offset[self.risk.own] + self.risk.own_x @ self.origin)
 
-    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
-        lattice, (value, shares), count = self._lattice, self._shares(z, escape), len(z)
-        mean, stages = np.zeros((self.dim, len(lattice.member) + 1, count)), list[tuple[Block, Array, Array]]()
-        for block, share in zip(lattice.blocks, shares, strict=True):
-            through = mean.take(block.parent, axis=1)
-            through += block.taken * self._x[block.member].T[:, None, :, None]
-            mean[:, block.nodes] = np.einsum("asnp,snp->anp", through, share)
-            through -= mean[:, None, block.nodes]
-            stages.append((block, share, through))
+    def _failing_total(self, values: Array) -> Array:
+        return np.add.reduceat(values, np.searchsorted(self.risk.group, self.group))
+
+    def _is_small(self, groups: Index) -> bool:
+        return bool(self._width[groups].sum() * (self.risk.x.shape[1] + 3) <= _MAX_KEPT)
+
+    def _sets(self, groups: Index) -> Iterator[TiedSets] | list[TiedSets]:
+        """Lay out some groups. The last two layouts are kept, if small: the usual groups, and those that cancelled."""
+        key = groups.tobytes()
+        kept = self._kept
+        if key in kept:
+            return kept[key]
+        batch = np.cumsum(self._width[groups]) // _ROWS_AT_ONCE
+        parts = np.split(groups, np.flatnonzero(np.diff(batch)) + 1)
+        sets = (block for part in parts if len(part) for block in tied_sets(self.risk, part))
+        if not self._is_small(groups):
+            return sets
+        usual = self._by_fourier.tobytes()
+        blocks = list(sets)
+        self._kept = {name: kept[name] for name in kept if name == usual} | {key: blocks}
+        return blocks
+
+    def _fourier(
+        self, groups: Index, z: Array, escape: Array | None, derivatives: bool
+    ) -> Iterator[tuple[slice, Index, Expansion]]:
+        """Yield points, groups and their expansion in the coefficients."""
+        beta = self.origin + z @ self.transform.T
+        for sets in self._sets(groups):
+            step = max(1, _CELLS // sets.count.size)
+            for begin in range(0, len(z), step):
+                points = slice(begin, begin + step)
+                direction = escape if escape is None or len(escape) == 1 else escape[points]
+                yield points, sets.group, expand_sets(sets, beta[points], direction, self.risk.magnitudes, derivatives)
+
+    def _expand(self, z: Array, escape: Array | None, derivatives: bool) -> Expansion:
+        value = np.empty((len(z), self.size))
+        gradient = np.empty((len(z), self.size, self.dim * derivatives))
+        by_powers = len(self._by_powers) > 0 and self._powers.is_quick(escape)
+        batches = [self._by_fourier if by_powers else self.group]
+        if by_powers:
+            powers, accurate = self._powers.expand(z, escape, self.risk.magnitudes, derivatives)
+            value[:, self._by_powers] = powers.value
+            gradient[:, self._by_powers] = powers.gradient
+            if not accurate.all():
+                batches.append(self._by_powers[~accurate])
+
+        def parts() -> Iterator[tuple[slice, Index, Expansion]]:
+            return (part for groups in batches for part in self._fourier(groups, z, escape, derivatives))
+
+        small = derivatives and self._is_small(np.concatenate(batches))
+        kept = list(parts()) if small else None
+        for points, groups, part in kept or parts():
+            value[points, groups] = part.value
+            if derivatives:
+                gradient[points, groups] = part.gradient @ self.transform
 
         def curvature(weights: Array) -> Array:
-            # The variance of a path's total is the sum of what each of its steps adds, a sum of squares.
-            flow, total = np.zeros(mean.shape[1:]), np.zeros((count, self.dim, self.dim))
-            point = np.arange(count)
-            np.add.at(flow, (lattice.head if which is None else lattice.head[which], point[:, None]), weights)
-            for block, share, surprise in stages[::-1]:
-                along = share * flow[block.nodes]
-                np.add.at(flow.ravel(), (block.parent[:, :, None] * count + point).ravel(), along.ravel())
-                total += np.einsum("asnp,bsnp->abp", surprise * along, surprise).T
-            return total
+            total = np.zeros((len(z), len(self.origin), len(self.origin)))
+            for points, groups, part in kept or parts():
+                total[points] += part.curvature(weights[points, groups])
+            total = self.transform.T @ total @ self.transform
+            return total + powers.curvature(weights[:, self._by_powers] * accurate) if by_powers else total
 
-        return Expansion(pick(value, which), pick(mean[:, lattice.head].T - self.own_x, which), curvature)
+        return Expansion(value, gradient, curvature)
+
+    def values(self, z: Array, escape: Array | None = None) -> Array:
+        return self._expand(z, escape, derivatives=False).value
+
+    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+        whole = self._expand(z, escape, derivatives=True)
+        if which is None:
+            return whole
+
+        def curvature(weights: Array) -> Array:
+            by_group = np.zeros(whole.value.shape)
+            np.add.at(by_group, (np.arange(len(z))[:, None], which), weights)
+            return whole.curvature(by_group)
+
+        return Expansion(pick(whole.value, which), pick(whole.gradient, which), curvature)
 
     def narrowed(self, which: Index) -> tuple[SubsetEvents, Index]:
         return self, which
 
     def recursion(self, events: Index, escape: Array | None) -> Recursion:
         groups, place = np.unique(events, return_inverse=True)
-        lattice = Lattice(self.risk.at_groups(groups))
-        kept = np.ones(len(lattice.owner), dtype=bool)
-        behind = _edges_left_behind(lattice, None if escape is None else escape[None])
-        for block, lost in zip(lattice.blocks, behind, strict=True):
-            kept[block.edge] = True if lost is None else ~lost[:, :, 0]
-        member, taken = lattice.member[lattice.owner[kept]], lattice.taken[kept]
-        terms = lattice.x[member] * taken[:, None], lattice.offset[member] * taken + lattice.log_ways[kept]
-        return Recursion(lattice.owner[kept], lattice.parent[kept], *terms, np.arange(len(events)), lattice.head[place])
-
-
-def listed_subsets(lattice: Lattice) -> RiskSets:
-    """Return risk sets with the same f and no ties: a stratum for each group, and a row for each of its subsets."""
-    members, n_groups = lattice.members, len(lattice.head)
-    rows = np.column_stack([lattice.offset, lattice.x])
-    group: np.ndarray = np.arange(n_groups)
-    node, own = lattice.head, np.ones(n_groups, dtype=bool)
-    log_ways: np.ndarray = np.zeros(n_groups)
-    # Each subset's total less that of the failing rows, summed row by row so that the rows they share add exactly 0.
-    excess: np.ndarray = np.zeros((n_groups, rows.shape[1]))
-    finished = []
-    while len(node):
-        path, edge = ragged(lattice.first_edge[node], lattice.first_edge[node] + lattice.fan[node])
-        member, group, node = lattice.member[node[path]], group[path], lattice.parent[edge]
-        extra = lattice.taken[edge] - members.failing[member] * (members.group[member] == group)
-        own, log_ways = own[path] & (extra == 0), log_ways[path] + lattice.log_ways[edge]
-        excess = excess[path] + extra[:, None] * rows[member]
-        finished.append([part[node < 0] for part in (group, own, log_ways, excess)])
-        group, own, log_ways, excess, node = (part[node >= 0] for part in (group, own, log_ways, excess, node))
-    group, own, log_ways, excess = map(np.concatenate, zip(*finished, strict=True))
-    # The subset that failed leaves its equals, if it has any, for a row of its own.
-    rival = ~own | (log_ways > 0)
-    log_ways[own & rival] += np.log(-np.expm1(-log_ways[own & rival]))
-    group, x = np.append(group[rival], np.arange(n_groups)), np.pad(excess[rival, 1:], ((0, n_groups), (0, 0)))
-    fails, log_risk = np.arange(len(group)) >= rival.sum(), np.pad((log_ways + excess[:, 0])[rival], (0, n_groups))
-    first, rank = distinct_rows([group, *x.T, fails])
-    group, offset, peak = group[first], np.full(len(first), -np.inf), np.zeros(n_groups)
-    np.logaddexp.at(offset, rank, log_risk)
-    np.maximum.at(peak, group, offset)
-    spells = np.arange(len(group)), group, group, np.ones(len(group), dtype=np.intp), fails[first]
-    return RiskSets(x[first], offset - peak[group], group, *spells, n_groups, BRESLOW, None)
+        return Lattice(self.risk.at_groups(groups)).recursion(place, escape)

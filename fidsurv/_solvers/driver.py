@@ -11,6 +11,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from fidsurv._exceptions import SolverError
+from fidsurv._geometry.lattice import LatticeTooLarge
 from fidsurv._solvers import newton
 from fidsurv._solvers.barrier import barrier
 from fidsurv._solvers.problems import LinearProblems, Problems, Solution
@@ -106,8 +107,15 @@ class Solver:
             answer = Solution.unsolved(part.start, part.size)
             for name, method, width in methods if every_method else methods[:1]:
                 if (todo := np.flatnonzero(~answer.solved)).size:
-                    answer.put(todo, found := _on_working_sets(method, part.take(todo), width))
-                    self.count(name, found.solved.sum())
+                    try:
+                        attempt = _on_working_sets(method, part.take(todo), width)
+                    except LatticeTooLarge:
+                        # As the last resort, SCS has merely failed.
+                        if self.scs_first:
+                            raise
+                        break
+                    answer.put(todo, attempt)
+                    self.count(name, attempt.solved.sum())
             return answer
 
         whole = Solution.unsolved(problems.start, problems.size)

@@ -54,9 +54,9 @@ class CoxSpace:
             self._axes, escape = linalg.null_space(self.cone.span.T), (transform @ self.cone.interior)[None]
             height = np.sort(risk.relative_x[risk.own] @ escape[0])
             direct = int(np.count_nonzero(np.diff(height) > TOLERANCE * np.ptp(risk.x @ escape[0]))) >= _MOST_BANDS
-            self._unreduced = cox_events(risk, coordinates.origin, transform, direct)
+            self._unreduced = cox_events(risk, coordinates.origin, transform, direct, sampled=True)
         stands = coordinates.walls @ self.cone.interior > -TOLERANCE
-        events = cox_events(risk, coordinates.origin, transform @ self._axes, direct)
+        events = cox_events(risk, coordinates.origin, transform @ self._axes, direct, sampled=True)
         self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.bounds[stands], escape)
         inside = coordinates.inside @ self._axes
         self.centre, self.spread = centre_and_spread(self.region, inside, maximiser)

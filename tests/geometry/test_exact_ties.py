@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +10,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
+from fidsurv._geometry import subsets
 from fidsurv._geometry.cones import Cone
 from fidsurv._geometry.coordinates import identify
 from fidsurv._geometry.cox import cox_events
 from fidsurv._geometry.events import CoxEvents
-from fidsurv._geometry.lattice import Lattice
+from fidsurv._geometry.lattice import Lattice, listed_subsets
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._geometry.subsets import SubsetEvents, listed_subsets
+from fidsurv._geometry.subsets import SubsetEvents
 from fidsurv._solvers.driver import Solver
 from fidsurv._solvers.problems import CoxProblems
 from fidsurv._types import SurvivalData
@@ -33,7 +35,7 @@ def one_set(x, status, frequency=None):
 
 def both_forms(risk):
     lattice, place = Lattice(risk), (np.zeros(risk.x.shape[1]), np.eye(risk.x.shape[1]))
-    return SubsetEvents(risk, lattice, *place), CoxEvents(listed_subsets(lattice), *place)
+    return SubsetEvents(risk, *place), CoxEvents(listed_subsets(lattice), *place)
 
 
 @pytest.mark.parametrize("name", R)
@@ -81,13 +83,13 @@ def test_derivatives_cone_and_limits_agree_with_a_list_of_the_subsets(seed):
     z, weights = rng.normal(size=(4, 2)) * [[1], [1], [1], [300]], rng.random((4, len(sets)))
     escape = cone.project(rng.normal(size=(4, 2)))[0] if cone.dim and identify(risk)[0].all() else None
     value, mean, variance = [], [], []
-    for subsets in sets:
-        eta = subsets[:, 0] + z @ subsets[:, 1:].T
-        eta = eta if escape is None else np.where(escape @ subsets[:, 1:].T < -1e-9, -np.inf, eta)
+    for totals in sets:
+        eta = totals[:, 0] + z @ totals[:, 1:].T
+        eta = eta if escape is None else np.where(escape @ totals[:, 1:].T < -1e-9, -np.inf, eta)
         chance = special.softmax(eta, axis=1)
         value.append(special.logsumexp(eta, axis=1))
-        mean.append(chance @ subsets[:, 1:])
-        variance.append([np.cov(subsets[:, 1:].T, aweights=row, ddof=0) for row in chance])
+        mean.append(chance @ totals[:, 1:])
+        variance.append([np.cov(totals[:, 1:].T, aweights=row, ddof=0) for row in chance])
     for events in both_forms(risk):
         found = events.expand(z, escape)
         assert_allclose(found.value, np.transpose(value), atol=1e-10)
@@ -136,11 +138,92 @@ def test_scs_finds_the_same_vertex_on_the_lattice(seed):
     assert_allclose(*found, atol=1e-6)
 
 
-@pytest.mark.parametrize("rows,events", [(1200, 600), (200_000, 100_000), (100_000, 5)])
-def test_too_large_a_set_is_refused(rows, events):
-    risk = one_set(np.arange(1.0 * rows)[:, None], np.arange(rows) < events)
-    with pytest.raises(ValueError, match=r"limited to 500,000 terms.*Efron's rule"):
-        identify(risk)
+def recursion_oracle(eta, x, d):
+    """Return the log total risk of the subsets of d rows, and the mean and variance of their x, a row at a time."""
+    log_total = np.append(0, np.full(d, -np.inf))
+    mean, variance = np.zeros((d + 1, x.shape[1])), np.zeros((d + 1, x.shape[1], x.shape[1]))
+    for i, row in enumerate(x):
+        k = np.arange(1, min(i + 1, d) + 1)
+        with_row = log_total[k - 1] + eta[i]
+        log_total[k] = np.logaddexp(log_total[k], with_row)
+        share, gap = np.exp(with_row - log_total[k])[:, None], mean[k - 1] + row - mean[k]
+        between = (1 - share[..., None]) * gap[:, :, None] * gap[:, None, :]
+        variance[k] += share[..., None] * (variance[k - 1] - variance[k] + between)
+        mean[k] += share * gap
+    return log_total[d], mean[d], variance[d]
+
+
+def large_cohort(kind):
+    """Return a cohort whose last column marks some who never fail. Its tied sets hold from 1 to 100 events."""
+    rng, n = np.random.default_rng(1), 260
+    time = np.where(rng.random(n) < 0.4, 20.0, rng.integers(1, 20, n))
+    status = rng.random(n) < np.where(time == 20, 0.7, 0.3)
+    x = np.column_stack([rng.normal(size=n), rng.integers(2, size=n), ~status & (rng.random(n) < 0.2)])
+    start = np.floor(time * rng.random(n) ** 3) * (kind == "late")
+    basis = rng.uniform(0.5, 2, (len(np.unique(time[status])), 3)) if kind == "basis" else None
+    frequency = rng.integers(1, 3, n) if kind == "counts" else np.ones(n, dtype=int)
+    stratum = rng.integers(1 + (kind == "late"), size=n)
+    return SurvivalData(time, status, x, rng.normal(size=n) / 3, start, False, stratum, "exact", basis, frequency)
+
+
+@pytest.mark.parametrize("kind,scale", [("plain", 0.3), ("late", 0.3), ("counts", 3), ("basis", 0.3), ("plain", 900)])
+def test_large_tied_sets_agree_with_the_recursion(kind, scale, monkeypatch):
+    monkeypatch.setattr(subsets, "_POWER_OVERHEAD", 0)
+    data, rng = large_cohort(kind), np.random.default_rng(2)
+    origin, transform = rng.normal(size=3) / 5, rng.normal(size=(3, 2))
+    events = SubsetEvents(RiskSets.from_data(data), origin, transform)
+    assert len(events._by_powers)
+    assert len(events._by_fourier)
+    z, weights = scale * rng.normal(size=(2, 2)), rng.random((2, events.size))
+    # The second point lies at infinity, where the marked rows have no risk.
+    escape = np.array([[0, 0, 0], [0, 0, -1.0]])
+    expansion, hessian = events.expand(z, escape), np.zeros((2, 2, 2))
+    rows = np.repeat(np.arange(len(data.time)), data.frequency)
+    groups = sorted(set(zip(data.stratum[data.status], data.time[data.status], strict=True)))
+    for point, (k, (g, t)) in itertools.product(range(2), enumerate(groups)):
+        present = (data.stratum == g) & (data.start < t) & (t <= data.time) & (data.x @ escape[point] == 0)
+        at_risk = rows[present[rows]]
+        failed = (data.status & (data.time == t))[at_risk]
+        x = data.x[at_risk] * (1 if data.basis is None else data.basis[data.event_times == t])
+        eta = x @ (origin + transform @ z[point]) + data.offset[at_risk]
+        log_total, mean, variance = recursion_oracle(eta, x @ transform, failed.sum())
+        assert_allclose(expansion.value[point, k], log_total - eta[failed].sum(), rtol=1e-11, atol=1e-10)
+        assert_allclose(expansion.gradient[point, k], mean - x[failed].sum(axis=0) @ transform, atol=1e-8)
+        hessian[point] += weights[point, k] * variance
+    assert_allclose(expansion.curvature(weights), hessian, rtol=1e-8, atol=1e-8)
+    assert_allclose(events.values(z, escape), expansion.value, rtol=1e-12, atol=1e-11)
+
+
+def test_the_information_keeps_its_digits_near_separation():
+    # Of 40 rows, the 20 with x = 1 fail. For large b only the 400 swaps of one pair count, each with risk e^-b.
+    x = np.column_stack([np.repeat([1.0, 0], 20), np.arange(40)])
+    events = SubsetEvents(one_set(x, x[:, 0] == 1), np.zeros(2), np.eye(2))
+    information = events.expand(np.array([[40.0, 0]])).curvature(np.ones((1, 1)))
+    assert_allclose(information[0, 0, 0], 400 * np.exp(-40), rtol=1e-6)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_cone_of_a_large_separated_set_holds_the_directions_that_separate(dim):
+    rng = np.random.default_rng(dim)
+    x = rng.normal(size=(400, dim))
+    status = x[:, 0] > 0
+    x[:, 0] += status
+    cone = Cone.from_rows(one_set(x, status).differences(), dim)
+    directions = np.eye(dim)[0] + 0.4 * rng.normal(size=(300, dim)) * [8 if dim == 1 else 1]
+    separates = (directions @ x[status].T).min(axis=1) > (directions @ x[~status].T).max(axis=1)
+    assert 0 < separates.mean() < 1
+    assert ((directions @ cone.span @ cone.rows.T < 0).all(axis=1) == separates).all()
+
+
+def test_what_is_too_large_is_refused_with_advice():
+    time = 1.0 + np.arange(200_000) // 500
+    zeros = np.zeros(len(time))
+    data = SurvivalData(time, time > 0, np.arange(2e5)[:, None], zeros, zeros, False, zeros.astype(int), "exact")
+    with pytest.raises(ValueError, match=r"limited to 20,000,000 distinct rows.*Round the covariates"):
+        identify(RiskSets.from_data(data))
+    assert identify(RiskSets.from_data(replace(data, x=data.x % 7)))[0].all()
+    with pytest.raises(ValueError, match="Leave solver at 'auto'"):
+        Lattice(one_set(np.arange(1200.0)[:, None], np.arange(1200) < 600))
 
 
 def test_exact_ties_never_pass_for_breslows():
