@@ -11,6 +11,11 @@ from fidsurv import FiducialResults, datasets, phreg_fiducial
 from fidsurv._results.digits import p_text
 
 
+def _number_text(value: float) -> str:
+    """Write a number briefly: PHReg's standard error under separation can have 80 digits."""
+    return f"{value:,.3f}" if abs(value) < 1e6 else f"{value:.1e}"
+
+
 def _compare(title: str, formula: str, data: pd.DataFrame) -> FiducialResults:
     results = phreg_fiducial(formula, data, status="event")
     with warnings.catch_warnings():
@@ -22,7 +27,7 @@ def _compare(title: str, formula: str, data: pd.DataFrame) -> FiducialResults:
     for table in (ours, theirs):
         table["p"] = table["p"].map(p_text)
     print(f"{title} ({data.attrs['source'].lower()})\n{formula}\n")
-    print(pd.concat({"PHReg": theirs, "fidsurv": ours}, axis=1).to_string(float_format="{:,.3f}".format), end="\n\n")
+    print(pd.concat({"PHReg": theirs, "fidsurv": ours}, axis=1).to_string(float_format=_number_text), end="\n\n")
     print(results.summary(), end="\n\n")
     return results
 
