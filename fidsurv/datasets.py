@@ -18,6 +18,13 @@ def load_dose_trial() -> pd.DataFrame:
     -------
     DataFrame
         `time` in days, `event`, `dose` (placebo, low, high), `site` (A, B, C) and `age`.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> df = fidsurv.datasets.load_dose_trial()
+    >>> df.groupby("dose", observed=True)["event"].sum().to_dict()
+    {'placebo': 13, 'low': 11, 'high': 0}
     """
     with (_resources.files("fidsurv") / "_data" / "dose_trial.csv").open() as file:
         data = pd.read_csv(file)
@@ -37,6 +44,17 @@ def load_malawi() -> pd.DataFrame:
     -------
     DataFrame
         `time` in days, `event`, and `treated` (1 for VRC01).
+
+    References
+    ----------
+    Cui, Y., Hannig, J. and Edlefsen, P. (2024). Semiparametric fiducial inference for Cox models. arXiv:2404.18779.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> df = fidsurv.datasets.load_malawi()
+    >>> df.groupby("treated")["event"].sum().to_dict()
+    {0: 2, 1: 0}
     """
     placebo = [(26, 1, 0, 1), (100, 0, 0, 2), (191, 1, 0, 1), (560, 0, 0, 55)]
     treated = [(10, 0, 1, 3), (100, 0, 1, 9), (560, 0, 1, 109)]

@@ -1,52 +1,87 @@
-"""The manual runs, covers every public name, and describes the code as it is."""
+"""The manual runs, shows what the code prints today, and describes every public name."""
 
 import ast
+import doctest
+import importlib
+import inspect
 import re
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
 import nbformat
 import pytest
+from outputs import NOTEBOOKS, PAGES, run_notebook, run_page, shown_figures
+from PIL import Image
 
 import fidsurv
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGE = Path(fidsurv.__file__).parent
+WITH_EXAMPLES = sorted(path for path in PACKAGE.rglob("*.py") if ">>> " in path.read_text("utf-8"))
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+STALE = "If the change is meant, run python docs/outputs.py"
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def assert_same_output(shown, made):
+    """Words must agree, and numbers to 5% and a last digit: another machine's rounding can change seeded draws."""
+    assert re.sub(NUMBER, " # ", shown).split() == re.sub(NUMBER, " # ", made).split(), STALE
+    for old, new in zip(re.findall(NUMBER, shown), re.findall(NUMBER, made), strict=True):
+        last_digit = 10.0 ** Decimal(old).as_tuple().exponent if "." in old else 0
+        assert abs(float(old) - float(new)) <= 0.05 * abs(float(old)) + 1.01 * last_digit, (old, new, STALE)
+
+
+@pytest.mark.parametrize(
+    "made", ["low 11 0.97 (0.36 to 2.07)", "low 12 0.87 (0.36 to 2.07)", "low 11 0.87 (0.36 to ∞)"]
+)
+def test_a_stale_output_is_noticed(made):
+    shown = "low 11 0.87 (0.36 to 2.07)"
+    assert_same_output(shown, "low  11 0.88 (0.35 to 2.11)")
+    with pytest.raises(AssertionError):
+        assert_same_output(shown, made)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in blocks(page, "python"):
-        exec(block, namespace)
-    plt.close("all")
+def test_pages_show_what_their_examples_give(page, tmp_path):
+    assert_same_output(page.read_text("utf-8"), run_page(page, tmp_path))
+    for name in set(shown_figures(page)) & {path.name for path in tmp_path.iterdir()}:
+        with Image.open(ROOT / "docs" / "figures" / name) as shown, Image.open(tmp_path / name) as made:
+            assert_same_output(shown.text.get("Description", ""), made.text["Description"])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
-    # The only shell commands are the README's two, which .ci/run runs.
-    assert len(blocks(page, "sh")) == 2 * (page.name == "README.md")
 
 
-def test_the_readme_shows_real_output(capsys):
-    exec(blocks(PAGES[0], "python")[0], {})
-    shown, printed = blocks(PAGES[0], "text")[0], capsys.readouterr().out
-    # The last digits of a seeded run can differ between machines.
-    assert re.findall(r"[A-Za-z]+", shown) == re.findall(r"[A-Za-z]+", printed)
-    numbers = [[float(number) for number in re.findall(r"\d+\.?\d*", text)] for text in (shown, printed)]
-    assert numbers[0] == pytest.approx(numbers[1], rel=0.15, abs=0.02) and len(numbers[0]) > 30
+def cell_text(cell):
+    """Return what a cell shows, but for warnings: they name paths, and differ with the install."""
+    outputs = [output for output in cell.get("outputs", []) if output.get("name") != "stderr"]
+    return "\n".join(output.get("text") or output["data"]["text/plain"] for output in outputs)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "docs" / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run(path):
-    notebook = nbclient.execute(nbformat.read(path, as_version=4))
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_show_what_their_cells_give(path):
+    stored = nbformat.read(path, as_version=4)
+    for shown, made in zip(stored.cells, run_notebook(path).cells, strict=True):
+        assert_same_output(cell_text(shown), cell_text(made))
+    outputs = [output for cell in stored.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.get("name") == "stderr" for output in outputs)
+
+
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.relative_to(PACKAGE).as_posix())
+def test_docstring_examples_run(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+    # With no globals, an example must import what it uses, as a reader's copy must.
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    outcome = doctest.testmod(importlib.import_module(name), globs={"__name__": name}, optionflags=flags)
+    plt.close("all")
+    assert outcome.attempted and not outcome.failed
 
 
 def test_the_demo_prints_both_answers():
@@ -57,19 +92,13 @@ def test_the_demo_prints_both_answers():
     assert "Efficacy 79.0%, one-sided 95% limit -9.6%, one-sided p 0.0566" in printed and " 0.000\n" not in printed
 
 
-def test_the_reference_covers_every_public_name():
-    classes = [
-        fidsurv.PHRegFiducial,
-        fidsurv.FiducialResults,
-        fidsurv.Contrast,
-        fidsurv.SubgroupResults,
-        fidsurv.PooledResults,
-    ]
-    members = {name for cls in classes for base in cls.__mro__ if "fidsurv" in base.__module__ for name in vars(base)}
-    public = {*fidsurv.__all__, *fidsurv.datasets.__all__, *(name for name in members if not name.startswith("_"))}
-    assert public <= set(
-        re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", (ROOT / "docs" / "api.md").read_text("utf-8"))))
-    )
+def test_every_public_name_has_a_docstring_for_the_reference():
+    public = [getattr(module, name) for module in (fidsurv, fidsurv.datasets) for name in module.__all__]
+    for cls in filter(inspect.isclass, list(public)):
+        public += [member for name, member in inspect.getmembers(cls) if not name.startswith("_")]
+    described = [item for item in public if callable(item) or isinstance(item, property)]
+    assert len(described) > 100
+    assert [item for item in described if not inspect.getdoc(item)] == []
 
 
 def test_imports_run_down_the_map():

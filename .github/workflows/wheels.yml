@@ -21,7 +21,7 @@ jobs:
         with:
           python-version: "3.x"
       # pyproject.toml says what is built, and checks each wheel on Python 3.11.
-      - run: python -m pip install "cibuildwheel>=3,<4"
+      - run: python -m pip install "cibuildwheel>=4,<5"
       - run: python -m cibuildwheel --output-dir wheelhouse
       - name: Check the same wheel on the newest Python
         shell: bash

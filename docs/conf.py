@@ -1,0 +1,40 @@
+"""Settings of the manual's site. Build it with ``python -m sphinx docs build/site``."""
+
+import fidsurv
+
+project = "fidsurv"
+release = fidsurv.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+exclude_patterns = ["benchmarks", "**/.ipynb_checkpoints"]
+templates_path = ["_templates"]
+
+myst_enable_extensions = ["deflist"]
+myst_heading_anchors = 3
+# Options such as --sets and quoted formulas must stay as they were typed.
+smartquotes = False
+# The tests run the notebooks, and compare their outputs with the stored ones that are shown here.
+nb_execution_mode = "off"
+
+# The reference is made from `fidsurv.__all__`, so a new public name appears in it by itself.
+autosummary_ignore_module_all = False
+autodoc_typehints = "none"
+default_role = "py:obj"
+napoleon_use_rtype = False
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"fidsurv {release}"
+html_show_copyright = False
+html_copy_source = False
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
+
+
+def link_to_front_page(app, name, source):
+    """Point links to the README at the front page, which includes it."""
+    source[0] = source[0].replace("](../README.md", "](index.md")
+
+
+def setup(app):
+    app.connect("source-read", link_to_front_page)
