@@ -44,7 +44,7 @@ def clogit_fiducial(
     FiducialResults
         Its coefficients are log odds ratios, and the `hr` columns of its tables are odds ratios.
     """
-    arguments = MODEL_DEFAULTS | dict(locals()) | {"strata": groups, "ties": "exact"}
+    arguments = MODEL_DEFAULTS | dict(locals()) | {"strata": groups, "groups": None, "ties": "exact"}
     refuse_fit_keywords(fit_options, ("groups", "offset", "subset", "missing", "bounds", "constraints"))
     case, tilde, covariates = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not (tilde and case.strip()) or groups is None:

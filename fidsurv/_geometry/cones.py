@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize, spatial
 
+from fidsurv._geometry.batches import norms
+from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._types import Array
 
 TOLERANCE = 1e-9  # A cosine that counts as 0: above the rounding of whitened rows, below any recorded digit.
 _ROUNDING = 1e-11  # What rounding leaves of a sum of unit rows that is 0, per unit of weight.
 _BVLS_TOLERANCE = 1e-14  # Near machine precision, as the slower routine is the last resort.
 _DECIMALS = 12  # Unit rows that agree this far differ by rounding alone.
+_MIN_PIVOT = 1e-3  # A span found from rows this close to dependent loses three digits.
+_BATCH_PER_DIMENSION = 8  # Two random rows for each dimension already tend to leave only the cone {0}.
 # Separated exact ties give a row for each pair of a case and a control. Convex hulls thin them, in few dimensions.
 _MIN_ROWS_TO_THIN, _MAX_HULL_DIM = 20_000, 5
 
@@ -60,7 +64,59 @@ def project_on_cone(rows: Array, w: Array) -> tuple[Array, Array]:
 
 
 def _distinct(rows: Array, scale: float) -> Array:
-    return rows[np.unique((rows / scale).round(_DECIMALS), axis=0, return_index=True)[1]] if len(rows) else rows
+    return rows[distinct_rows(list((rows / scale).round(_DECIMALS).T))[0]] if len(rows) else rows
+
+
+def _span_and_interior(rows: Array, scale: float) -> tuple[Array, Array]:
+    """Return a basis of the span of a cone, and in it a point at which each unit row is -1 or less, unless it is 0.
+
+    By Gordan's alternative, either some d makes every row negative, or 0 is a convex combination of the rows.
+    Each row of that combination is then 0 on the whole cone, and the search goes on in the space where it is 0.
+    """
+    basis = np.eye(rows.shape[1])
+    while len(rows := rows[norms(rows) > TOLERANCE * scale]):
+        length = norms(rows)
+        unit = rows / length[:, None]
+        weights = nonnegative_fit(np.column_stack([unit, np.ones(len(unit))]), np.eye(rows.shape[1] + 1)[-1])
+        support = weights > 0
+        residual = np.linalg.norm(weights @ unit)
+        # Short rows carry more rounding in their direction, so they need a wider margin to count.
+        if residual > _ROUNDING * scale * (weights / length).sum():
+            return basis, np.linalg.lstsq(unit[support], -np.ones(support.sum()), rcond=None)[0].astype(float)
+        # A row is 0 on the cone only to within the residual over its weight, so light rows wait for the next round.
+        axes, triangle, _ = linalg.qr((weights[:, None] * rows)[support].T, pivoting=True, check_finite=False)
+        pivots = np.abs(np.diag(triangle))
+        heavy = (pivots > _MIN_PIVOT * pivots[0]) & (_ROUNDING * pivots > residual * scale)
+        rest = axes[:, max(heavy.sum(), 1) :]
+        basis = basis @ rest
+        rows = rows @ rest
+    return basis, np.zeros(basis.shape[1])
+
+
+def _by_working_sets(rows: Array, scale: float) -> tuple[Array, Array, Array]:
+    """Return `_span_and_interior`, with the rows that are not 0 on the span between the two.
+
+    The cone of a few rows holds the true one. The rows that its interior point fails join them, until none does.
+    """
+    span = np.eye(rows.shape[1])
+    batch = _BATCH_PER_DIMENSION * (rows.shape[1] + 4)
+    working = np.zeros(len(rows), dtype=bool)
+    working[:: max(len(rows) // batch, 1)] = True
+    while True:
+        basis, inside = _span_and_interior(rows[working], scale)
+        span = span @ basis
+        rows = rows @ basis
+        length = norms(rows)
+        nonzero = length > TOLERANCE * scale
+        rows, working = rows[nonzero], working[nonzero]
+        excess = rows @ inside / length[nonzero] + 1
+        failing = np.flatnonzero((excess > TOLERANCE) & ~working)
+        if not len(failing):
+            return span, rows, inside
+        # Equal rows would fill a batch, so it takes one row for each value.
+        worst = failing[np.unique(-excess[failing], return_index=True)[1][:batch]]
+        working[worst] = True
+        working[failing[:: max(len(failing) // batch, 1)]] = True
 
 
 def _extreme(rows: Array, inside: Array) -> Array:
@@ -91,34 +147,20 @@ class Cone:
 
     @classmethod
     def from_rows(cls, chunks: Iterable[Array], dim: int) -> Cone:
-        """Decide the linear feasibility problem exactly, by Gordan's alternative.
-
-        Either some d makes every row negative, or 0 is a convex combination of the rows, each of which is then
-        0 on the whole cone. Removing one such row's direction at a time ends in at most `dim` steps.
-        """
-        span, rows, inside, scale = np.eye(dim), np.empty((0, dim)), np.zeros(dim), 0.0
+        """Find the cone exactly. Chunks are read only until it is known to be {0}."""
+        span = np.eye(dim)
+        rows = np.empty((0, dim))
+        inside = np.zeros(dim)
+        scale = 0.0
         for chunk in chunks:
-            scale = max(scale, np.abs(chunk).max(initial=0))
-            rows = np.vstack([rows, chunk @ span])
-            while True:
-                norm = np.linalg.norm(rows, axis=1)
-                real = norm > TOLERANCE * scale
-                rows, inside = rows[real], np.zeros(span.shape[1])
-                if not len(rows):
-                    break
-                unit = rows / norm[real, None]
-                weights = nonnegative_fit(np.column_stack([unit, np.ones(len(unit))]), np.eye(len(inside) + 1)[-1])
-                # Short rows carry more rounding in their direction, so they need a wider margin to count.
-                if np.linalg.norm(weights @ unit) > _ROUNDING * scale * (weights / norm[real]).sum():
-                    support = unit[weights > 0]
-                    inside = np.linalg.lstsq(support, -np.ones(len(support)), rcond=None)[0]
-                    break
-                rest = linalg.null_space(rows[[np.argmax(weights * norm[real])]])
-                span, rows = span @ rest, rows @ rest
+            scale = max(scale, chunk.max(initial=0), -chunk.min(initial=0))
+            rows = np.vstack([rows, chunk @ span if span.shape[1] < dim else chunk])
+            basis, rows, inside = _by_working_sets(rows, scale)
+            span = span @ basis
             if not span.shape[1]:
                 break
             rows = _distinct(_extreme(rows, inside), scale)
-        rows = _distinct(rows / np.linalg.norm(rows, axis=1, keepdims=True), 1)
+        rows = _distinct(rows / norms(rows)[:, None], 1)
         return cls(span, rows, span @ (inside / np.linalg.norm(inside) if len(rows) else inside))
 
     def project(self, w: Array) -> tuple[Array, Array]:

@@ -32,13 +32,13 @@ _CELLS = 4_000  # This many rows, each at every frequency, stay in the processor
 class TiedSets(NamedTuple):
     """Risk sets of about one size, padded to (sets, patterns), with repeated patterns first.
 
-    `x` and `offset` are measured from a failing row's. Of the `count` rows of a pattern, `failing` fail.
+    `x` and `offset` are measured from a failing row's. Of the `rows` of a pattern, `failing` fail.
     """
 
     group: Index
     x: Array
     offset: Array
-    count: Array
+    rows: Array
     failing: Array
 
 
@@ -47,12 +47,12 @@ def tied_sets(risk: RiskSets, groups: Index) -> Iterator[TiedSets]:
     part = risk.at_groups(groups)
     spell, group = ragged(part.first, part.last + 1)
     keys, member = np.unique(group * len(risk.x) + part.pattern[spell], return_inverse=True)
-    count = np.bincount(member, part.count[spell])
+    rows = np.bincount(member, part.count[spell])
     failing = np.bincount(member, part.count[spell] * (part.fails[spell] & (part.last[spell] == group)))
     group, pattern = np.divmod(keys, len(risk.x))
     width = np.bincount(group)
     start = np.cumsum(width) - width
-    repeated_first = np.argsort(2 * group + (count == 1), kind="stable")
+    repeated_first = np.argsort(2 * group + (rows == 1), kind="stable")
     by_width = np.argsort(width, kind="stable")
     while len(by_width):
         narrowest = width[by_width[0]]
@@ -66,7 +66,7 @@ def tied_sets(risk: RiskSets, groups: Index) -> Iterator[TiedSets]:
         if part.basis is not None:
             x *= part.basis[block, None]
         offset = risk.offset[pattern[member]] - risk.offset[own]
-        yield TiedSets(groups[block], x, offset, count[member] * real, failing[member] * real)
+        yield TiedSets(groups[block], x, offset, rows[member] * real, failing[member] * real)
 
 
 def _chances(log_odds: Array) -> tuple[Array, Array]:
@@ -80,23 +80,23 @@ def _dot(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
 
 
-def _tilted(eta: Array, count: Array, d: Array) -> tuple[Array, Array, Array]:
+def _tilted(eta: Array, rows: Array, d: Array) -> tuple[Array, Array, Array]:
     """Shift each set's log risks so that d rows are expected to fail. Return these log odds, and their `_chances`.
 
     That is when the expected survivors among the d riskiest rows equal the expected failures among the rest.
     The log of their ratio has a slope between 1/2 and 2, however far apart the risks lie.
     """
     order = np.argsort(-eta, axis=-1)
-    ranked = np.take_along_axis(count, order, axis=-1)
+    ranked = np.take_along_axis(rows, order, axis=-1)
     riskiest = np.empty(eta.shape)
     np.put_along_axis(riskiest, order, np.clip(d[..., None] - (ranked.cumsum(axis=-1) - ranked), 0, ranked), axis=-1)
-    rest = count - riskiest
+    rest = rows - riskiest
     lowest = np.where(riskiest > 0, eta, np.inf).min(axis=-1)
     gap = lowest - np.where(rest > 0, eta, -np.inf).max(axis=-1)
     shift = np.minimum(gap / 2, _MAX_LOG_ODDS) - lowest
     negligible = np.exp(-_MAX_LOG_ODDS / 2)
     for _ in range(_MAX_TILT_STEPS):
-        log_odds = np.where(count > 0, eta + shift[..., None], -_MAX_LOG_ODDS)
+        log_odds = np.where(rows > 0, eta + shift[..., None], -_MAX_LOG_ODDS)
         p, q = _chances(log_odds)
         failures = _dot(rest, p) + negligible
         survivors = _dot(riskiest, q) + negligible
@@ -118,34 +118,34 @@ def _frequencies(variance: Array, farthest: Array) -> tuple[Array, Array]:
     # An odd period avoids the frequency pi, at which a row with even odds has a characteristic function of 0.
     half = np.ceil(np.minimum(bernstein, farthest) / 2)
     highest = np.arccos(np.maximum(1 - _DEPTH / variance, -1))
-    count = int(np.minimum(half, np.ceil(highest * half / np.pi)).max())
-    period = 2 * np.maximum(half, count) + 1
-    return period, 2 * np.pi * np.arange(1, count + 1) / period[..., None]
+    needed = int(np.minimum(half, np.ceil(highest * half / np.pi)).max())
+    period = 2 * np.maximum(half, needed) + 1
+    return period, 2 * np.pi * np.arange(1, needed + 1) / period[..., None]
 
 
-def _characteristic(p: Array, q: Array, count: Array, d: Array, angle: Array) -> np.ndarray:
+def _characteristic(p: Array, q: Array, rows: Array, d: Array, angle: Array) -> np.ndarray:
     """Return E exp(i angle (S - d)), as (points, sets, frequencies)."""
-    n_repeated = np.flatnonzero((count > 1).any(axis=(0, 1))).max(initial=-1) + 1
+    n_repeated = np.flatnonzero((rows > 1).any(axis=(0, 1))).max(initial=-1) + 1
     single = p[..., None, n_repeated:] * np.expm1(1j * angle)[..., None]
     single += 1
     exponent = -1j * d[..., None] * angle
     if n_repeated:
-        # A power would multiply the rounding of its base by the count.
-        p, q, count = (part[..., None, :n_repeated] for part in (p, q, count))
+        # A power would multiply the rounding of its base by the number of rows.
+        p, q, rows = (part[..., None, :n_repeated] for part in (p, q, rows))
         versine = 2 * np.sin(angle / 2)[..., None] ** 2
-        exponent += _dot(count, np.log1p(-2 * versine * (p * q))) / 2
-        exponent += 1j * _dot(count, np.arctan2(p * np.sin(angle)[..., None], 1 - p * versine))
+        exponent += _dot(rows, np.log1p(-2 * versine * (p * q))) / 2
+        exponent += 1j * _dot(rows, np.arctan2(p * np.sin(angle)[..., None], 1 - p * versine))
     return single.prod(axis=-1) * np.exp(exponent)
 
 
 def _still_in_doubt(sets: TiedSets, escape: Array | None, size: Array) -> tuple[Array, Array]:
-    """Return `count` and `failing` without the rows that a recession direction makes sure to fail, or sure not to."""
+    """Return `rows` and `failing` without the rows that a recession direction makes sure to fail, or sure not to."""
     if escape is None:
-        return sets.count[None], sets.failing[None]
+        return sets.rows[None], sets.failing[None]
     height = np.moveaxis(sets.x @ escape.T, 2, 0)
     lowest = np.where(sets.failing > 0, height, np.inf).min(axis=2, keepdims=True)
     level = np.abs(height - lowest) <= HEIGHT_TOLERANCE * (np.abs(escape) @ size)[:, None, None]
-    return sets.count * level, sets.failing * level
+    return sets.rows * level, sets.failing * level
 
 
 def expand_sets(sets: TiedSets, beta: Array, escape: Array | None, size: Array, derivatives: bool) -> Expansion:
@@ -154,24 +154,24 @@ def expand_sets(sets: TiedSets, beta: Array, escape: Array | None, size: Array, 
     Without `derivatives`, only the values mean anything.
     """
     eta = np.moveaxis(sets.x @ beta.T, 2, 0) + sets.offset
-    count, failing = _still_in_doubt(sets, escape, size)
+    rows, failing = _still_in_doubt(sets, escape, size)
     d = failing.sum(axis=-1)
-    surviving = count - failing
-    log_odds, p, q = _tilted(eta, count, d)
-    period, angle = _frequencies(_dot(count, p * q), np.maximum(d, surviving.sum(axis=-1)))
+    surviving = rows - failing
+    log_odds, p, q = _tilted(eta, rows, d)
+    period, angle = _frequencies(_dot(rows, p * q), np.maximum(d, surviving.sum(axis=-1)))
     # Each frequency stands for its negative too. The frequency 0 adds 1.
-    terms = 2 * _characteristic(p, q, count, d, angle)
+    terms = 2 * _characteristic(p, q, rows, d, angle)
     total = 1 + terms.real.sum(axis=-1)
     surprise = _dot(surviving, np.maximum(log_odds, 0)) - _dot(failing, np.minimum(log_odds, 0))
-    value = surprise - _dot(count, np.log1p(-np.minimum(p, q))) + np.log(total / period)
+    value = surprise - _dot(rows, np.log1p(-np.minimum(p, q))) + np.log(total / period)
     if not derivatives:
         return Expansion(value, np.empty((*value.shape, 0)), np.asarray)
-    shift, curvature = _conditioned(sets.x, p, q, count, angle, terms / total[..., None])
+    shift, curvature = _conditioned(sets.x, p, q, rows, angle, terms / total[..., None])
     return Expansion(value, ((surviving * p - failing * q)[..., None, :] @ sets.x)[..., 0, :] + shift, curvature)
 
 
 def _conditioned(
-    x: Array, p: Array, q: Array, count: Array, angle: Array, share: np.ndarray
+    x: Array, p: Array, q: Array, rows: Array, angle: Array, share: np.ndarray
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return how far S = d moves the mean of the failing rows' total x, and the map to its weighted variances.
 
@@ -184,8 +184,8 @@ def _conditioned(
     variance = p * q
     ratio = 1 / variance[..., None, :] - 2 * versine[..., None]
     np.reciprocal(ratio, out=ratio)
-    real = versine[..., None] * (ratio @ ((count * lean)[..., None] * x))
-    imaginary = sine[..., None] * (ratio @ (count[..., None] * x))
+    real = versine[..., None] * (ratio @ ((rows * lean)[..., None] * x))
+    imaginary = sine[..., None] * (ratio @ (rows[..., None] * x))
     moves = real + 1j * imaginary
     mean = (share[..., None] * moves).real.sum(axis=-2)
     # The mixture's mean of each row's variance, as a polynomial in `lean`.
@@ -197,8 +197,8 @@ def _conditioned(
 
     def curvature(weights: Array) -> Array:
         n_points, dim = len(weights), x.shape[-1]
-        rows = outer_sum(x.reshape(1, -1, dim), (weights[..., None] * count * within).reshape(n_points, -1))
+        diagonal = outer_sum(x.reshape(1, -1, dim), (weights[..., None] * rows * within).reshape(n_points, -1))
         between = outer_sum(moves.reshape(n_points, -1, dim), (weights[..., None] * share).reshape(n_points, -1))
-        return rows + between.real - outer_sum(mean, weights)
+        return diagonal + between.real - outer_sum(mean, weights)
 
     return mean, curvature

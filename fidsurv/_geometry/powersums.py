@@ -74,9 +74,9 @@ class PowerSums:
         d, orders = self._n_tied, self._orders
         z = np.column_stack([z, np.ones(len(z))])
         points = (z[:, None] * orders[:, None]).reshape(-1, z.shape[1])
-        accurate = np.ones(len(d), dtype=bool)
+        accurate: Mask = np.ones(len(d), dtype=bool)
         if escape is not None:
-            accurate = self._fail_level(escape, size).all(axis=0)
+            accurate &= self._fail_level(escape, size).all(axis=0)
             escape = np.pad(escape if len(escape) == 1 else np.repeat(escape, len(orders), axis=0), ((0, 0), (0, 1)))
 
         def by_order(values: Array) -> Array:

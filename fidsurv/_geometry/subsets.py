@@ -7,7 +7,6 @@ overlapping risk sets, and takes the sets with few tied events where that is qui
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -70,17 +69,9 @@ class SubsetEvents:
             self._powers = PowerSums(risk.at_groups(self._by_powers), origin, transform, direct)
             self.cost += self._powers.cost
         self._kept: dict[bytes, list[TiedSets]] = {}
-
-    @cached_property
-    def own_x(self) -> Array:
-        return self._failing_total(self.risk.own_x) @ self.transform
-
-    @cached_property
-    def own_offset(self) -> Array:
-        return self._failing_total(self.risk.offset[self.risk.own] + self.risk.own_x @ self.origin)
-
-    def _failing_total(self, values: Array) -> Array:
-        return np.add.reduceat(values, np.searchsorted(self.risk.group, self.group))
+        first = np.searchsorted(risk.group, self.group)
+        self.own_x = np.add.reduceat(risk.own_x, first) @ transform
+        self.own_offset = np.add.reduceat(risk.offset[risk.own] + risk.own_x @ origin, first)
 
     def _is_small(self, groups: Index) -> bool:
         return bool(self._width[groups].sum() * (self.risk.x.shape[1] + 3) <= _MAX_KEPT)
@@ -107,7 +98,7 @@ class SubsetEvents:
         """Yield points, groups and their expansion in the coefficients."""
         beta = self.origin + z @ self.transform.T
         for sets in self._sets(groups):
-            step = max(1, _CELLS // sets.count.size)
+            step = max(1, _CELLS // sets.rows.size)
             for begin in range(0, len(z), step):
                 points = slice(begin, begin + step)
                 direction = escape if escape is None or len(escape) == 1 else escape[points]
