@@ -4,7 +4,7 @@ import fidsurv
 
 project = "fidsurv"
 release = fidsurv.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
 exclude_patterns = ["benchmarks", "**/.ipynb_checkpoints"]
 templates_path = ["_templates"]
 
@@ -19,14 +19,15 @@ nb_execution_mode = "off"
 autosummary_ignore_module_all = False
 autodoc_typehints = "none"
 default_role = "py:obj"
-napoleon_use_rtype = False
-napoleon_use_ivar = True
+numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"fidsurv {release}"
 html_show_copyright = False
 html_copy_source = False
+# A browser will not fetch the excerpts for a site that is opened from a folder.
+html_show_search_summary = False
 html_static_path = ["_static"]
 html_css_files = ["tables.css"]
 
