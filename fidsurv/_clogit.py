@@ -6,13 +6,61 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import refuse_fit_keywords
-from fidsurv._inputs.reading import read_formula
+from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.table import Table
 from fidsurv._model import MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 from fidsurv._models.matched import MatchedSetsModel
+
+MAX_MATCHED_ROWS = 5_000_000  # Copies of sets are held as rows, and a fit of this many takes about a gigabyte.
+
+
+def _with_copies(frame: ModelFrame) -> ModelFrame:
+    """Turn each matched set into as many sets as its frequency says."""
+    rows = frame.rows
+    data = rows.data
+    if data.frequency is None:
+        return frame
+    copies = np.zeros(len(rows.strata), dtype=np.intp)
+    copies[data.stratum] = data.frequency
+    if (differs := copies[data.stratum] != data.frequency).any():
+        raise ValueError(
+            "freq_weights counts copies of a whole matched set, so it must be the same in all its rows, but it "
+            f"differs in set {rows.strata[data.stratum[differs.argmax()]]!r}. To count rows within a set, repeat "
+            "them instead, as in data.loc[data.index.repeat(data['n'])]."
+        )
+    if data.frequency.sum() > MAX_MATCHED_ROWS:
+        raise ValueError(
+            f"freq_weights stands for {data.frequency.sum():,} rows of matched sets, and the limit is "
+            f"{MAX_MATCHED_ROWS:,}. Check that column, or fit a random sample of the sets."
+        )
+    row = np.repeat(np.arange(len(data.time)), data.frequency)
+    copy = np.arange(len(row)) - np.searchsorted(row, row)
+    first_copy = np.cumsum(copies) - copies
+    copied = replace(data.take(row), stratum=first_copy[data.stratum[row]] + copy, frequency=None)
+    labels = tuple(label for label, count in zip(rows.strata, copies, strict=True) for _ in range(count))
+    return frame._replace(
+        rows=replace(rows, data=copied, covariates=rows.covariates[row], index=rows.index[row], strata=labels)
+    )
+
+
+def _without_sets_of_cases(analysis: Analysis) -> Analysis:
+    """Leave the sets that have no control out of the count of sets, and say so: they tell nothing."""
+    data = analysis.rows.data
+    count = len(np.setdiff1d(data.stratum, data.stratum[~data.status]))
+    if not count:
+        return analysis
+    note = f"{count} {'set' if count == 1 else 'sets'} dropped for having no controls."
+    return replace(
+        analysis,
+        spec=replace(analysis.spec, doubts=(*analysis.spec.doubts, note)),
+        counts=replace(analysis.counts, strata=analysis.counts.strata - count),
+    )
 
 
 def clogit_fiducial(
@@ -20,6 +68,7 @@ def clogit_fiducial(
     data: Any,
     groups: Any,
     *,
+    freq_weights: Any = None,
     offset: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -37,15 +86,33 @@ def clogit_fiducial(
     data : DataFrame or dict
     groups : str, list or array_like
         The matched set of each row. A set may hold several cases.
-        The other arguments are those of `phreg_fiducial`.
+    freq_weights : str, array_like or Series, optional
+        How many matched sets like this one there are. It must be the same in all the rows of a set.
+    offset, subset, missing, bounds, constraints, eval_env, **fit_options
+        As in `phreg_fiducial`.
 
     Returns
     -------
     FiducialResults
         Its coefficients are log odds ratios, and the `hr` columns of its tables are odds ratios.
+
+    Examples
+    --------
+    Twelve pairs in which only the case is exposed, and three in which only the control is:
+
+    >>> import fidsurv
+    >>> pairs = {"pair": [1, 1, 2, 2], "case": [1, 0, 1, 0], "exposed": [1, 0, 0, 1], "n": [12, 12, 3, 3]}
+    >>> results = fidsurv.clogit_fiducial("case ~ exposed", pairs, groups="pair", freq_weights="n")
+    >>> round(float(results.mle.params["exposed"]), 3)  # log(12 / 3)
+    1.386
     """
     arguments = MODEL_DEFAULTS | dict(locals()) | {"strata": groups, "groups": None, "ties": "exact"}
-    refuse_fit_keywords(fit_options, ("groups", "offset", "subset", "missing", "bounds", "constraints"))
+    if "weights" in fit_options or "ties" in fit_options:
+        raise TypeError(
+            "Matched sets are fitted by their exact conditional likelihood, which takes neither ties= nor case "
+            "weights. For the number of matched sets like each one, pass freq_weights=."
+        )
+    refuse_fit_keywords(fit_options, ("groups", "freq_weights", "offset", "subset", "missing", "bounds", "constraints"))
     case, tilde, covariates = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not (tilde and case.strip()) or groups is None:
         raise ValueError("Give the case indicator and the matched sets, as in clogit_fiducial('case ~ x', df, 'set').")
@@ -58,7 +125,7 @@ def clogit_fiducial(
         raise ValueError(re.sub(r'status="(.*?)"', r'"\1 ~ ..." as the formula', str(error))) from error
     if not frame.spec.columns:
         raise ValueError("Matched sets tell nothing without a covariate. Add one after the ~.")
-    cox = assemble(frame, arguments, scope)
+    cox = _without_sets_of_cases(assemble(_with_copies(frame), arguments, scope))
     sources = {role: parts for role, parts in cox.spec.sources.items() if role != "time"}
     spec = replace(cox.spec, formula=formula, response=case.strip(), sources=sources)
     model = PHRegFiducial._from_analysis(

@@ -64,8 +64,13 @@ def triangular_factor(rows: Array) -> Array:
 
 def _single_precision(x: Array) -> Mask:
     """Mark the columns that were rounded to single precision, as opposed to whole numbers and halves, which fit it."""
+    # A hundred rows rule out most columns.
+    single = (np.frexp(x[:: 1 + len(x) // 100])[0] * 2**24 % 1 == 0).all(axis=0)
+    x = x[:, single]
     mantissa = np.frexp(x)[0]
-    return (mantissa * 2**24 % 1 == 0).all(axis=0) & ((mantissa * 2**18 % 1 != 0) & (x % 1 != 0)).any(axis=0)
+    fractional = (np.rint(mantissa * 2**18) != mantissa * 2**18) & (np.rint(x) != x)
+    single[single.copy()] = (np.rint(mantissa * 2**24) == mantissa * 2**24).all(axis=0) & fractional.any(axis=0)
+    return single
 
 
 def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:

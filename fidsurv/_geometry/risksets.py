@@ -16,6 +16,7 @@ from fidsurv._geometry.ties import BRESLOW, TIE_RULES, TieRule
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 _PAIRS_PER_CHUNK = 100_000  # Keeps a chunk of differences to some megabytes.
+_LEADING_COLUMNS = 4
 
 
 def ragged(low: Index, high: Index) -> tuple[Index, Index]:
@@ -35,12 +36,16 @@ def _ragged_chunks(low: Index, high: Index) -> Iterator[tuple[Index, Index]]:
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[Index, Index]:
     """Return one index for each distinct row, in lexicographic order, and the rank of every row."""
-    order = np.lexsort(columns[::-1])
-    is_new = np.zeros(len(order), dtype=bool)
-    is_new[:1] = True
-    for column in columns:
-        ordered = column[order]
-        is_new[1:] |= ordered[1:] != ordered[:-1]
+    # One continuous column among the first few already settles the order.
+    for leading in (columns[:_LEADING_COLUMNS], columns):
+        order = np.lexsort(leading[::-1])
+        is_new = np.zeros(len(order), dtype=bool)
+        is_new[:1] = True
+        for column in leading:
+            ordered = column[order]
+            is_new[1:] |= ordered[1:] != ordered[:-1]
+        if is_new.all() or len(leading) == len(columns):
+            break
     rank = np.empty(len(order), dtype=np.intp)
     rank[order] = np.cumsum(is_new) - 1
     return order[is_new], rank

@@ -120,14 +120,15 @@ class RiskSums:
             table = (self._dense.T[:, :, None] * features[:, None, :]).reshape(len(features), -1)
             return lambda risk: (risk @ table).reshape(len(risk), n_terms, width)
         gather, cover, path = self.factors
-        entries = gather.tocoo()
-        row = (entries.row[:, None].astype(np.intp) * width + np.arange(width)).ravel()
-        values = (entries.data[:, None] * features[entries.col]).ravel()
-        shape = (entries.shape[0] * width, entries.shape[1])
-        weighted = sparse.csr_array((values, (row, np.repeat(entries.col, width))), shape=shape)
+        entries = gather.tocsc()
+        n_ranges, n_patterns = entries.shape
+        row = entries.indices[:, None].astype(np.intp) * width + np.arange(width)
+        values = entries.data[:, None] * np.repeat(features, np.diff(entries.indptr), axis=0)
+        starts = entries.indptr.astype(np.intp) * width
+        weighted = sparse.csc_array((values.ravel(), row.ravel(), starts), shape=(n_ranges * width, n_patterns))
 
         def totals(risk: Array) -> Array:
-            ranges = (weighted @ risk.T).reshape(entries.shape[0], width * len(risk))
+            ranges = (weighted @ risk.T).reshape(n_ranges, width * len(risk))
             return (path @ (cover @ ranges)).reshape(n_terms, width, len(risk)).transpose(2, 0, 1)
 
         return totals

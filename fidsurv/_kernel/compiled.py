@@ -35,8 +35,9 @@ _MOST_IN_LANES = 400
 @cache
 def _say_why_slow() -> None:
     warn(
-        "fidsurv was installed without its compiled kernel, so fits take several times as long. Their distribution "
-        "is the same. To build the kernel, install a C compiler and then fidsurv again; solver='numpy' silences this.",
+        "fidsurv was installed without its compiled kernel, so fits that draw take 10 to 20 times as long. Their "
+        "distribution is the same. Install a wheel, or a C compiler and then fidsurv again; solver='numpy' silences "
+        "this.",
         SlowFitWarning,
     )
 

@@ -15,14 +15,16 @@ from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._solvers.silence import silenced
 from fidsurv._types import Array
 
-_SETTINGS = {
+_SETTINGS: dict[str, object] = {
     "eps_abs": 1e-6,  # SCS's default, 1e-4, is too loose to tell the active constraints from their neighbours.
     "eps_rel": 1e-6,
     "max_iters": 20_000,  # Few problems that take longer are solved at all.
     "scale": 1.0,  # The programs are whitened and centred, and converge sooner from here than from SCS's 0.1.
-    "linear_solver": "qdldl",  # The quickest back end on small programs.
     "verbose": False,
 }
+# The quickest back end on small programs. SCS 3.2.8, which Intel Macs get, uses it anyway and lacks the setting.
+if hasattr(scs, "LinearSolver"):
+    _SETTINGS["linear_solver"] = "qdldl"
 _OBJECTIVE_LENGTH = 0.15  # This gives the multipliers about the size of the slacks, where SCS converges soonest.
 _POLISH_STEPS = 16  # From near the answer Newton's method needs fewer.
 # An answer is SCS's only if it was feasible and optimal to this much, in standard errors, before the polish.

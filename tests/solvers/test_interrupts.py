@@ -24,6 +24,7 @@ class Keyboard(io.StringIO):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.skipif(not hasattr(scs, "LinearSolver"), reason="SCS 3.2.8 does not share its flag")
 @pytest.mark.parametrize("cue", ["problem:", "pri res", "timings:"], ids=["set-up", "solve", "after the last check"])
 def test_scs_swallows_no_ctrl_c(cue, monkeypatch):
     with monkeypatch.context() as patch:
