@@ -35,6 +35,8 @@ def phreg_fiducial(
     *,
     start: Any = None,
     freq_weights: Any = None,
+    weights: Any = None,
+    groups: Any = None,
     bounds: Any = None,
     constraints: Any = None,
     link: Any = "exp",
@@ -60,6 +62,10 @@ def phreg_fiducial(
         An expression, a mask or index labels.
     freq_weights : str, array_like or Series, optional
         Whole counts: the fit is that of each row repeated so many times.
+    weights : str, array_like or Series, optional
+        Sampling, propensity or case-cohort weights, on any scale. A row with the weight 0 is left out.
+    groups : str, array_like or Series, optional
+        Labels of clusters, within which rows may be dependent. ``cluster(id)`` in the formula means the same.
     ties : {"breslow", "efron", "exact"}
         "exact" is the discrete, conditional logistic likelihood, as in R.
     missing : {"drop", "raise"}

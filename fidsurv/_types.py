@@ -32,6 +32,10 @@ class SurvivalData:
         For time-varying coefficients, the multiplier of each column at each of `event_times`.
     frequency
         How many times each row counts, at least 1; None if each counts once.
+    cluster
+        Codes 0 to K - 1 of the groups within which rows may be dependent; None if rows are independent.
+    weight
+        Positive sampling or propensity weights, on the scale that they were given; None if there are none.
     """
 
     time: Array
@@ -44,6 +48,8 @@ class SurvivalData:
     ties: str
     basis: Array | None = None
     frequency: Index | None = None
+    cluster: Index | None = None
+    weight: Array | None = None
 
     @property
     def event_times(self) -> Array:
@@ -51,9 +57,12 @@ class SurvivalData:
         return np.unique(self.time[self.status])
 
     def take(self, rows: Index | Mask) -> SurvivalData:
-        """Keep some rows, and the basis at their event times."""
-        parts = {name: getattr(self, name)[rows] for name in ("time", "status", "x", "offset", "start", "stratum")}
-        data = replace(self, **parts, frequency=None if self.frequency is None else self.frequency[rows])
+        """Keep some rows, and the basis at their event times. The clusters that are left are numbered afresh."""
+        by_row = ("time", "status", "x", "offset", "start", "stratum", "frequency", "cluster", "weight")
+        parts = {name: values[rows] for name in by_row if (values := getattr(self, name)) is not None}
+        if "cluster" in parts:
+            parts["cluster"] = np.unique(parts["cluster"], return_inverse=True)[1]
+        data = replace(self, **parts)
         if self.basis is None:
             return data
         return replace(data, basis=self.basis[np.searchsorted(self.event_times, data.event_times)])

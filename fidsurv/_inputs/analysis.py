@@ -28,7 +28,7 @@ class Specification:
     columns
         The covariate columns, before any basis in time.
     given
-        Which of status, entry, start, strata and offset the model has.
+        Which of status, entry, start, strata, offset, freq_weights, weights and groups the model has.
     sources
         The expressions behind the time, start, strata and offset, where new data can supply them.
     doubts
@@ -124,6 +124,10 @@ class Counts:
         The share of its risk set that fails together with an event, averaged over the events.
     matched
         Whether there are strata, each with one event time at most, as matched sets have.
+    clusters
+        The number of clusters; 0 if none were given.
+    zero_weights
+        The rows left out because their weight is 0. `dropped` counts only those that lack a value.
     """
 
     rows: int
@@ -135,16 +139,17 @@ class Counts:
     rank: int
     tied_share: float
     matched: bool
+    clusters: int = 0
+    zero_weights: int = 0
 
     @classmethod
-    def of(cls, data: SurvivalData, dropped: int) -> Counts:
+    def of(cls, data: SurvivalData, dropped: int, zero_weights: int = 0) -> Counts:
         """Count some data."""
-        strata, size, counts = (
-            np.count_nonzero(np.bincount(data.stratum)),
-            np.abs(data.x).max(axis=0),
-            frequencies(data),
-        )
-        with_events, events = len(np.unique(data.stratum[data.status])), int(counts @ data.status)
+        counts = frequencies(data)
+        events = int(counts @ data.status)
+        strata = int(np.count_nonzero(np.bincount(data.stratum)))
+        with_events = len(np.unique(data.stratum[data.status]))
+        size = np.abs(data.x).max(axis=0)
         rank = int(np.linalg.matrix_rank(data.x / np.where(size > 0, size, 1))) if data.x.size else 0
         tied_share, matched = 0.0, False
         event_times, place = np.unique(data.time[data.status], return_inverse=True)
@@ -159,9 +164,18 @@ class Counts:
             )
             tied_share = float(deaths @ ((deaths - 1) / at_risk[:-1]) / events)
             matched = len(times) + int(np.sum(data.status & ~tied)) == with_events > 1
-        late = int(counts @ (data.start > 0))
         return cls(
-            int(counts.sum()), events, dropped, late, int(strata), int(strata - with_events), rank, tied_share, matched
+            rows=int(counts.sum()),
+            events=events,
+            dropped=dropped,
+            late=int(counts @ (data.start > 0)),
+            strata=strata,
+            eventless_strata=strata - with_events,
+            rank=rank,
+            tied_share=tied_share,
+            matched=matched,
+            clusters=0 if data.cluster is None else int(data.cluster.max()) + 1,
+            zero_weights=zero_weights,
         )
 
 
@@ -185,8 +199,8 @@ class Analysis:
             )
         return self.kept_rows
 
-    def take(self, rows: Index, dropped: int) -> Analysis:
+    def take(self, rows: Index, dropped: int, zero_weights: int = 0) -> Analysis:
         """Keep some rows, coded as all were."""
         data = self.rows.data.take(rows)
         kept = PatientRows(data, self.rows.covariates[rows], self.rows.index[rows], self.rows.strata)
-        return Analysis(self.spec, self.model, Counts.of(data, dropped), kept)
+        return Analysis(self.spec, self.model, Counts.of(data, dropped, zero_weights), kept)

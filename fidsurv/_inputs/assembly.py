@@ -67,6 +67,8 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
     """Apply the arguments `link`, `time_varying`, `bounds`, `constraints` and, for the additive model, `basis`."""
     spec, rows, link = frame.spec, frame.rows, arguments["link"]
     data, times = rows.data, rows.data.event_times
+    if data.cluster is not None or data.weight is not None:
+        raise NotImplementedError("Clusters and weights are not supported. Use strata= or freq_weights=.")
     if not (callable(link) or (isinstance(link, str) and link in LINKS)):
         raise ValueError(f"link must be 'exp', 'linear' or a function, not {link!r}.")
     kind = AdditiveModel if "basis" in arguments else LinkModel if callable(link) else LINKS[link]
@@ -87,4 +89,4 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
         extras += [_completion(spec, basis)] if spec.additive else []
         data = replace(data, x=spec.expanded(rows.covariates), basis=None if (basis == 1).all() else basis)
     model = kind(*read_rules(arguments["bounds"], arguments["constraints"], spec.vocabulary()), *extras)
-    return Analysis(spec, model, Counts.of(data, frame.n_dropped), replace(rows, data=data))
+    return Analysis(spec, model, Counts.of(data, *frame.selection.omitted()), replace(rows, data=data))

@@ -182,12 +182,22 @@ def as_counts(column: pd.Series) -> Index:
     if (bad := (counts < 0) | (np.abs(values - counts) > SAME_NUMBER * counts)).any():
         raise ValueError(
             f"freq_weights {column.name!r} must be a whole number, 0 or more, but is not in {offending(column, bad)}. "
-            "It counts identical rows. No fiducial theory exists for sampling weights: for those, use a weighted Cox "
-            "model with robust errors."
+            "It counts identical rows. For sampling or propensity weights, pass weights= to phreg_fiducial."
         )
     if counts.sum() > _MOST_COUNTED:
         raise ValueError(f"freq_weights {column.name!r} adds up to more than the limit of 2**53. Check that column.")
     return counts.astype(np.intp)
+
+
+def as_weights(column: pd.Series) -> Array:
+    """Return sampling or propensity weights."""
+    values = as_numbers(column, "weights")
+    if (values < 0).any():
+        raise ValueError(
+            f"weights {column.name!r} is negative in {offending(column, values < 0)}. Correct those rows, or give "
+            "them the weight 0 to leave them out."
+        )
+    return values
 
 
 def as_status(column: pd.Series) -> Mask:

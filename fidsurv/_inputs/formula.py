@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -15,11 +16,17 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from fidsurv._inputs.expression import Expression
-from fidsurv._inputs.operators import hide_names, refuse_combined_columns, refuse_random_effects, shown
+from fidsurv._inputs.operators import (
+    hide_names,
+    refuse_combined_columns,
+    refuse_random_effects,
+    shown,
+    two_way_clusters,
+)
 from fidsurv._inputs.size import MOST_TERMS, check_terms
 from fidsurv._inputs.table import Table
 
-ROLES = ("time", "status", "entry", "start", "strata", "offset", "freq_weights")
+ROLES = ("time", "status", "entry", "start", "strata", "offset", "freq_weights", "weights", "groups")
 Sources = dict[str, tuple[Expression, ...]]
 Terms = list[list[Expression]]
 
@@ -89,6 +96,21 @@ class Formula:
             raise ValueError(f"The {twice[0]} is given both in {text} and as {twice[0]}=. Give it once.")
         return arguments | found
 
+    def with_clusters(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Take a term cluster(id) out of the right side, and return the arguments with it as `groups`."""
+        summands = [] if callable(self._scope.get("cluster")) else [self._right]
+        while summands:
+            node = summands.pop()
+            if node.type == "+" or (node.type == "-" and len(node.args) == 2):
+                summands += node.args if node.type == "+" else node.args[:1]
+            elif node.type == "PYTHON_EXPR" and (call := re.fullmatch(r"cluster\((.+)\)", node.token.extra)):
+                if arguments.get("groups") is not None:
+                    raise ValueError("The clusters are given twice. Give one cluster() in the formula, or groups=.")
+                arguments = arguments | {"groups": shown(call[1], self._hidden)}
+                # The term becomes "+ 1", which adds nothing to a Cox model.
+                node.type = "ONE"
+        return arguments
+
     def terms(self, others: Callable[[], list[str]] = list) -> tuple[Terms, bool]:
         """Return the expressions of each term, and whether there is an intercept. A dot stands for `others`."""
         parsed: dict[str, Expression] = {}
@@ -140,6 +162,11 @@ def read_argument(role: str, value: Any, table: Table, scope: Mapping[str, Any])
     several = role in ("strata", "by")
     if several and isinstance(value, pd.DataFrame):
         value = [column for _, column in value.items()]
+    short_list = isinstance(value, list | tuple) and 0 < len(value) < len(table)
+    if role == "groups" and short_list and all(isinstance(part, str) and part in table for part in value):
+        if len(value) > 1:
+            raise two_way_clusters(value)
+        value = value[0]
     if several and isinstance(value, list | tuple) and value:
         names = all(isinstance(part, str) for part in value)
         if (names and (len(value) != len(table) or value[0] in table)) or isinstance(value[0], pd.Series | np.ndarray):
@@ -147,7 +174,7 @@ def read_argument(role: str, value: Any, table: Table, scope: Mapping[str, Any])
     if not isinstance(value, str):
         return (Expression.naming(table.attach(role, value), str(getattr(value, "name", None) or role)),)
     expression = Expression.parse(value, table, scope)
-    if several and not expression.is_column:
+    if (several or role == "groups") and not expression.is_column:
         refuse_combined_columns(role, value, expression.columns)
     return (expression,)
 

@@ -10,7 +10,7 @@ from typing import Any
 _LITERAL = "|".join(rf"{quote}(?:[^{quote}\\]|\\.)*{quote}" for quote in "'\"")
 _IDENTIFIER = r"(?<![\w.])[^\W\d][\w.]*"
 _FROM_R = {
-    "cluster": "No fiducial theory exists for clustered standard errors. Use strata= to compare within groups",
+    "cluster": "Add it as a term of its own, as in 'time ~ dose + cluster(id)', or pass groups=",
     "frailty": "There are no random effects. Use strata= for the groups, or a factor if they are few",
     "tt": "Use time_varying=, as in time_varying={'dose': 'np.log(t)'}",
     "ridge": "There are no penalties. Write the columns as plain terms, with bounds= if you know a range",
@@ -75,7 +75,8 @@ def refuse_r_functions(text: str, scope: Mapping[str, Any]) -> None:
     for name in re.findall(rf"{_LITERAL}|({_IDENTIFIER}) ?\(", text):
         root = "frailty" if name.startswith("frailty.") else name
         if root in _FROM_R and not callable(scope.get(name)):
-            raise ValueError(f"R's {name}() is not supported in a formula. {_FROM_R[root]}.")
+            place = "here" if root == "cluster" else "in a formula"
+            raise ValueError(f"R's {name}() is not supported {place}. {_FROM_R[root]}.")
 
 
 def _is_logical(node: ast.expr) -> bool:
@@ -101,8 +102,16 @@ def refuse_misread_operators(tree: ast.AST, text: str) -> None:
                 )
 
 
+def two_way_clusters(columns: Collection[str]) -> ValueError:
+    """Return the error for clusters given by several columns."""
+    return ValueError(
+        f"groups takes one column, and was given {list(columns)!r}. If one is nested in another, give the outer one. "
+        f"If a cluster is a combination of their values, pass groups=data.groupby({list(columns)!r}).ngroup()."
+    )
+
+
 def refuse_combined_columns(role: str, text: str, columns: tuple[str, ...]) -> None:
-    """Raise on "a + b" for strata or subgroups: as arithmetic, it would merge (0, 1) with (1, 0)."""
+    """Raise on "a + b" for strata, clusters or subgroups: as arithmetic, it would merge (0, 1) with (1, 0)."""
 
     def joins_columns(node: ast.expr) -> bool:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult):
@@ -111,6 +120,8 @@ def refuse_combined_columns(role: str, text: str, columns: tuple[str, ...]) -> N
 
     body = ast.parse(hide_names(text, columns)[0].strip(), mode="eval").body
     if len(columns) > 1 and (isinstance(body, ast.Tuple) or (isinstance(body, ast.BinOp) and joins_columns(body))):
+        if role == "groups":
+            raise two_way_clusters(columns)
         raise ValueError(
             f"{role}={text!r} would be computed as one value, which can merge groups. "
             f"To cross the columns, pass {role}={list(columns)!r}."

@@ -40,16 +40,6 @@ class ModelFrame(NamedTuple):
         """Positions in the table of the fitted rows."""
         return self.selection.kept
 
-    @property
-    def dropped(self) -> Index:
-        """Positions in the table of the rows dropped as incomplete."""
-        return self.selection.dropped
-
-    @property
-    def n_dropped(self) -> int:
-        """How many rows those stand for."""
-        return int(self.selection.dropped_frequency.sum())
-
 
 def _evaluate(
     sources: Sources, raw: Columns, columns: Columns, index: pd.Index, frequency: Index | None
@@ -58,11 +48,12 @@ def _evaluate(
     learnt, values = dict.fromkeys(sources, tuple[Expression, ...]()), Values({role: [] for role in sources})
     for role, parts in sources.items():
         for part in parts:
-            # Strata keep their labels as they came, of whatever type.
-            part, value = part.fitted(raw if role == "strata" and part.is_column else columns, frequency)
+            # Strata and clusters keep their labels as they came, of whatever type.
+            labels = role in ("strata", "groups")
+            part, value = part.fitted(raw if labels and part.is_column else columns, frequency)
             if not part.is_column:
                 value = clean.as_column(unboxed(value), part.text, index)
-                value = value if role == "strata" else clean.normalised(value)
+                value = value if labels else clean.normalised(value)
             learnt[role] += (part,)
             values[role].append(value)
     return learnt, values
@@ -82,52 +73,67 @@ def _read(
 ) -> ModelFrame:
     ties = choice("ties", arguments["ties"], ("breslow", "efron", "exact"))
     missing = choice("missing", arguments["missing"], ("drop", "raise", "none"))
-    (weights,) = sources.get("freq_weights", (None,))
     covariates = [name for term in terms for part in term for name in part.columns]
     used = [name for parts in sources.values() for part in parts for name in part.columns] + covariates
 
-    selection = select_rows(table, used, arguments.get("subset"), weights, missing == "drop", scope)
-    raw, index, frequency = table.take(used, selection.kept), table.index[selection.kept], selection.frequency
+    selection = select_rows(table, sources, covariates, arguments.get("subset"), missing == "drop", scope)
+    raw = table.take(used, selection.kept)
+    index = table.index[selection.kept]
+    frequency = selection.frequency
 
     columns = {name: clean.normalised(column) for name, column in raw.items()}
 
     sources, values = _evaluate(sources, raw, columns, index, frequency)
-    start, time, unit, status, offset, stratum, strata = outcome = read_outcome(values, selection.left_out)
+    outcome = read_outcome(values, selection.left_out)
 
-    counts = np.ones(len(index), dtype=np.intp) if frequency is None else frequency
+    counts = selection.counts[selection.kept]
+    n_events = int(counts @ outcome.status)
     if formula is None:
-        check_size({"exog": len(covariates)}, int(counts.sum()), int(counts @ status), len(index))
+        check_size({"exog": len(covariates)}, int(counts.sum()), n_events, len(index))
         design, x = None, np.column_stack([clean.as_numbers(columns[name], "Covariate") for name in covariates])
     else:
         # The baseline hazard stands in for an intercept, so factors need a reference level even with "- 1".
-        design, x = fit_design([[], *terms], columns, index, False, int(counts @ status), frequency)
+        design, x = fit_design([[], *terms], columns, index, False, n_events, frequency)
     coded = tuple(covariates) if design is None else design.columns
 
-    review.refuse_extreme_values(x, status, coded)
+    review.refuse_extreme_values(x, outcome.status, coded)
     doubts = review.doubts(sources, covariates, columns, outcome)
     if doubts := doubts + review.doubts_about_gaps(table, selection, sources, terms):
         warn(" ".join(doubts), DataWarning)
 
-    data = SurvivalData(time, status, x, offset, start, "start" not in sources, stratum, ties, frequency=frequency)
+    data = SurvivalData(
+        time=outcome.time,
+        status=outcome.status,
+        x=x,
+        offset=outcome.offset,
+        start=outcome.start,
+        start_inclusive="start" not in sources,
+        stratum=outcome.stratum,
+        ties=ties,
+        frequency=frequency,
+        cluster=strata_of(values["groups"])[0] if "groups" in values else None,
+        weight=selection.weight,
+    )
+    for_new_rows = [role for role in sources if role not in ("status", "groups") and _is_text(arguments[role])]
     spec = Specification(
         formula=formula,
         response=sources["time"][0].text,
         design=design,
         columns=coded,
         given=tuple(sources)[1:],
-        sources={role: parts for role, parts in sources.items() if role != "status" and _is_text(arguments[role])},
+        sources={role: sources[role] for role in for_new_rows},
         ties=ties,
         missing=missing,
-        time_unit=unit,
+        time_unit=outcome.time_unit,
         doubts=doubts,
     )
-    return ModelFrame(spec, PatientRows(data, x, index, strata), selection)
+    return ModelFrame(spec, PatientRows(data, x, index, outcome.strata), selection)
 
 
 def read_formula(formula: str, table: Table, arguments: dict[str, Any], scope: Mapping[str, Any]) -> ModelFrame:
     """Read a model from a formula."""
     parsed = Formula(formula, table, scope)
-    arguments = parsed.with_outcome(arguments)
+    arguments = parsed.with_clusters(parsed.with_outcome(arguments))
     sources = read_sources(arguments, table, scope)
     terms, _ = parsed.terms(lambda: unused_columns(table, sources, arguments.get("reserved", ())))
     return _read(table, sources, terms, formula, arguments, scope)

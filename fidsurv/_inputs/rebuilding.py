@@ -1,11 +1,13 @@
-"""Rebuild a model on other rows, as statsmodels' tools do from `_get_init_kwds()`.
+"""Rebuild a model with clusters, as `fit(groups=)` does, or on other rows, as statsmodels' tools do.
 
-They pass on only what that gives them, so it carries a `Template`: the coding, link and constraints of the original.
+Those tools pass on only what `_get_init_kwds()` gives them, so it carries a `Template`: the coding, link and
+constraints of the original.
 """
 
 from __future__ import annotations
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +16,12 @@ import pandas as pd
 
 from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._inputs.analysis import Analysis, Counts
+from fidsurv._inputs.columns import as_column, is_missing, offending
+from fidsurv._inputs.expression import unboxed
+from fidsurv._inputs.formula import read_argument
+from fidsurv._inputs.outcome import strata_of
 from fidsurv._inputs.reading import new_columns, read_arrays
-from fidsurv._inputs.table import Table
+from fidsurv._inputs.table import Table, as_series
 from fidsurv._types import Index
 
 
@@ -25,6 +31,47 @@ def _positions(table: Table, index: pd.Index) -> Index:
             "The model's rows cannot be found by their index. Drop incomplete rows first, and reset the index."
         )
     return np.asarray(places)
+
+
+def _cluster_labels(index: pd.Index, groups: Any, frame: Any, scope: Mapping[str, Any]) -> pd.Series:
+    """Return the label of each fitted row, from a vector over those rows or over all rows of the data."""
+    if not isinstance(groups, str):
+        labels = as_series(groups, "groups")
+        if isinstance(groups, pd.Series | pd.DataFrame) and len(labels) > len(index):
+            return labels.iloc[_positions(Table({"groups": labels}), index)]
+        if len(labels) == len(index) or frame is None:
+            # A model from bare arrays has no labels to align a Series by.
+            bare = frame is None and index.equals(pd.RangeIndex(len(index))) and not index.isin(labels.index).all()
+            return Table(pd.DataFrame(index=index)).aligned(labels.array if bare else groups, "groups")
+    if frame is None:
+        raise ValueError(f"groups={groups!r} names a column, but this model holds no data frame. Pass the labels.")
+    table = Table(frame)
+    (part,) = read_argument("groups", groups, table, scope)
+    rows = np.arange(len(index)) if table.index.equals(index) else _positions(table, index)
+    columns = table.take(part.columns, rows)
+    if part.is_column:
+        return columns[part.columns[0]]
+    return as_column(unboxed(part.fitted(new_columns(Table(columns), part.columns))[1]), part.text, index)
+
+
+def with_clusters(analysis: Analysis, groups: Any, frame: Any, scope: Mapping[str, Any]) -> Analysis:
+    """Return a model with clusters. `frame` is the data that it was built from, or None."""
+    rows = analysis.rows
+    if rows.data.cluster is not None:
+        raise ValueError("The model has clusters already. Give them once: when it is built, or to fit().")
+    labels = _cluster_labels(rows.index, groups, frame, scope).set_axis(rows.index)
+    if (missing := is_missing(labels)).any():
+        raise ValueError(
+            f"groups is missing in {offending(labels, missing)}. Fill in those labels, or give groups= when the model "
+            "is built, which drops such rows."
+        )
+    data = replace(rows.data, cluster=strata_of([labels])[0])
+    return replace(
+        analysis,
+        spec=replace(analysis.spec, given=(*analysis.spec.given, "groups")),
+        counts=Counts.of(data, analysis.counts.dropped, analysis.counts.zero_weights),
+        kept_rows=replace(rows, data=data),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +110,15 @@ class Template:
                     f"{data.x.shape[1]}. Build the other model from a formula."
                 )
             model = replace(old.model, constraints=replace(old.model.constraints, rows=np.empty((0, data.x.shape[1]))))
-            return Analysis(frame.spec, model, Counts.of(data, frame.n_dropped), frame.rows)
+            return Analysis(frame.spec, model, Counts.of(data, *frame.selection.omitted()), frame.rows)
         if spec.effects is not None and old.rows.data.basis is not None:
             data = replace(data, basis=spec.effects.at(data.event_times))
         covariates = data.x[:, np.unique(spec.source, return_index=True)[1][spec.additive :]] + spec.additive
         return Analysis(
-            spec, old.model, Counts.of(data, frame.n_dropped), replace(frame.rows, data=data, covariates=covariates)
+            spec,
+            old.model,
+            Counts.of(data, *frame.selection.omitted()),
+            replace(frame.rows, data=data, covariates=covariates),
         )
 
     def from_frame(self, data: Any, arguments: dict[str, Any]) -> Analysis:

@@ -71,7 +71,9 @@ _MODEL = one_of(
 )
 _ROWS = record(
     PatientRows,
-    data=record(SurvivalData, **values("time status x offset start start_inclusive stratum ties basis frequency")),
+    data=record(
+        SurvivalData, **values("time status x offset start start_inclusive stratum ties basis frequency cluster weight")
+    ),
     **values("covariates index"),
     strata=VALUE._replace(write=lambda labels, encode, _: encode(plain(labels))),
 )
@@ -79,7 +81,10 @@ ANALYSIS = record(
     Analysis,
     specification=(_SPECIFICATION, "spec"),
     model=_MODEL,
-    counts=record(Counts, **values("rows events dropped late strata eventless_strata rank tied_share matched")),
+    counts=record(
+        Counts,
+        **values("rows events dropped late strata eventless_strata rank tied_share matched clusters zero_weights"),
+    ),
     rows=(optional(_ROWS), "kept_rows"),
 )
 

@@ -40,15 +40,12 @@ def _stream(entropy: int, levels: tuple[Hashable, ...]) -> int:
 
 def _split(
     parts: Sequence[Expression], table: Table, selection: Selection, drop: bool
-) -> Iterator[tuple[Subgroup, int]]:
-    """Yield the subgroups that some columns make when crossed, each with the count of its rows that were dropped."""
-    counts = np.zeros(len(table), dtype=np.intp)
-    counts[selection.kept] = 1 if selection.frequency is None else selection.frequency
-    counts[selection.dropped] = selection.dropped_frequency
+) -> Iterator[tuple[Subgroup, tuple[int, int]]]:
+    """Yield the subgroups that some columns make when crossed, each with the counts of its rows left out."""
+    counts = selection.counts
     names = [name for part in parts for name in part.columns]
-    rows, unlabelled = complete_rows(
-        table, names, np.flatnonzero(counts), None if drop else "Fill in or remove those rows."
-    )
+    chosen = np.unique(np.concatenate([selection.kept, selection.dropped, selection.weightless]))
+    rows, unlabelled = complete_rows(table, names, chosen, None if drop else "Fill in or remove those rows.")
     columns = {name: normalised(column) for name, column in table.take(names, rows).items()}
     doubts = [doubt for column in columns.values() for doubt in doubts_about_levels(column)]
     if len(unlabelled):
@@ -61,7 +58,7 @@ def _split(
     for code, label in enumerate(labels):
         levels = label if len(parts) > 1 and isinstance(label, tuple) else (label,)
         group = Subgroup(tuple(part.text for part in parts), levels, np.flatnonzero(codes[selection.kept] == code))
-        yield group, int(selection.dropped_frequency[codes[selection.dropped] == code].sum())
+        yield group, selection.omitted(codes == code)
 
 
 def _warn_once(found: SubgroupResults) -> None:
@@ -123,17 +120,17 @@ def fit_subgroups(
         raise ValueError("The formula has no covariate to compare. For curves by subgroup, fit it with strata=.")
     settings = read_options(FIT_DEFAULTS | {"progress": False} | fit_options, len(whole.spec.names))
 
-    split = [] if cross else [(Subgroup((), (), np.arange(len(whole.rows.index))), frame.n_dropped)]
+    split = [] if cross else [(Subgroup((), (), np.arange(len(whole.rows.index))), frame.selection.omitted())]
     for some in [parts] if cross else [[part] for part in parts]:
         split += _split(some, table, frame.selection, whole.spec.missing == "drop")
     groups, tasks = dict[Hashable, Subgroup](), {}
-    for group, dropped in split:
+    for group, omitted in split:
         label = group.levels if cross else (*group.by, *group.levels) or (OVERALL,)
         key = label if len(label) > 1 else label[0]
         groups[key] = group._replace(reason="There are no events." if len(group.rows) else "No row is complete.")
         if whole.rows.data.status[group.rows].any():
             entropy = _stream(settings.entropy, group.levels) if group.by else settings.entropy
-            model = PHRegFiducial._from_analysis(whole.take(group.rows, dropped))
+            model = PHRegFiducial._from_analysis(whole.take(group.rows, *omitted))
             tasks[key] = delayed(_fit_one)(model, replace(settings, entropy=entropy))
     for key, (results, reason) in zip(tasks, Parallel(n_jobs=n_jobs)(tasks.values()), strict=True):
         groups[key] = groups[key]._replace(results=results, reason=reason)

@@ -82,8 +82,8 @@ def test_a_series_is_aligned_by_its_index(data):
         ("time ~ z", dict(n_draws=10**10), ValueError, "limit"),
         ("time ~ z", dict(event="status"), TypeError, "Did you mean 'status'"),
         ("time ~ z", dict(intervall="mid"), TypeError, "Did you mean 'interval'"),
-        ("time ~ z", dict(weights="o"), TypeError, "No fiducial theory"),
-        ("time ~ z", dict(groups="g"), NotImplementedError, "strata="),
+        ("time ~ z", dict(weights="o"), ValueError, "weights 'o' is negative"),
+        ("time ~ z", dict(groups="gg"), ValueError, "Did you mean 'g'"),
         ("time ~ C(z)", {}, ValueError, r"too many coefficients.*C\(z\)"),
         (
             "time ~ z + arm",

@@ -85,7 +85,7 @@ def test_the_dot_takes_any_name():
 @pytest.mark.parametrize(
     "term,advice",
     [
-        ("cluster(site)", "strata="),
+        ("arm:cluster(site)", "a term of its own"),
         ("frailty(site)", "strata="),
         ("frailty.gamma(site, df=2)", "strata="),
         ("(1 | arm)", "strata="),

@@ -49,7 +49,7 @@ def test_a_row_that_counts_for_nothing_is_not_read_and_a_missing_one_counts_in_f
     assert read("z + site", data, freq_weights="n", missing="raise").spec.columns == ("site[T.B]", "site[T.C]", "z")
     data.loc[present, "z"] = np.nan
     data.loc[absent, "n"] = np.nan
-    assert read("z", data, freq_weights="n").n_dropped == 16 + 1
+    assert read("z", data, freq_weights="n").selection.omitted() == (16 + 1, 0)
     assert read("z", freq_weights=DATA["n"] > 0).rows.data.frequency is None
     assert "n" not in read(".", DATA[["time", "status", "z", "n"]], freq_weights="n").spec.columns
 
@@ -72,7 +72,7 @@ def test_limits_count_the_frequencies_and_memory_does_not():
 @pytest.mark.parametrize(
     "weights,message",
     [
-        ("n / 2", "whole number.*sampling weights"),
+        ("n / 2", "whole number.*pass weights="),
         ("n - 1", "0 or more"),
         ("n * 0", "is 0 in all"),
         ("n * 1e20", "limit"),
