@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import SamplingWarning, warn
+from fidsurv._exceptions import DataWarning, SamplingWarning, warn
+from fidsurv._geometry.link import apply_link
 from fidsurv._inference.confidence import ConfidenceDistribution, Figure, Mapped, Unknown, p_value
 from fidsurv._inference.pooling import Mixture
 from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
+from fidsurv._models.link import LinkModel
 from fidsurv._results.contrasts import Contrast, Ratio, error_table, limit_values, tidy_table, without_false_ratios
 from fidsurv._results.notes import precision
 from fidsurv._results.summary import FiducialSummary, build_summary, fit_facts
@@ -37,7 +39,7 @@ class PooledResults:
         self._names, self._scale = self._first._names, self._first._scale
         # "auto" can choose otherwise where an imputation empties a level. The cautious choice then serves for all.
         rules = {one.interval for one in results}
-        self.interval = rules.pop() if len(rules) == 1 else "mid"
+        self.interval = rules.pop() if len(rules) == 1 else "profile" if "profile" in rules else "mid"
         model = self._first._analysis.model
         self._constrained = bool(model.constraints.labels or model.nonlinear or not model.log_linear)
 
@@ -129,6 +131,79 @@ class PooledResults:
         return self.summary().as_html()
 
 
+def _constraints(results: FiducialResults) -> list[str]:
+    """Write out a fit's constraints, alike for any order or multiple in which they were given."""
+    model, vocabulary = results._analysis.model, results._analysis.spec.vocabulary()
+    sizes = np.abs(model.constraints.rows).max(axis=1)
+    linear = zip(model.constraints.rows / sizes[:, None], model.constraints.bounds / sizes + 0.0, strict=True)
+    return sorted(
+        {f"{vocabulary.spelt(row)} <= {bound:g}" for row, bound in linear} | {c.label for c in model.nonlinear}
+    )
+
+
+def _link(results: FiducialResults) -> list[str] | None:
+    """Describe a callable link by its values, or return None if they cannot be had."""
+    if not isinstance(model := results._analysis.model, LinkModel):
+        return []
+    try:
+        return [f"link({eta}) = {apply_link(model.link, np.array([eta]))[0]:.9g}" for eta in (-0.1, 0.1, 1.0)]
+    except ValueError:
+        return None
+
+
+def _description(results: FiducialResults) -> dict[str, list[Any] | None]:
+    """List what fits to imputations of one data set have in common; None for what is not known."""
+    spec, options = results._analysis.spec, results._fit.options
+    factors = spec.design.factors if spec.design else ()
+    return {
+        "coefficients": results._names,
+        "model": [results._scale.model],
+        "link": _link(results),
+        "outcome": [spec.response],
+        "arguments": sorted(spec.given),
+        **{role: [part.text for part in parts] for role, parts in spec.sources.items() if role == "strata"},
+        **{f"levels of {factor.name()}": list(factor.levels) for factor in factors if factor.levels},
+        "ties": [spec.ties],
+        "constraints": _constraints(results),
+        "interval": [options.interval],
+        "estimate": [options.estimate],
+    }
+
+
+def _refuse_other_models(fits: tuple[FiducialResults, ...]) -> None:
+    first_seen: dict[str, tuple[int, list[Any]]] = {}
+    for place, one in enumerate(fits):
+        for what, own in _description(one).items():
+            if own is None:
+                continue
+            other_place, other = first_seen.setdefault(what, (place, own))
+            if own != other:
+                raise ValueError(
+                    f"The fits differ in their {what}: fit {place} has {listed(own) or 'none'}, but fit {other_place} "
+                    f"has {listed(other) or 'none'}. Fit each data set with the same call, and give each factor the "
+                    "same categories."
+                )
+
+
+def _doubts(fits: tuple[FiducialResults, ...]) -> Iterator[str]:
+    """Describe differences between the fits that imputation can cause, but that change what is pooled."""
+    sizes = [one._analysis.counts.rows + one._analysis.counts.dropped for one in fits]
+    if min(sizes) < max(sizes):
+        yield (
+            f"The fits have from {min(sizes)} to {max(sizes)} rows. pool is for imputations of one data set, and is "
+            "no meta-analysis of several."
+        )
+    knots: dict[str, set[bytes]] = {}
+    for design in filter(None, (one._analysis.spec.design for one in fits)):
+        for factor in design.factors:
+            knots.setdefault(factor.name(), set()).add(factor.expression.knots().tobytes())
+    if moved := [name for name, seen in knots.items() if len(seen) > 1]:
+        yield (
+            f"The knots of {listed(moved)} differ between the fits, so its coefficients do not mean the same in all. "
+            "Give knots=, lower_bound= and upper_bound= in the formula."
+        )
+
+
 def pool(results: Iterable[FiducialResults]) -> PooledResults:
     """Combine fits of one model to several imputed data sets, even where a standard error is infinite.
 
@@ -139,7 +214,7 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
     Parameters
     ----------
     results : iterable of FiducialResults
-        At least two, with the same coefficients and the same `interval=`.
+        At least two, made by the same call: the same outcome, coefficients, strata, ties, constraints and rules.
 
     Returns
     -------
@@ -152,17 +227,9 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
         raise ValueError(f"pool needs two fits or more, and was given {len(fits)}. Impute 20 times or so.")
     if not fits[0]._names:
         raise ValueError("pool combines coefficients, and these fits have none. Add a covariate to the formula.")
-    for place, one in enumerate(fits):
-        for what, own, first in [
-            ("coefficients", one._names, fits[0]._names),
-            ("model", [one._scale.model], [fits[0]._scale.model]),
-            ("interval", [one._fit.options.interval], [fits[0]._fit.options.interval]),
-        ]:
-            if own != first:
-                raise ValueError(
-                    f"Fit {place} has the {what} {listed(own)}, but fit 0 has {listed(first)}. Fit each data set with "
-                    "the same call, and give each factor the same categories."
-                )
+    _refuse_other_models(fits)
+    for doubt in _doubts(fits):
+        warn(doubt, DataWarning)
     pooled = PooledResults(fits)
     if len(fits) < (fewest := _FEWEST_IMPUTATIONS * (4 if pooled._constrained else 1)):
         warn(

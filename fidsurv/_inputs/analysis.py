@@ -97,6 +97,15 @@ class Specification:
             self.names, {name: np.flatnonzero(np.isin(self.source, at)).tolist() for name, at in terms.items()}
         )
 
+    def margins(self) -> dict[str, list[str]]:
+        """Return, for each term that has coefficients, those of lower order within it: a and b for a:b."""
+        if self.design is None:
+            return {}
+        factors = self.design.factors
+        terms = [term.factors for term in self.design.terms if any(block.width for block in term.blocks)]
+        names = {":".join(factors[i].name() for i in term): set(term) for term in terms}
+        return {name: [other for other, within in names.items() if within < own] for name, own in names.items()}
+
     def expanded(self, covariates: Array) -> Array:
         """Return a column per coefficient. Weights that sum to 1 make the additive risk 1 + (x - 1)'b."""
         if self.additive:

@@ -19,7 +19,7 @@ from fidsurv._inputs.binding import Binder
 from fidsurv._inputs.kinds import ColumnKind
 from fidsurv._inputs.operators import add, hide_names, refuse_misread_operators, refuse_r_functions
 from fidsurv._inputs.table import Table, named
-from fidsurv._types import Index
+from fidsurv._types import Array, Index
 
 Columns = Mapping[str, pd.Series]
 _Program = tuple[patsy.EvalFactor, dict[str, Any]]
@@ -98,6 +98,10 @@ class Expression:
     def is_column(self) -> bool:
         """Whether it only names a column."""
         return self.code == "_column0"
+
+    def knots(self) -> Array:
+        """Return the knots that its splines learnt."""
+        return np.concatenate([[], *(state.get("_all_knots", []) for state in self.states.values())])
 
     def _program(self, learn_from: Columns | None) -> _Program:
         # Without brackets, patsy indents code that starts with ~, and cannot then parse it.

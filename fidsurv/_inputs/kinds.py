@@ -9,13 +9,18 @@ import pandas as pd
 
 from fidsurv._inputs import columns as clean
 
-# With more values, a column may identify patients, and what is kept here outlives remove_data().
-_MOST_LEVELS = 30
+# New rows are checked against at most so many labels.
+_MAX_LEVELS = 30
+# With more values a column may identify patients, so that remove_data() keeps neither them nor a lookup by them.
+MAX_SHARED_LEVELS = 12
 
 
 @dataclass(frozen=True)
 class ColumnKind:
-    """`name` is "number", "boolean", "text", "category" or "ordered"; or "other", which is not checked."""
+    """A column's type, and its values if they are few.
+
+    `name` is "number", "boolean", "text", "category" or "ordered"; or "other", which is not checked.
+    """
 
     name: str
     levels: tuple[Hashable, ...] = ()
@@ -24,14 +29,15 @@ class ColumnKind:
     def of(cls, column: pd.Series, n_rows: int) -> ColumnKind:
         """Describe a fitted column that stands for `n_rows` rows."""
         if column.dtype.kind in "if":
-            return cls("number")
+            values = column.unique()
+            return cls("number", tuple(sorted(values.tolist())) if len(values) <= MAX_SHARED_LEVELS else ())
         if column.dtype.kind == "b":
             return cls("boolean", (False, True))
         if isinstance(column.dtype, pd.CategoricalDtype):
             name, levels = "ordered" if column.cat.ordered else "category", column.cat.categories.to_list()
         else:
             name, levels = "text", clean.factorize(column)[1]
-        few = len(levels) <= _MOST_LEVELS and len(levels) < n_rows
+        few = len(levels) <= _MAX_LEVELS and len(levels) < n_rows
         if few and all(isinstance(level, str | int | float) for level in levels):
             return cls(name, tuple(sorted(levels, key=str) if name == "text" else levels))
         return cls("other")

@@ -2,9 +2,20 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from fidsurv._inference import observed
+from fidsurv._inputs.rounding import SAME_NUMBER
 from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
+
+
+def _tied(values: Array, size: float) -> Array:
+    """Give one value to sums of terms of a `size` that differ only by rounding, as 3b + 0b and 2b + b can."""
+    distinct, place = np.unique(values, return_inverse=True)
+    with np.errstate(invalid="ignore"):
+        is_first = np.append(True, np.diff(distinct) > SAME_NUMBER * size)
+    return distinct[is_first][np.cumsum(is_first) - 1][place]
 
 
 def concordance(results: Fitted) -> float:
@@ -15,8 +26,9 @@ def concordance(results: Fitted) -> float:
     data, model, params = results._analysis.rows.data, results._analysis.model, results._point()
 
     def log_risk(coefficients: Array) -> Array:
-        # A matrix product may round equal rows differently, and so break their tie.
-        return model.log_risk((data.x * coefficients).sum(axis=1)) + data.offset
+        size = (np.abs(data.x) @ np.abs(coefficients)).max()
+        linear = _tied(data.x @ coefficients, size)
+        return _tied(model.log_risk(linear) + data.offset, np.abs(data.offset).max())
 
     if (basis := data.basis) is None:
         return observed.concordance(data, log_risk(params))

@@ -12,7 +12,8 @@ from fidsurv._exceptions import AliasedWarning, warn
 from fidsurv._geometry.coordinates import triangular_factor
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.breslow import Breslow
-from fidsurv._inference.proportional import TRANSFORMS, trend_tests
+from fidsurv._inference.problem import numerical_work
+from fidsurv._inference.proportional import TRANSFORMS, TrendTest
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import is_frame
 from fidsurv._results.fitted import Fitted
@@ -186,8 +187,9 @@ def predict(
 def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.DataFrame:
     """Test each term, and all together, for a trend in its scaled Schoenfeld residuals.
 
-    This is the large-sample score test of R's `cox.zph`, at the MLE where there is one and else at `params`.
-    Coefficients with an infinite MLE carry no information on it, and are left out.
+    This is the large-sample score test of R's `cox.zph`, at the MLE without constraints. Under separation it tests
+    the contrasts that stay finite. An interaction is tested for a trend beyond those of the terms within it, where R
+    tests it alone. So no row depends on a reference level.
 
     Parameters
     ----------
@@ -204,9 +206,14 @@ def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.Data
         raise ValueError("The model has no covariate, so there are no hazards to compare.")
     if results._analysis.spec.varies_with_time:
         raise ValueError("This model's effects already change with time. Use test_constant.")
-    terms = results._analysis.spec.vocabulary().terms | {"GLOBAL": list(range(len(results._names)))}
-    sets = [np.array(at)[~results._fit.free_separation[:, at].any(axis=0)] for at in terms.values()]
-    point = results._point() if results._fit.maximum is None else results._fit.maximum.params
-    transform = choice("transform", transform, TRANSFORMS)
-    table = trend_tests(results._analysis.rows.data, point, results._fit.parameters.estimable, sets, transform)
-    return pd.DataFrame(table, list(terms), ["statistic", "df", "p"])
+    spec, data = results._analysis.spec, results._analysis.rows.data
+    with numerical_work(data, spec.names):
+        test = TrendTest(data, spec.names, choice("transform", transform, TRANSFORMS))
+    places, margins = np.arange(len(spec.names)), spec.margins()
+    terms = spec.vocabulary().terms
+    rows = [
+        test.of(np.isin(places, own), np.isin(places, [i for margin in margins.get(name, ()) for i in terms[margin]]))
+        for name, own in terms.items()
+    ]
+    rows.append(test.of(places >= 0, places < 0))
+    return pd.DataFrame(rows, [*terms, "GLOBAL"], ["statistic", "df", "p"], dtype=float)

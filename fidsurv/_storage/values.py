@@ -20,7 +20,7 @@ from fidsurv._storage.safety import MODULES, PATSY_NAMES, unsafe_part
 
 @dataclass(frozen=True)
 class Unsaved:
-    """Stands for something of the user's that is code, and so was not saved."""
+    """Stands for something of the user's that was left out: code, or a variable that may describe patients."""
 
     name: str
 
@@ -28,7 +28,7 @@ class Unsaved:
     def advice(self) -> str:
         """What to do about it."""
         call = f"fidsurv.load(path, variables={{{self.name!r}: ...}})"
-        return f"A saved file holds no code, so it lacks {self.name!r}. Use {call}."
+        return f"A saved file holds no code, and remove_data keeps no lookup, so {self.name!r} is lacking. Use {call}."
 
     def __call__(self, *arguments: Any) -> Any:
         raise UnavailableError(self.advice)
@@ -89,6 +89,12 @@ def _first_unsaved(value: Any) -> Unsaved | None:
     return value if isinstance(value, Unsaved) else None
 
 
+def missing_variable(expression: Expression) -> str | None:
+    """Say which variable an expression lacks, if any."""
+    unsaved = _first_unsaved([expression.variables, expression.states])
+    return f"{expression.text} cannot be applied to new rows. {unsaved.advice}" if unsaved else None
+
+
 class Decoder:
     """Turns JSON back into values. It imports nothing that a file names."""
 
@@ -106,10 +112,8 @@ class Decoder:
     def checked(self, expression: Expression) -> Expression:
         """Supply the user's variables, and withhold an expression that lacks one or is not plain arithmetic."""
         variables = {name: self._variables.get(name, value) for name, value in expression.variables.items()}
-        reason = None
-        if unsaved := _first_unsaved([variables, expression.states]):
-            reason = f"{expression.text} cannot be applied to new rows. {unsaved.advice}"
-        elif not self._trust and (part := unsafe_part(expression.code, variables, self._variables)):
+        reason = missing_variable(replace(expression, variables=variables))
+        if not reason and not self._trust and (part := unsafe_part(expression.code, variables, self._variables)):
             reason = (
                 f"{expression.text} is not applied to new rows, since {part} is more than plain arithmetic and came "
                 "from a file. If you trust the file, use fidsurv.load(path, trust=True)."

@@ -24,6 +24,9 @@ from fidsurv._model import FIT_DEFAULTS, FiducialResults, PHRegFiducial, split_o
 from fidsurv._results.cautions import cautions
 from fidsurv._subgroups.results import OVERALL, Subgroup, SubgroupResults
 
+# More than the centres of any trial. A column with more values is an identifier, or a measurement.
+_MAX_SUBGROUPS = 1000
+
 
 def _fit_one(model: PHRegFiducial, options: FitOptions) -> tuple[FiducialResults | None, str]:
     try:
@@ -55,6 +58,11 @@ def _split(
     codes, frequency = np.full(len(table), -1), counts[rows] if counts.max() > 1 else None
     values = [as_column(unboxed(part.fitted(columns, frequency)[1]), part.text, table.index[rows]) for part in parts]
     codes[rows], labels = strata_of(values)
+    if len(labels) > _MAX_SUBGROUPS:
+        raise ValueError(
+            f"by={listed(part.text for part in parts)} makes {len(labels):,} subgroups, and the limit is "
+            f"{_MAX_SUBGROUPS:,}. If that is an identifier or a measurement, group its values, as with pd.cut."
+        )
     for code, label in enumerate(labels):
         levels = label if len(parts) > 1 and isinstance(label, tuple) else (label,)
         group = Subgroup(tuple(part.text for part in parts), levels, np.flatnonzero(codes[selection.kept] == code))

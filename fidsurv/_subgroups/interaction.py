@@ -15,7 +15,7 @@ from fidsurv._inference.confidence import Figure
 from fidsurv._inference.problem import numerical_work
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.size import MOST_COEFFICIENTS, MOST_DESIGN_CELLS
-from fidsurv._types import Index
+from fidsurv._types import Array, Index
 
 
 def untested(reason: str) -> JointTest:
@@ -23,11 +23,11 @@ def untested(reason: str) -> JointTest:
     return JointTest(np.nan, 0, Figure(np.nan, np.nan), reason)
 
 
-def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int, entropy: int) -> JointTest:
+def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int | Array, entropy: int) -> JointTest:
     """Test by the likelihood ratio, in the model that the subgroups' fits make up.
 
-    Each subgroup keeps its own baseline hazard and its own values of the other coefficients. The coefficient must
-    be estimable in each.
+    Each subgroup keeps its own baseline hazard and its own values of the other coefficients. The coefficient, or
+    a contrast given in its place, must be estimable in each.
     """
     count, width, rows = len(groups), len(whole.spec.names), sum(map(len, groups))
     if count < 2:
@@ -48,7 +48,8 @@ def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int,
     constraints = LinearConstraints(
         linalg.block_diag(*[own.rows] * count), np.tile(own.bounds, count), own.labels * count
     )
-    differences = np.kron(np.diff(np.eye(count), axis=0), np.eye(width)[coefficient])
+    contrast = np.eye(width)[coefficient] if np.ndim(coefficient) == 0 else coefficient
+    differences = np.kron(np.diff(np.eye(count), axis=0), contrast)
     try:
         with numerical_work(data, whole.spec.names * count):
             test = likelihood_ratio_test(data, constraints, differences, np.zeros(count - 1), entropy)

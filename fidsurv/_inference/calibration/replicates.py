@@ -37,7 +37,7 @@ class Replicator:
         scenario, width = Scenario(RiskSets.from_data(data), data.ties, continues_rows(data)), len(truth)
         plain = Coordinates(np.zeros(width), np.eye(width), np.empty((0, width)), np.empty(0), np.zeros(width))
         design = scenario.design(plain, 0)
-        log_risk = model.log_risk(design.x @ truth + design.offset)
+        log_risk = model.log_risk(design.x @ truth) + design.offset
         for g, base in enumerate(design.cell_base):
             if not np.isfinite(log_risk[base + design.pattern[(design.first <= g) & (g <= design.last)]]).all():
                 raise ValueError("These true coefficients give some rows no positive risk. Give others with truth=.")
