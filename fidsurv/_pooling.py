@@ -136,9 +136,8 @@ def _constraints(results: FiducialResults) -> list[str]:
     model, vocabulary = results._analysis.model, results._analysis.spec.vocabulary()
     sizes = np.abs(model.constraints.rows).max(axis=1)
     linear = zip(model.constraints.rows / sizes[:, None], model.constraints.bounds / sizes + 0.0, strict=True)
-    return sorted(
-        {f"{vocabulary.spelt(row)} <= {bound:g}" for row, bound in linear} | {c.label for c in model.nonlinear}
-    )
+    written = {f"{vocabulary.spelt(row)} <= {bound:g}" for row, bound in linear}
+    return sorted(written | {constraint.label for constraint in model.nonlinear})
 
 
 def _link(results: FiducialResults) -> list[str] | None:
@@ -161,7 +160,7 @@ def _description(results: FiducialResults) -> dict[str, list[Any] | None]:
         "link": _link(results),
         "outcome": [spec.response],
         "arguments": sorted(spec.given),
-        **{role: [part.text for part in parts] for role, parts in spec.sources.items() if role == "strata"},
+        "strata": sorted(part.text for part in spec.sources.get("strata", ())) or None,
         **{f"levels of {factor.name()}": list(factor.levels) for factor in factors if factor.levels},
         "ties": [spec.ties],
         "constraints": _constraints(results),

@@ -10,15 +10,28 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._inputs.options import whole_number
 from fidsurv._types import Array, Index
 
 _NEVER = 1e300
+# Each failure takes a pass over those at risk, so the time grows as the square: half a minute for the first.
+_MANY_SUBJECTS = 30_000
+_MAX_SUBJECTS = 1_000_000
+
+
+def _numbers(name: str, values: object) -> Array:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers only ({error}).") from error
 
 
 def _cumulative_hazard(baseline: Any, jumps: Mapping[float, float] | None) -> Callable[[float], float]:
-    times, sizes = np.array(sorted((jumps or {}).items()), dtype=float).reshape(-1, 2).T
-    rate = 0.0 if callable(baseline) else float(baseline)
+    if not isinstance(jumps or {}, Mapping):
+        raise ValueError("jumps must map times to sizes, as in {1.0: 0.5}.")
+    times, sizes = _numbers("jumps", sorted((jumps or {}).items())).reshape(-1, 2).T
+    rate = 0.0 if callable(baseline) else float(_numbers("baseline", baseline))
     if not (0 <= rate < np.inf and (times > 0).all() and (sizes >= 0).all() and np.isfinite(sizes).all()):
         raise ValueError(
             "baseline must be a rate of at least 0 or a function, and jumps must map positive times to sizes."
@@ -95,7 +108,7 @@ def simulate(
     Parameters
     ----------
     n : int, optional
-        The number of subjects, unless `covariates` gives it.
+        The number of subjects, unless `covariates` gives it. At most a million.
     coefficients : array_like or dict
         The log hazard ratios, in the order of the covariates or by name.
     covariates : DataFrame or array_like, optional
@@ -115,24 +128,29 @@ def simulate(
     """
     rng = np.random.default_rng(seed)
     named = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else None
-    effects = np.atleast_1d(np.asarray(coefficients if named is None else list(named.values()), dtype=float))
+    effects = np.atleast_1d(_numbers("coefficients", coefficients if named is None else list(named.values())))
     if covariates is None:
-        covariates = rng.integers(2, size=(whole_number("n", n, 1), len(effects)))
+        covariates = rng.integers(2, size=(whole_number("n", n, 1, _MAX_SUBJECTS), len(effects)))
     frame = pd.DataFrame(covariates).copy()
+    whole_number("The number of rows of covariates", len(frame), 0, _MAX_SUBJECTS)
     if isinstance(frame.columns, pd.RangeIndex):
         frame.columns = list(named) if named else [f"x{i + 1}" for i in frame.columns]
     if len(effects) != frame.shape[1] or n not in (None, len(frame)) or set(named or frame) != set(frame):
         raise ValueError(f"The covariates, {len(frame)} rows of {list(frame)}, do not match n and the coefficients.")
     if taken := {"time", "status"} & set(frame):
         raise ValueError(f"A covariate is named {taken.pop()!r}, which the result needs. Rename it.")
-    eta = frame[list(named or frame)].to_numpy(dtype=float) @ effects
+    eta = _numbers("covariates", frame[list(named or frame)]) @ effects
     if not (np.abs(eta) < 200).all():
         raise ValueError("Every x'b must be a number between -200 and 200. Check the covariates and the coefficients.")
-    times = np.asarray(
-        censoring(rng, len(frame)) if callable(censoring) else np.inf if censoring is None else censoring, float
-    )
+    censoring = censoring(rng, len(frame)) if callable(censoring) else censoring
+    times = _numbers("censoring", np.inf if censoring is None else censoring)
     if times.shape not in ((), (len(frame),)) or not (times >= 0).all():
         raise ValueError(f"censoring must give one time, or {len(frame)}, and none negative or missing.")
+    if len(frame) > _MANY_SUBJECTS:
+        warn(
+            f"Simulating {len(frame):,} subjects can take minutes or more, as each failure is drawn from all at risk.",
+            SlowFitWarning,
+        )
     time, status = _generate(rng, np.exp(eta), np.full(len(frame), times), _cumulative_hazard(baseline, jumps))
     frame.insert(0, "status", status)
     frame.insert(0, "time", time)

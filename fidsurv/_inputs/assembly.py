@@ -25,6 +25,9 @@ from fidsurv._models.link import LinkModel
 from fidsurv._types import Array
 
 LINKS: dict[str, type[RiskModel]] = {"exp": CoxModel, "linear": LinearRiskModel}
+# Each event that a count stands for is held apart, with its covariates. So many take about 3 GB.
+_MAX_COUNTED_EVENTS = 10_000_000
+_MAX_COUNTED_CELLS = 100_000_000
 
 
 def _time_effects(spec: Specification, time_varying: Any, times: Array, scope: Mapping[str, Any]) -> TimeEffects:
@@ -63,6 +66,15 @@ def _check_additive(spec: Specification, covariates: Array) -> Specification:
     return replace(spec, ones_outside=not np.allclose(nonnegative_fit(points, target) @ points, target, atol=1e-7))
 
 
+def _check_counted_events(n_events: int, n_coefficients: int) -> None:
+    limit = min(_MAX_COUNTED_EVENTS, _MAX_COUNTED_CELLS // max(n_coefficients, 1))
+    if n_events > limit:
+        raise ValueError(
+            f"freq_weights stands for {n_events:,} events, and the limit for this model is {limit:,}. Check that "
+            "column: it counts identical rows. If it holds sampling weights, pass it as weights= to phreg_fiducial."
+        )
+
+
 def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Analysis:
     """Apply the arguments `link`, `time_varying`, `bounds`, `constraints` and, for the additive model, `basis`."""
     spec, rows, link = frame.spec, frame.rows, arguments["link"]
@@ -81,6 +93,8 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
     counts = frequencies(data)
     sizes = Counter(spec.weighted_columns[i] for i in spec.source)
     check_size(sizes, int(counts.sum()), int(counts @ data.status), len(counts))
+    if data.frequency is not None:
+        _check_counted_events(int(counts @ data.status), len(spec.names))
     if len(set(spec.names)) < len(spec.names):
         raise ValueError(f"Two coefficients would share a name, among {listed(spec.names)}. Rename a column.")
     extras: list[Any] = [link] if callable(link) else []

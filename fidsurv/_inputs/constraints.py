@@ -53,23 +53,29 @@ class Vocabulary:
         spellings = sorted(known, key=len, reverse=True)
         pattern = r"(?<![\w.])(?:" + "|".join(map(re.escape, spellings)) + r")(?![\w\[])"
         # Names may hold commas and comparison signs, so they are hidden before the text is split at those.
-        hidden = re.sub(pattern, lambda match: f"_{spellings.index(match[0])}_", text)
-        parser = patsy.DesignInfo([f"_{i}_" for i in range(len(spellings) + 1)])
+        mark = "_c"
+        while mark in text:
+            mark += "c"
+        hidden = re.sub(pattern, lambda match: f"{mark}{spellings.index(match[0])}_", text)
+        parser = patsy.DesignInfo([f"{mark}{i}_" for i in range(len(spellings) + 1)])
         merge = np.eye(len(self.names))[[known[spelling] for spelling in spellings]]
 
         def shown(part: str) -> str:
-            return re.sub(r"_(\d+)_", lambda match: spellings[int(match[1])], part).strip()
+            return re.sub(rf"{mark}(\d+)_", lambda match: spellings[int(match[1])], part).strip()
 
         def side(part: str) -> tuple[Array, float]:
             try:
                 # Patsy refuses a side that is only a number, so one spare name is added to each.
-                found = parser.linear_constraint(f"({part}) + _{len(spellings)}_")
+                with np.errstate(all="ignore"):
+                    found = parser.linear_constraint(f"({part}) + {mark}{len(spellings)}_")
             except patsy.PatsyError as error:
                 unknown = re.search(r"(?<![\w.])[^\W\d_][^\s+*/]*", part)
                 advice = nearest(unknown[0], self.names) if unknown else "Use numbers, coefficients, +, -, * and /."
                 raise ValueError(
                     f"{shown(part)!r} is not a linear combination of the coefficients. {advice}"
                 ) from error
+            if not (np.isfinite(found.coefs).all() and np.isfinite(found.constants).all()):
+                raise ValueError(f"{shown(part)!r} must hold finite numbers. Look for a division by 0.")
             return found.coefs[0, :-1] @ merge, -float(found.constants[0, 0])
 
         for clause in map(_unbracketed, _unbracketed(hidden.replace("≤", "<=").replace("≥", ">=")).split(",")):
@@ -83,7 +89,7 @@ class Vocabulary:
         if not isinstance(hypothesis, str):
             try:
                 found = patsy.DesignInfo(self.names).linear_constraint(hypothesis)
-            except ValueError as error:
+            except (ValueError, patsy.PatsyError) as error:
                 raise ValueError(
                     f"A contrast needs one number for each of {len(self.names)} coefficients: {error}"
                 ) from error
@@ -182,7 +188,9 @@ def read_rules(
     bounds: Any, constraints: Any, vocabulary: Vocabulary
 ) -> tuple[LinearConstraints, tuple[SmoothConstraint, ...]]:
     """Turn the arguments `bounds` and `constraints` into rules."""
-    width, linear, nonlinear = len(vocabulary.names), list(_bounds(bounds, vocabulary)), list[SmoothConstraint]()
+    width = len(vocabulary.names)
+    linear = list(_bounds(bounds, vocabulary))
+    nonlinear: list[SmoothConstraint] = []
     for item in constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]:
         if isinstance(item, str):
             linear += _written(item, vocabulary)
@@ -203,6 +211,5 @@ def read_rules(
                 f"or a list of these, not {type(item).__name__}."
             )
     rows, limits, labels = zip(*linear, strict=True) if linear else ((), (), ())
-    return LinearConstraints(np.reshape(rows, (len(rows), width)), np.array(limits, dtype=float), labels), tuple(
-        nonlinear
-    )
+    matrix = np.reshape(rows, (len(rows), width))
+    return LinearConstraints(matrix, np.array(limits, dtype=float), labels), tuple(nonlinear)

@@ -161,11 +161,28 @@ def _without_rows(contrast: Any, levels: list[Any], used: list[Any], name: str) 
     return (used, patsy.Sum(base)) if isinstance(contrast, patsy.Sum) else (levels, contrast)
 
 
+def _check_coding(name: str, contrast: Any, levels: Any) -> None:
+    """Refuse arguments of C() on which patsy would fail with an error of its internals."""
+    if levels is not None and (isinstance(levels, str) or not np.iterable(levels) or len(set(levels)) < len(levels)):
+        raise ValueError(f"In {name}, levels= must be a list that holds each level once, not {levels!r}.")
+    if contrast is None or isinstance(contrast, patsy.ContrastMatrix) or hasattr(contrast, "code_without_intercept"):
+        return
+    if callable(contrast) and not isinstance(contrast, np.ufunc):
+        return
+    if np.ndim(contrast) != 2:
+        reference = contrast if np.isscalar(contrast) else "B"
+        raise ValueError(
+            f"In {name}, the second argument must be a coding or a contrast matrix. For a reference level write "
+            f"Treatment({reference!r}), and for the order of the levels, levels=[...]."
+        )
+
+
 def _learn_levels(expression: Expression, column: pd.Series, value: Any, n_rows: int) -> _Learnt:
     codes, found = clean.as_levels(column)
     if not is_boxed(value) and column.dtype == object:
         refuse_numeric_text(column, found, n_rows)
     contrast, levels = (value.contrast, value.levels) if is_boxed(value) else (None, None)
+    _check_coding(expression.text, contrast, levels)
     present = np.flatnonzero(np.bincount(codes, minlength=len(found)))
     if len(present) > MOST_TERMS:
         check_size({expression.text: len(present) - 1}, n_rows, n_rows)

@@ -34,6 +34,8 @@ _MOST_REPEATED_ROWS = 1_000_000
 
 def caller_scope(eval_env: Any = None) -> Mapping[str, Any]:
     """Return the variables of the first caller outside this package, or those that statsmodels' `eval_env` names."""
+    if isinstance(eval_env, str):
+        raise ValueError(f"eval_env must be a number of frames, a dict or an EvalEnvironment, not {eval_env!r}.")
     if eval_env is not None and not isinstance(eval_env, int):
         return ChainMap({}, getattr(eval_env, "namespace", eval_env), {"np": np})
     if eval_env == -1:
@@ -126,7 +128,8 @@ class Expression:
             with np.errstate(all="ignore"):
                 factor, state = program or self._program(values if learn else None)
                 return factor.eval(state, values), (factor, state)
-        except patsy.PatsyError as error:
+        # Patsy wraps the errors of an expression, but not those of a transform that is learning.
+        except (patsy.PatsyError, ValueError, TypeError) as error:
             cause = error.__cause__ or error
             text = [name for name in self.columns if columns[name].dtype == object]
             advice = f" Column {text[0]!r} is text (first: {columns[text[0]].iloc[0]!r})." if text else ""

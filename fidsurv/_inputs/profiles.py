@@ -59,6 +59,8 @@ class Profiles:
     def read(cls, analysis: Analysis, newdata: Any, transform: bool = True) -> Profiles:
         """Read a frame, a dict, one row as a Series, or a matrix that is already coded."""
         spec = analysis.spec
+        if isinstance(newdata, list | dict) and not newdata and spec.columns:
+            raise ValueError(f"No new rows were given. Pass a frame with the columns of {listed(spec.columns)}.")
         records = isinstance(newdata, list) and bool(newdata) and isinstance(newdata[0], dict)
         if spec.design is not None and transform and (is_frame(newdata) or records or isinstance(newdata, pd.Series)):
             table = _table(newdata, spec)

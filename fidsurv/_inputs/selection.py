@@ -54,7 +54,10 @@ def _subset_rows(subset: Any, table: Table, scope: Mapping[str, Any]) -> Index:
     if subset is None:
         return np.arange(len(table))
     if isinstance(subset, slice):
-        return np.arange(len(table))[table.index.slice_indexer(subset.start, subset.stop, subset.step)]
+        try:
+            return np.arange(len(table))[table.index.slice_indexer(subset.start, subset.stop, subset.step)]
+        except (TypeError, KeyError) as error:
+            raise ValueError(f"subset={subset} is no range of the index of the data. Pass a mask.") from error
     if text := isinstance(subset, str) and subset:
         expression = Expression.parse(text, table, scope)
         subset = expression.fitted({name: clean.nullable(table[name]) for name in expression.columns})[1]
@@ -70,6 +73,7 @@ def _subset_rows(subset: Any, table: Table, scope: Mapping[str, Any]) -> Index:
         raise ValueError("subset holds only 0 and 1, which would be read as row labels. For a mask, pass subset == 1.")
     if not table.index.is_unique:
         raise ValueError("subset lists row labels, but the index repeats some. Pass a mask of True and False.")
+    clean.factorize(column.rename("subset"))
     place = table.index.get_indexer(pd.Index(column.to_list()))
     if (place < 0).any():
         raise ValueError(f"subset lists {listed(column[place < 0])}, which the index of the data does not hold.")

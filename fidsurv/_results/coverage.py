@@ -2,25 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import numbers
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import SamplingWarning, warn
+from fidsurv._exceptions import SamplingWarning, SlowFitWarning, warn
 from fidsurv._inference.calibration.replicates import Replicator, replicate_limits
 from fidsurv._inference.confidence import check_level
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.options import choice, entropy_from, whole_number
 from fidsurv._inputs.table import listed, nearest
 from fidsurv._results.fitted import Fitted
+from fidsurv._samplers.driver import MOST_STORED
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array
 
 # How far past a constraint the truth may lie, as a share of the terms: estimates meet constraints only to rounding.
 _ON_CONSTRAINT = 1e-6
+# These put a miss rate of 2.5% within 0.05 points.
+_MAX_SIMULATIONS = 100_000
+# The first data sets are timed for so many processor seconds, and a check that then looks longer than the second warns.
+_TIMED_SECONDS = 1.0
+_LONG_SECONDS = 45
+
+
+def _number(value: object) -> float:
+    if not isinstance(value, numbers.Real):
+        raise ValueError(f"truth must hold one number for a coefficient, not {value!r}.")
+    return float(value)
 
 
 def _read_truth(results: Fitted, truth: Any) -> Array:
@@ -30,11 +45,11 @@ def _read_truth(results: Fitted, truth: Any) -> Array:
         for name, value in dict(truth).items():
             if name not in names:
                 raise ValueError(f"truth names {name!r}, which is no coefficient. {nearest(str(name), names)}")
-            values[names.index(name)] = value
+            values[names.index(name)] = _number(value)
     elif truth is not None:
         if np.shape(truth) not in ((), values.shape):
             raise ValueError(f"truth must be one number, a dict by name, or one number for each of {listed(names)}.")
-        values[:] = truth
+        values[:] = [_number(value) for value in np.atleast_1d(truth).tolist()]
     values[~parameters.estimable] = 0
     if not np.isfinite(values).all():
         blank = listed(np.array(names)[~np.isfinite(values)].tolist())
@@ -44,6 +59,10 @@ def _read_truth(results: Fitted, truth: Any) -> Array:
     if (broken := rules.rows @ values > rules.bounds + slack).any():
         label = rules.labels[np.argmax(broken)]
         raise ValueError(f"The true coefficients break the constraint {label}. Give others with truth=.")
+    for constraint in results._analysis.model.nonlinear:
+        value = constraint.function(values)
+        if (np.maximum(constraint.lower - value, value - constraint.upper) > _ON_CONSTRAINT * (1 + abs(value))).any():
+            raise ValueError(f"The true coefficients break the {constraint.label}. Give others with truth=.")
     return values
 
 
@@ -68,6 +87,37 @@ def _summarise(ends: Array, truth: float) -> dict[str, float]:
     }
 
 
+def _warn_if_long(seconds: float, n_sims: int) -> None:
+    if seconds > _LONG_SECONDS:
+        length = f"{seconds / 3600:.0f} hours" if seconds > 7200 else f"{max(seconds / 60, 1):.0f} min"
+        warn(
+            f"Checking {n_sims:,} data sets will take about {length}. To shorten it, name fewer rules in intervals=, "
+            "lower n_sims, or raise n_jobs.",
+            SlowFitWarning,
+        )
+
+
+def _simulations(limits_of: Callable[[int], Array], seeds: list[int], n_jobs: int | None) -> Iterator[Array]:
+    """Yield the limits for each seed in order. The first few are timed, to tell if the rest will take long."""
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    seconds: list[float] = []
+    while len(seconds) < len(seeds) / 2 and sum(seconds) < _TIMED_SECONDS:
+        begun = time.process_time()
+        ends = limits_of(seeds[len(seconds)])
+        seconds.append(time.process_time() - begun)
+        yield ends
+    rest = seeds[len(seconds) :]
+    # The first also pays for imports.
+    _warn_if_long(float(np.mean(seconds[1:] or seconds)) * len(rest) / effective_n_jobs(n_jobs), len(seeds))
+    try:
+        run = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # The "multiprocessing" back end gives its results only when all are in.
+        run = Parallel(n_jobs=n_jobs)
+    yield from run(delayed(limits_of)(seed) for seed in rest)
+
+
 def check_coverage(
     results: Fitted,
     truth: Any = None,
@@ -89,7 +139,7 @@ def check_coverage(
     truth : float, array_like or dict, optional
         The true coefficients. Those not given are the estimates.
     n_sims : int
-        The number of data sets. With 500, a miss rate of 2.5% has an error of 0.7 points.
+        The number of data sets. With 500, a miss rate of 2.5% has an error of 0.7 points. At most 100,000.
     intervals : str or list of str, optional
         By default, every rule that the model allows.
     alpha : float
@@ -110,8 +160,6 @@ def check_coverage(
         that exclude 0, and each has its standard error in a column that ends in `_se`. `open` is the share with an
         infinite end, and `n_sims` counts the data sets that gave an interval.
     """
-    from joblib import Parallel, delayed
-
     check_level("two-sided", alpha)
     data, model, names = results._analysis.rows.data, results._analysis.model, results._analysis.spec.names
     if not names:
@@ -119,19 +167,22 @@ def check_coverage(
     if intervals is None:
         intervals = [name for name in INTERVAL_RULES if name != "calibrated" or model.concave]
     rules = [choice("intervals", name, INTERVAL_RULES) for name in np.atleast_1d(intervals).tolist()]
-    n_sims, n_draws = whole_number("n_sims", n_sims, 1), whole_number("n_draws", n_draws, int(np.ceil(2 / alpha)))
+    if not rules:
+        raise ValueError(f"intervals is empty. Name one or more of {listed(INTERVAL_RULES)}.")
+    n_sims = whole_number("n_sims", n_sims, 1, _MAX_SIMULATIONS)
+    n_draws = whole_number("n_draws", n_draws, int(np.ceil(2 / alpha)), MOST_STORED // max(len(names), 5))
+    if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024, 1024):
+        raise ValueError("n_jobs must not be 0. Pass a number of processes, or -1 for every core.")
     true = _read_truth(results, truth)
     replicator = Replicator.of(data, model, true)
     options = replace(
         results._fit.options, n_draws=n_draws, interval="paper", estimate="median", n_jobs=1, progress=False
     )
-    tasks = (
-        delayed(replicate_limits)(replicator, model, names, replace(options, entropy=int(entropy)), rules, alpha)
-        for entropy in np.random.SeedSequence(entropy_from(seed)).generate_state(n_sims, np.uint64)
-    )
+    limits_of = partial(replicate_limits, replicator, model, names, options, rules, alpha)
+    seeds = np.random.SeedSequence(entropy_from(seed)).generate_state(n_sims, np.uint64).tolist()
     found: list[Array] = []
     with Progress(progress, "Coverage", "data set") as bar:
-        for ends in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+        for ends in _simulations(limits_of, seeds, n_jobs):
             found.append(ends)
             bar.step(n_sims - len(found))
     every, known = np.array(found), np.flatnonzero(results._fit.parameters.estimable)

@@ -17,6 +17,7 @@ import numpy as np
 from fidsurv._inference.fit import Fit
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._storage import format1, format2, schema
+from fidsurv._storage.checks import check_analysis, check_fit
 from fidsurv._storage.values import Decoder, Encoder
 from fidsurv._version import __version__
 
@@ -24,6 +25,11 @@ FORMAT = 3
 # Each rewrites the JSON of one format as that of the next.
 _UPGRADES = {1: format1.upgraded, 2: format2.upgraded}
 Place = str | os.PathLike[str] | IO[bytes]
+
+
+def _check_place(place: object, method: str) -> None:
+    if isinstance(place, io.TextIOBase) or not (isinstance(place, str | os.PathLike) or hasattr(place, method)):
+        raise ValueError(f"Results need a path or a file opened in binary mode, not {type(place).__name__}.")
 
 
 def _write(stream: IO[bytes], analysis: Analysis, fit: Fit, labelled: bool) -> None:
@@ -39,9 +45,12 @@ def _write(stream: IO[bytes], analysis: Analysis, fit: Fit, labelled: bool) -> N
 
 def write(place: Place, analysis: Analysis, fit: Fit, labelled: bool) -> None:
     """Save to an open file, or to a path, where a failure leaves what was there before."""
+    _check_place(place, "write")
     if not isinstance(place, str | os.PathLike):
         return _write(place, analysis, fit, labelled)
     path = Path(place).resolve()
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot save to {place}, which is a folder. Add the name of a file.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {place}: the folder {path.parent} does not exist.")
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -59,6 +68,7 @@ def write(place: Place, analysis: Analysis, fit: Fit, labelled: bool) -> None:
 
 def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Analysis, Fit, bool]:
     """Return what `write` was given."""
+    _check_place(place, "read")
     content = Path(place).read_bytes() if isinstance(place, str | os.PathLike) else place.read()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -73,13 +83,10 @@ def read(place: Place, variables: Mapping[str, Any], trust: bool) -> tuple[Analy
                 for old in range(tree["format"], FORMAT):
                     tree = _UPGRADES[old](tree)
                 analysis, fit = schema.ANALYSIS.read(tree["analysis"], decode), schema.FIT.read(tree["fit"], decode)
-                if len(fit.parameters.estimable) != len(analysis.spec.names):
-                    raise ValueError("its draws do not match its coefficients")
-                return (
-                    analysis,
-                    format1.completed(analysis, fit) if tree["format"] == 1 else fit,
-                    bool(tree["labelled"]),
-                )
+                fit = format1.completed(analysis, fit) if tree["format"] == 1 else fit
+                check_analysis(analysis)
+                check_fit(fit, len(analysis.spec.names))
+                return analysis, fit, bool(tree["labelled"])
     # Damage can surface as nearly any error, from zlib, zipfile, json, NumPy or a record's constructor.
     except Exception as error:
         raise ValueError(

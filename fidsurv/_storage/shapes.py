@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from fidsurv._storage.checks import check_types
 from fidsurv._storage.values import Decoder, Encoder
 
 
@@ -45,14 +46,18 @@ def by_name(shape: Shape) -> Shape:
 def record(build: Callable[..., Any], /, **fields: Shape | tuple[Shape, str]) -> Shape:
     """Hold an object by its saved fields. One given as (shape, attribute) has another name in the code."""
     spelt = {name: (item, name) if isinstance(item, Shape) else item for name, item in fields.items()}
-    return Shape(
-        lambda value, encode, _: {
+
+    def write(value: object, encode: Encoder, _: str) -> dict[str, Any]:
+        return {
             name: shape.write(getattr(value, attribute), encode, name) for name, (shape, attribute) in spelt.items()
-        },
-        lambda node, decode: build(
-            **{attribute: shape.read(node[name], decode) for name, (shape, attribute) in spelt.items()}
-        ),
-    )
+        }
+
+    def read(node: dict[str, Any], decode: Decoder) -> object:
+        parts = {attribute: shape.read(node[name], decode) for name, (shape, attribute) in spelt.items()}
+        check_types(build, parts)
+        return build(**parts)
+
+    return Shape(write, read)
 
 
 def one_of(**kinds: tuple[type, dict[str, Any]]) -> Shape:

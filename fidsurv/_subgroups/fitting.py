@@ -26,6 +26,8 @@ from fidsurv._subgroups.results import OVERALL, Subgroup, SubgroupResults
 
 # More than the centres of any trial. A column with more values is an identifier, or a measurement.
 _MAX_SUBGROUPS = 1000
+# One warning quotes so many different messages of the subgroups.
+_MAX_MESSAGES = 4
 
 
 def _fit_one(model: PHRegFiducial, options: FitOptions) -> tuple[FiducialResults | None, str]:
@@ -77,7 +79,13 @@ def _warn_once(found: SubgroupResults) -> None:
         for message, category in cautions(results._analysis, results._fit):
             troubled.setdefault(("have a note", category), {})[label] = message
     for (fault, category), messages in troubled.items():
-        warn(f"The subgroups {listed(messages)} {fault}. For the first: {next(iter(messages.values()))}", category)
+        labels_by_message: dict[str, list[Hashable]] = {}
+        for label, message in messages.items():
+            labels_by_message.setdefault(message, []).append(label)
+        details = [f"For {listed(labels)}: {message}" for message, labels in labels_by_message.items()]
+        if len(details) > _MAX_MESSAGES:
+            details[_MAX_MESSAGES:] = ["The column 'note' of summary_frame() has the rest."]
+        warn(" ".join([f"The subgroups {listed(messages)} {fault}.", *details]), category)
 
 
 def fit_subgroups(
@@ -115,6 +123,8 @@ def fit_subgroups(
     """
     from joblib import Parallel, delayed
 
+    if not isinstance(cross, bool | np.bool_ | int):
+        raise ValueError(f"cross must be True or False, not {cross!r}.")
     arguments, fit_options = split_options(options | {"status": status})
     table = Table(data)
     scope = caller_scope(arguments["eval_env"])

@@ -82,10 +82,13 @@ def replicate_limits(
     options: FitOptions,
     intervals: list[str],
     alpha: float,
+    seed: int,
 ) -> Array:
-    """Return (coefficients, rules, 2) for the data set that `options.entropy` seeds; NaN where there is no interval."""
-    rng, found = np.random.default_rng(options.entropy), np.full((len(names), len(intervals), 2), np.nan)
-    data, options = replicator.draw(rng), replace(options, entropy=int(rng.integers(2**63)))
+    """Return (coefficients, rules, 2) for the data set of one seed; NaN where there is no interval."""
+    rng = np.random.default_rng(seed)
+    data = replicator.draw(rng)
+    options = replace(options, entropy=int(rng.integers(2**63)))
+    found = np.full((len(names), len(intervals), 2), np.nan)
     with warnings.catch_warnings():
         # They speak of a data set that the user never sees.
         warnings.simplefilter("ignore", FidsurvWarning)
