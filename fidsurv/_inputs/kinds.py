@@ -29,7 +29,7 @@ class ColumnKind:
     def of(cls, column: pd.Series, n_rows: int) -> ColumnKind:
         """Describe a fitted column that stands for `n_rows` rows."""
         if column.dtype.kind in "if":
-            values = column.unique()
+            values = column.dropna().unique()
             return cls("number", tuple(sorted(values.tolist())) if len(values) <= MAX_SHARED_LEVELS else ())
         if column.dtype.kind == "b":
             return cls("boolean", (False, True))

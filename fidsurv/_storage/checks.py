@@ -26,20 +26,23 @@ _PLAIN: dict[object, type | tuple[type, ...]] = {
     type(None): type(None),
     pd.Index: pd.Index,
 }
+_ARRAY_KINDS = {np.float64: "iuf", np.intp: "iu", np.bool_: "b"}
 
 
 def _has_type(value: object, annotation: object) -> bool:
     """Compare a value with an annotation. A record passes, since its own fields were checked as it was built."""
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if annotation is int and isinstance(value, float):
+        return value.is_integer()
     if origin in (typing.Union, types.UnionType):
         return any(_has_type(value, argument) for argument in arguments)
     if origin is typing.Literal:
         return value in arguments
     if origin is np.ndarray:
-        kinds = {"f": "fi"}.get(kind := np.dtype(typing.get_args(arguments[1])[0]).kind, kind)
-        return isinstance(value, np.ndarray) and value.dtype.kind in kinds
+        kinds = _ARRAY_KINDS.get(typing.get_args(arguments[1])[0], "biuf")
+        return isinstance(value, np.ndarray) and (value.dtype.kind in kinds or not value.size)
     if origin is tuple:
-        if not isinstance(value, tuple):
+        if not isinstance(value, tuple | list):
             return False
         each = arguments[:1] * len(value) if arguments[-1] is ... else arguments
         return len(each) == len(value) and all(map(_has_type, value, each))
@@ -73,7 +76,8 @@ def _check_design(design: Design) -> None:
         expression = factor.expression
         _require(expression.columns and set(expression.kinds) <= set(expression.columns), "a term has no columns")
         _require(len(factor.levels or ()) == len(factor.seen or ()), "the levels of a factor do not match")
-    places = [i for term in design.terms for part in (term, *term.blocks) for i in part.factors]  # type: ignore[attr-defined]
+    places = [i for term in design.terms for i in term.factors]
+    places += [i for term in design.terms for block in term.blocks for i in block.factors]
     _require(all(0 <= i < len(design.factors) for i in places), "a term has an unknown factor")
     # Patsy compares the codings with the levels and the columns.
     design.info()

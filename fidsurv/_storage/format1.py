@@ -84,8 +84,9 @@ def _fit(fit: Tree) -> Tree:
         "draws": sample
         | {
             "constant": fit["constant"],
-            "null_space": None,
-            "reference": None,
+            # Empty until `completed` finds them.
+            "null_space": {"objects": []},
+            "reference": {"objects": []},
             "constraints": _constraints(sample["rules"]),
         },
         "diagnostics": fit["diagnostics"],
