@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from typing import Any, NoReturn, Self
 
 from fidsurv._exceptions import warn
+from fidsurv._inference.deferred import with_rows, without_rows
 from fidsurv._inference.fit import FitOptions
 from fidsurv._inference.fitting import fit_model
 from fidsurv._inputs.assembly import assemble
@@ -31,7 +32,6 @@ from fidsurv._results import (
     time_effects,
 )
 from fidsurv._results.cautions import cautions
-from fidsurv._results.far_tails import keep_far_tails
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.likelihood import PartialLikelihoodModel
@@ -147,11 +147,13 @@ class PHRegFiducial(PartialLikelihoodModel):
         solver : {"auto", "numpy", "scs"}
             "auto" gives the sampler's problems to the compiled kernel first, and "numpy" to Newton's method in NumPy;
             "scs" sends every cone problem to SCS.
-        interval : {"auto", "paper", "mid", "conservative", "calibrated"}
-            The rule behind limits and p-values. "auto" is "paper" with one free coefficient or 20 events for
-            each, and else "mid".
-        estimate : {"auto", "median", "predictive"}
+        interval : {"auto", "profile", "paper", "mid", "conservative", "calibrated"}
+            The rule behind limits and p-values. "auto" is "profile" for a Cox model with several free coefficients
+            and no inequality constraint, unless `method` or `solver` names a sampler. Otherwise it is "paper" with
+            one free coefficient or 20 events for each, and else "mid".
+        estimate : {"auto", "median", "predictive", "firth"}
             "auto" is the paper's median with one free coefficient, and else "predictive" wherever that is defined.
+            Under "profile", with over five free coefficients or 500 events, it is "firth", which needs no draws.
         standardize : bool
             False takes the paper's random direction, with which results depend on the covariates' units.
         n_chains, n_burn : int, optional
@@ -298,17 +300,20 @@ class FiducialResults(Fitted):
         """Find what the summary needs from the rows, and would otherwise find when it is first shown."""
         if self._fit.parameters.dim:
             overall_test(self)
-            keep_far_tails(self)
+        if self._fit.far_tails:
+            self._with_far_tails(self._fit.identity[self._fit.parameters.estimable])
 
     def remove_data(self) -> None:
         """Remove every patient-level row from these results.
 
-        The draws stay, and with them the summary, intervals, tests, contrasts and predicted hazard ratios.
-        Residuals, the baseline hazard, survival predictions and new draws no longer work, and a new contrast has
-        only the limits of `interval="paper"`.
+        A large fit makes its draws first. They stay, and with them the summary, intervals, tests, contrasts and
+        predicted hazard ratios. Residuals, the baseline hazard, survival predictions and new draws no longer work,
+        and a new contrast has only the limits of `interval="paper"`.
         Other results that share the model keep its rows.
         """
         self._finish_with_rows()
+        self._fit = replace(self._fit, law=without_rows(self._fit.law, draw=True))
+        self.__dict__.pop("_problem", None)
         self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
@@ -323,7 +328,8 @@ class FiducialResults(Fitted):
         if remove_data:
             self._finish_with_rows()
         analysis = replace(self._analysis, kept_rows=None) if remove_data else self._analysis
-        archive.write(fname, analysis, self._fit, self._labelled)
+        fit = replace(self._fit, law=without_rows(self._fit.law, draw=remove_data))
+        archive.write(fname, analysis, fit, self._labelled)
 
     @classmethod
     def load(cls, fname: archive.Place, **options: Any) -> FiducialResults:
@@ -349,4 +355,6 @@ def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, tru
         If the file is damaged, or has a newer format.
     """
     analysis, fit, labelled = archive.read(path, variables or {}, trust)
+    if analysis.kept_rows is not None:
+        fit = with_rows(fit, analysis.rows.data, analysis.model, analysis.spec.names)
     return FiducialResults(PHRegFiducial._from_analysis(analysis), fit, labelled)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 from fidsurv._exceptions import DataWarning, SolverError, TiesWarning, warn
 from fidsurv._geometry.coordinates import LinearConstraints
@@ -128,12 +128,6 @@ def _fit_markers(markers: list[_Marker], *shared: Any) -> list[dict[str, Any]]:
     return [_fit_marker(marker, *shared) for marker in markers]
 
 
-def _holm(p: Array) -> Array:
-    order, adjusted = np.argsort(p), np.empty(len(p))
-    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
-    return np.minimum(adjusted, 1)
-
-
 def _table(rows: list[dict[str, Any]], labels: list[Hashable], model: RiskModel) -> pd.DataFrame:
     index = pd.Index(labels, name="marker", tupleize_cols=False)
     table = pd.DataFrame(rows, index, [*_FIGURES, *_COUNTS, "interval", "note"])
@@ -142,7 +136,9 @@ def _table(rows: list[dict[str, Any]], labels: list[Hashable], model: RiskModel)
     table[["hr", "hr_lower", "hr_upper"]] = model.scale.ratio(table[["coef", "lower", "upper"]].to_numpy())
     if (fitted := table["p"].notna().to_numpy()).any():
         p = table["p"].to_numpy()[fitted]
-        table.loc[fitted, ["p_holm", "p_bh"]] = np.column_stack([_holm(p), stats.false_discovery_control(p)])
+        table.loc[fitted, ["p_holm", "p_bh"]] = np.column_stack(
+            [multipletests(p, method=name)[1] for name in ("holm", "fdr_bh")]
+        )
     if not fitted.all():
         first = table[~fitted].iloc[0]
         warn(
@@ -165,10 +161,8 @@ def screen(
 ) -> pd.DataFrame:
     """Add each of many markers, alone, to one Cox model, and adjust their p-values for their number.
 
-    Unadjusted fits are exact. An adjusted marker first gets 400 draws, then 4,000 unless its p-value is clearly
-    above 0.05, then a full fit unless it is clearly above 0.01. (The mid rule, which counts two ends a draw, takes
-    240 and 2,400.) After the first look, limits are good to about 5% of the interval's width. `n_draws` gives every
-    marker that many instead.
+    Limits and p-values are those of a lone fit: exact with no covariate, and else by the profile rule. An adjusted
+    marker's estimate is Firth's, which needs no draws; ``estimate="predictive"`` gives that of a small lone fit.
 
     Parameters
     ----------

@@ -19,7 +19,7 @@ def null_space(risk: RiskSets, model: RiskModel, estimable: Mask, constant: Mask
     kept, null = estimable & ~constant, np.eye(len(estimable))[:, ~estimable]
     if (mixed := ~estimable & ~constant).any():
         factor = np.zeros((0, len(kept)))
-        for chunk in risk.differences():
+        for chunk in risk.differences(spanning=True):
             factor = triangular_factor(np.vstack([factor, chunk]))
         size = np.linalg.norm(factor, axis=0)
         basis, target = factor[:, kept] / size[kept], factor[:, mixed] / size[mixed]

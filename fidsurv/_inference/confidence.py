@@ -55,6 +55,20 @@ class Unknown:
     limit = tail
 
 
+class Constant(NamedTuple):
+    """The distribution of a quantity that equalities fix."""
+
+    value: float
+
+    def tail(self, value: float, side: int) -> Figure:
+        """Return 1 or 0."""
+        return Figure(float(side * self.value >= side * value))
+
+    def limit(self, share: float, side: int) -> Figure:
+        """Return the value."""
+        return Figure(self.value)
+
+
 class Affine(NamedTuple):
     """The distribution of ``shift + factor * quantity``."""
 

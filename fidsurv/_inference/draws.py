@@ -64,6 +64,12 @@ class Parameters:
         length = np.linalg.norm(contrasts @ self.transform, axis=1)
         return np.where(length > _ROUNDING * np.abs(contrasts) @ np.linalg.norm(self.transform, axis=1), length, 0)
 
+    def fixed_value(self, contrast: Array) -> float | None:
+        """Return the value at which equalities hold a contrast, or None if it is free."""
+        if self.scales(contrast[None])[0]:
+            return None
+        return float(self.snapped(np.array([[contrast @ self.origin]]), contrast[None])[0, 0])
+
     def snapped(self, values: Array, contrasts: Array) -> Array:
         """Put values that lie on a constraint, to the solvers' tolerance, exactly on it: p-values count them."""
         if not len(self.constraints.labels):

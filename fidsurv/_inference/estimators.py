@@ -1,4 +1,4 @@
-"""The point estimates: each quantity's own median, or the one point that predicts as the draws do on average."""
+"""The point estimates: each quantity's own median, the point that predicts as the draws do, or Firth's."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fidsurv._geometry.subsets import SubsetEvents
 from fidsurv._inference.confidence import Figure
 from fidsurv._inference.fit import Estimator, FiducialLaw, FitOptions
 from fidsurv._inference.predictive import predictive_point
@@ -16,6 +17,10 @@ from fidsurv._types import Array
 _DRAWS_COMPARED = 64
 # A log likelihood within 2 of the best is inside every coefficient's 95% profile interval.
 _CLOSE_FIT = 2.0
+# Up to so many free coefficients and events, the draws take about a second or less.
+_QUICK_COEFFICIENTS, _QUICK_EVENTS = 5, 500
+# Exact ties make each evaluation dear. This cost is that of about 100 rows in tied sets too large to list.
+_QUICK_SUBSETS = 400
 
 
 @dataclass(frozen=True)
@@ -70,17 +75,60 @@ class PredictiveEstimator:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
 
-def wants_predictive(problem: FiducialProblem, options: FitOptions) -> bool:
-    """Apply `estimate="auto"`, and refuse "predictive" for a model that does not define it."""
-    defined = problem.model.concave
-    if options.estimate == "predictive" and not defined:
+@dataclass(frozen=True, eq=False)
+class FirthEstimator:
+    """Firth's penalised estimate, `point`, with the inverse of the information there. It needs no draws."""
+
+    point: Array
+    covariance: Array
+    name = "firth"
+    description = "The estimates are Firth's: they maximise the likelihood penalised by Jeffreys' prior."
+    misfit = 0.0
+
+    @classmethod
+    def made(cls, problem: FiducialProblem) -> FirthEstimator:
+        """Maximise the penalised likelihood."""
+        z, covariance = problem.profiler.firth
+        coordinates = problem.profiler.likelihood.coordinates
+        rows = problem.lift @ coordinates.transform
+        return cls(problem.lift @ coordinates.coefficients(z), rows @ covariance @ rows.T)
+
+    def of(self, law: FiducialLaw, contrast: Array) -> Figure:
+        """Return the contrast at the point."""
+        return Figure(law.parameters.snapped(np.array([[contrast @ self.point]]), contrast[None]).item())
+
+    def errors(self, law: FiducialLaw) -> Array:
+        """Return zeros."""
+        return np.zeros(len(self.point))
+
+
+def _draws_are_quick(problem: FiducialProblem) -> bool:
+    if problem.parameters.dim > _QUICK_COEFFICIENTS or problem.n_events > _QUICK_EVENTS:
+        return False
+    events = problem.profiler.likelihood.events
+    return not (isinstance(events, SubsetEvents) and events.cost > _QUICK_SUBSETS)
+
+
+def chosen_estimate(options: FitOptions, problem: FiducialProblem, interval: str) -> str:
+    """Apply `estimate="auto"`, and refuse an estimate that the model does not define."""
+    if options.estimate == "predictive" and not problem.model.concave:
         raise ValueError(
             "estimate='predictive' needs the exponential link, and constraints that are linear. Use estimate='median'."
         )
-    return defined and options.estimate != "median" and problem.parameters.dim > (options.estimate == "auto")
+    if options.estimate == "firth":
+        problem.require_profiles("estimate='firth'", "estimate='auto'")
+    if not problem.parameters.dim:
+        return "median"
+    if options.estimate != "auto":
+        return options.estimate
+    if problem.parameters.dim == 1 or not problem.model.concave:
+        return "median"
+    return "firth" if interval == "profile" and not _draws_are_quick(problem) else "predictive"
 
 
-def make_estimator(problem: FiducialProblem, law: FiducialLaw, predictive: bool) -> Estimator:
-    """Return the predictive estimator if it is wanted and these draws give a finite one, and else the medians."""
-    found = predictive_point(problem, law.draws, law.report) if predictive else None
-    return MedianEstimator.made(problem, law) if found is None else PredictiveEstimator(*found)
+def make_estimator(name: str, problem: FiducialProblem, law: FiducialLaw) -> Estimator:
+    """Return the estimator of that name. Where the draws give no finite predictive point, the medians stand in."""
+    if name == "firth":
+        return FirthEstimator.made(problem)
+    predictive = predictive_point(problem, law.draws, law.report) if name == "predictive" else None
+    return MedianEstimator.made(problem, law) if predictive is None else PredictiveEstimator(*predictive)

@@ -1,4 +1,4 @@
-"""Firth's (1993) estimate: the maximum of log L + log det I / 2, as Heinze and Schemper (2001) apply it to Cox's model."""
+"""Firth's (1993) estimate, which maximises log L + log det I / 2 (for Cox's model, Heinze and Schemper, 2001)."""
 
 from __future__ import annotations
 

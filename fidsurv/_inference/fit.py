@@ -114,9 +114,9 @@ def unit_contrast(contrast: Array) -> tuple[Array, float]:
     return contrast / factor, factor
 
 
-def same_contrast(first: Array, second: Array) -> bool:
-    """Tell whether two contrasts differ by no more than a division's rounding."""
-    return bool((np.abs(first - second) <= 1e-13 * np.abs(second)).all())
+def same_contrast(first: Array, second: Array) -> Mask:
+    """Mark the contrasts in `first` that differ from `second` by no more than a division's rounding."""
+    return np.asarray((np.abs(first - second) <= 1e-13 * np.abs(second)).all(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,11 +162,24 @@ class Fit:
     far_tails: bool = False
     product_limit: bool = False
 
+    @cached_property
+    def _found_contrasts(self) -> Array:
+        return np.reshape([one.contrast for one in self.findings], (len(self.findings), len(self.identity)))
+
     def finding(self, rule: str, unit: Array) -> Any:
         """Return the record that a rule left for a unit contrast, or None."""
-        return next(
-            (one.record for one in self.findings if one.rule == rule and same_contrast(one.contrast, unit)), None
-        )
+        matches = (self.findings[i] for i in np.flatnonzero(same_contrast(self._found_contrasts, unit)))
+        return next((one.record for one in matches if one.rule == rule), None)
+
+    def missing(self, rule: str, contrasts: Array) -> Array:
+        """Return, once each, the unit contrasts among these that are free and for which a rule has left no record."""
+        units = (unit_contrast(row)[0] for row in contrasts[self.parameters.scales(contrasts) > 0])
+        return np.array(list({unit.tobytes(): unit for unit in units if self.finding(rule, unit) is None}.values()))
+
+    @property
+    def reads_draws(self) -> bool:
+        """Whether the fit's own estimates, standard errors or limits rest on the paper's distribution."""
+        return not (self.interval == "profile" and self.estimator.name == "firth")
 
     @property
     def parameters(self) -> Parameters:

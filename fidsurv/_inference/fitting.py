@@ -9,8 +9,9 @@ import numpy as np
 from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._geometry.risksets import RiskSets, distinct_rows
 from fidsurv._inference.curve_rule import with_curve_rule
+from fidsurv._inference.deferred import DeferredLaw
 from fidsurv._inference.draws import Draws
-from fidsurv._inference.estimators import MedianEstimator, make_estimator, wants_predictive
+from fidsurv._inference.estimators import MedianEstimator, chosen_estimate, make_estimator
 from fidsurv._inference.exact.law import integrated, wants_exact
 from fidsurv._inference.fit import FiducialLaw, Fit, FitOptions, SamplingReport
 from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
@@ -54,25 +55,35 @@ def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOpti
     return with_curve_rule(fit, data, model)
 
 
+def estimated(problem: FiducialProblem, options: FitOptions) -> Fit:
+    """Choose the rules, and return a fit with its law and estimator. Chains run only if one of the two needs them."""
+    interval = chosen_interval(options, problem)
+    exact = wants_exact(problem, options)
+    if interval == "profile" and not exact and problem.parameters.dim:
+        problem.require_profiles("interval='profile'", "interval='mid' or 'conservative'")
+    estimate = chosen_estimate(options, problem, interval)
+    law: FiducialLaw
+    if exact:
+        law, separation, free_separation, maximum = integrated(problem, options)
+    else:
+        deferred = DeferredLaw(problem.parameters, (problem.data, problem.model, problem.names, options))
+        law = deferred if (interval, estimate) == ("profile", "firth") else SampledLaw.of(problem, options)
+        separation, free_separation, maximum = problem.separation, problem.free_separation, problem.maximum()
+    shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in problem.model.nonlinear)
+    estimator = make_estimator(estimate, problem, law)
+    fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
+    return replace(fit, far_tails=problem.model.concave and not exact)
+
+
 def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions) -> Fit:
     """Find a model's fiducial law, and gather what its results report."""
     if not names:
         return _without_coefficients(data, model, options)
     with numerical_work(data, names):
         problem = _set_up(data, model, names, options)
-        predictive = wants_predictive(problem, options)
-        law: FiducialLaw
-        if wants_exact(problem, options):
-            law, separation, free_separation, maximum = integrated(problem, options)
-        else:
-            law = SampledLaw.of(problem, options)
-            separation, free_separation, maximum = problem.separation, problem.free_separation, problem.maximum()
-        shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in model.nonlinear)
-        interval, estimator = chosen_interval(options, problem), make_estimator(problem, law, predictive)
-        fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
-        far_tails = isinstance(law, SampledLaw) and model.concave
-        fit = with_curve_rule(replace(fit, far_tails=far_tails), data, model)
+        fit = estimated(problem, options)
         params = np.where(fit.parameters.estimable, [estimate.value for estimate in fit.estimates], 0)
+        fit = with_curve_rule(fit, data, model)
         fit = fit if np.isnan(params).any() else replace(fit, llf=problem.log_likelihood(params))
         # The coefficients' limits must outlive remove_data(), so the rule does its work on them now.
         rule, coefficients = INTERVAL_RULES[fit.interval], fit.identity[fit.parameters.estimable]

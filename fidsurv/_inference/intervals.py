@@ -9,6 +9,7 @@ from fidsurv._inference.calibration.rule import CalibratedRule
 from fidsurv._inference.confidence import ConfidenceDistribution, Source
 from fidsurv._inference.fit import Fit, FitOptions
 from fidsurv._inference.problem import FiducialProblem
+from fidsurv._inference.profile.rule import ProfileRule
 from fidsurv._types import Array
 
 # Events per coefficient, from docs/validation.md. Below the first, a limit from the draws was wrong in 4% of data sets
@@ -95,6 +96,7 @@ class EndsRule:
 
 
 INTERVAL_RULES: dict[str, IntervalRule] = {
+    "profile": ProfileRule(),
     "paper": DrawsRule(),
     "mid": EndsRule(
         "fiducial, mid",
@@ -119,5 +121,7 @@ def chosen_interval(options: FitOptions, problem: FiducialProblem) -> str:
     """Apply `interval="auto"`."""
     if options.interval != "auto":
         return options.interval
-    events, free = problem.risk.count @ problem.risk.fails, problem.parameters.dim
+    events, free = problem.n_events, problem.parameters.dim
+    if free > 1 and problem.has_profiles and options.method == options.solver == "auto":
+        return "profile"
     return "mid" if free > 1 and events < _ENOUGH_EVENTS * free else "paper"

@@ -10,11 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from fidsurv._exceptions import SolverError
+from fidsurv._geometry.cones import Cone
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints, choose_coordinates, identify
 from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.aliases import null_space, reference_row
 from fidsurv._inference.draws import Draws, Parameters
+from fidsurv._inference.profile.likelihood import CoxLikelihood
+from fidsurv._inference.profile.tracer import Profiler
 from fidsurv._models.base import RiskModel
 from fidsurv._samplers.driver import single_threaded_blas
 from fidsurv._spaces.base import Space
@@ -57,7 +60,11 @@ class FiducialProblem:
     """A model on its risk sets. The reported coefficients are ``shift + lift @ b`` for the identified ones, b."""
 
     def __init__(self, data: SurvivalData, model: RiskModel, names: tuple[str, ...], standardize: bool) -> None:
-        self.data, self.model, self.names, risk = data, model, names, RiskSets.from_data(data)
+        self.data = data
+        self.model = model
+        self.names = names
+        self._standardize = standardize
+        risk = RiskSets.from_data(data)
         self.kept, constant, self._whitening = identify(risk)
         if not self.kept.any():
             raise ValueError(
@@ -100,6 +107,35 @@ class FiducialProblem:
         separated = bool(recession_cone(self.risk, coordinates).dim)
         return LocalSpace(events, coordinates, tuple(map(lifted, self.model.nonlinear)), separated)
 
+    @property
+    def n_events(self) -> int:
+        """Number of events, counted with their frequencies."""
+        return len(self.risk.own)
+
+    @property
+    def has_profiles(self) -> bool:
+        """Whether this is a Cox model with no inequality constraint, as the profile law and Firth's estimate need."""
+        return self.model.concave and not len(self.coordinates.walls)
+
+    def require_profiles(self, asked: str, instead: str) -> None:
+        """Refuse an option that needs `has_profiles`."""
+        if not self.has_profiles:
+            raise ValueError(
+                f"{asked} needs the Cox model, with no bound and no constraint but linear equalities. Use {instead}."
+            )
+
+    @cached_property
+    def cone(self) -> Cone:
+        """The directions of z along which a Cox model's likelihood never falls."""
+        return recession_cone(self.risk, self.coordinates)
+
+    @cached_property
+    def profiler(self) -> Profiler:
+        """What traces the profiles of a Cox model. It works in whitened coordinates, whatever the sampler's are."""
+        if not self._standardize:
+            return FiducialProblem(self.data, self.model, self.names, standardize=True).profiler
+        return Profiler(CoxLikelihood(self.risk, self.coordinates, self.cone))
+
     def draws(self, finite: Array, escape: Array) -> Draws:
         """Turn draws of the identified coefficients into draws of the reported ones."""
         return self.parameters.with_draws(self.shift + finite @ self.lift.T, escape @ self.lift.T)
@@ -115,6 +151,10 @@ class FiducialProblem:
         """(2, coefficients): whether the likelihood keeps rising as each goes down, and as each goes up."""
         if self.model.local:
             return np.zeros((2, len(self.names)), dtype=bool)
+        if self.model.concave:
+            return np.array(
+                [[self.cone.rises_along(side * row) for row in self.parameters.transform] for side in (-1, 1)]
+            )
         return self.model.separation(self.risk, self.coordinates, self.parameters.transform, vars(self).get("space"))
 
     @cached_property

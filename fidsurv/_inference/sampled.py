@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._inference.confidence import ConfidenceDistribution, Figure, Source
 from fidsurv._inference.distribution import Empirical, finite_median, spread
 from fidsurv._inference.draws import Draws, Parameters
@@ -18,6 +19,22 @@ from fidsurv._samplers.diagnostics import median_error
 from fidsurv._samplers.driver import running
 from fidsurv._spaces.base import State
 from fidsurv._types import Array
+
+# Distinct rows and events, times the cube of the free coefficients. From here on, default draws took over ten seconds.
+_LONG_SAMPLING = 3e6
+
+
+def _announce_if_long(problem: FiducialProblem) -> None:
+    size = len(problem.risk.pattern) + problem.n_events
+    if (work := size * problem.parameters.dim**3) > _LONG_SAMPLING:
+        how_long = "minutes or more" if work > 10 * _LONG_SAMPLING else "from seconds to minutes"
+        warn(
+            f"Drawing from the paper's distribution will take {how_long}, "
+            f"with {problem.parameters.dim} coefficients and {len(problem.data.time):,} rows."
+            + " The default interval='profile' and estimate='firth' need no draws."
+            * problem.has_profiles,
+            SlowFitWarning,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +60,7 @@ class SampledLaw:
     @classmethod
     def of(cls, problem: FiducialProblem, options: FitOptions) -> SampledLaw:
         """Run the chains. If the rule reads ends, find the coefficients' while the states are at hand."""
+        _announce_if_long(problem)
         schedule, parameters = make_schedule(problem, options), problem.parameters
         source = INTERVAL_RULES[chosen_interval(options, problem)].source(parameters.dim)
         with running(problem.space, schedule, "Fiducial draws", source is Source.ENDS and not schedule.slow) as run:

@@ -115,7 +115,7 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
         method=choice("method", method, ("auto", "exact", "kkt", "gibbs")),
         solver=choice("solver", given["solver"], ("auto", "numpy", "scs")),
         interval=choice("interval", given["interval"], ("auto", *INTERVAL_RULES)),
-        estimate=choice("estimate", given["estimate"], ("auto", "median", "predictive")),
+        estimate=choice("estimate", given["estimate"], ("auto", "median", "predictive", "firth")),
         standardize=bool(given["standardize"]),
         n_chains=count("n_chains", 1, MOST_CHAINS),
         n_burn=count("n_burn", 0, 100_000),

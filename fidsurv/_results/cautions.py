@@ -25,6 +25,8 @@ _HEAVY_TIES = 0.1
 _EVENTS_TO_SHOW_BIAS = 8
 # A fifth of what a 95% interval leaves out on a side.
 _STOPPED_SHARE = 0.005
+# Events per coefficient, at or below which the profile and mid rules missed on one side in over 4% of data sets.
+_FEW_EVENTS = 5
 # That of the summary's intervals.
 _ALPHA = 0.05
 
@@ -44,17 +46,38 @@ def _aliasing(analysis: Analysis, fit: Fit) -> Iterator[str]:
 
 
 def _few_events(analysis: Analysis, fit: Fit) -> Iterator[str]:
-    events, free, word = analysis.counts.events, fit.parameters.dim, analysis.model.scale.events
+    yield from few_events(analysis, analysis.counts.events, fit.parameters.dim, fit.interval)
+
+
+def few_events(analysis: Analysis, events: int, free: int, interval: str) -> Iterator[str]:
+    """Say so if a limit of this rule was wrong in over 4% of such data sets, for 2.5% (docs/validation.md)."""
+    word = analysis.model.scale.events
+    advice = "Fit fewer covariates."
+    if can_calibrate(analysis):
+        advice = (
+            "Check the limits with interval='calibrated', which keeps closer to its level, or fit fewer covariates."
+        )
     if free > events:
         yield (
             f"There are more coefficients than {word} ({free} for {events}). No interval or test has been validated "
-            "there, and noise can look significant. Fit fewer covariates."
+            f"there, and noise can look significant. {advice}"
         )
-    elif fit.interval == "paper" and has_few_events(events, free):
+    elif interval == "paper" and has_few_events(events, free):
         yield (
             f"Few {word} per coefficient ({events} for {free}): quantiles of the draws then overstate an effect too "
-            "often. Use interval='mid' or interval='calibrated', or interval='conservative' to err on the safe side."
+            f"often. Use interval='mid'{' or interval=' + repr('calibrated') if can_calibrate(analysis) else ''}, "
+            "or interval='conservative' to err on the safe side."
         )
+    elif interval in ("profile", "mid") and free > 1 and events <= _FEW_EVENTS * free:
+        yield (
+            f"Few {word} per coefficient ({events} for {free}): a 95% interval can then overstate a strong effect "
+            f"about twice as often as it should. {advice}"
+        )
+
+
+def can_calibrate(analysis: Analysis) -> bool:
+    """Tell whether interval="calibrated" applies, so that a message may recommend it."""
+    return analysis.model.concave
 
 
 def _heavy_ties(analysis: Analysis, fit: Fit) -> Iterator[str]:
@@ -121,7 +144,7 @@ def _normalisation(analysis: Analysis, fit: Fit) -> Iterator[str]:
 
 
 def _cap(analysis: Analysis, fit: Fit) -> Iterator[str]:
-    if not fit.law.report.reached:
+    if fit.reads_draws and not fit.law.report.reached:
         yield (
             f"Sampling stopped at its cap with an effective size of {np.nanmin(fit.law.diagnostics[:, :2]):.0f} and "
             f"R-hat {np.nanmax(fit.law.diagnostics[:, 2]):.3f}. The numbers are rougher than was sought: see "

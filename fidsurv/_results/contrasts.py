@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fidsurv._exceptions import SamplingWarning, warn
+from fidsurv._exceptions import SamplingWarning, UnavailableError, warn
 from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Figure, Mapped, Unknown, limits, p_value
 from fidsurv._inference.distribution import Empirical, finite_median
+from fidsurv._inference.fit import FiducialLaw
 from fidsurv._models.base import Scale
 from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
@@ -60,24 +63,40 @@ class Contrast:
 
     Attributes
     ----------
-    draws : Series
-        Its draws, infinite where unbounded.
+    name : str
     estimate, se : float
-        Its estimate, by the rule of the fit, and the standard deviation of its draws.
+        Its estimate and standard error, by the rules of the fit.
     """
 
     def __init__(
         self,
         name: str,
-        draws: Array,
+        draws: Array | Callable[[], Array],
         tails: ConfidenceDistribution,
         scale: Scale,
         estimate: Figure,
         se: float,
         ratio: Ratio,
     ) -> None:
-        self.draws, self.estimate, self.se = pd.Series(draws, name=name), float(estimate.value), float(se)
-        self._estimate, self._tails, self._scale, self._ratio = estimate, tails, scale, ratio
+        self.name = name
+        self.estimate = float(estimate.value)
+        self.se = float(se)
+        self._draws = draws
+        self._estimate = estimate
+        self._tails = tails
+        self._scale = scale
+        self._ratio = ratio
+
+    @cached_property
+    def draws(self) -> pd.Series:
+        """Its draws from the paper's distribution, infinite where unbounded. A large fit makes them only now."""
+        return pd.Series(self._draws() if callable(self._draws) else self._draws, name=self.name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Draw before pickling, so that the pickle needs none of the rows."""
+        with suppress(UnavailableError):
+            return vars(self) | {"_draws": self.draws.to_numpy()}
+        return vars(self)
 
     def conf_int(self, alpha: float = 0.05, alternative: str = "two-sided") -> Array:
         """Return the lower and upper limit; "less" gives (-inf, upper) and "greater" (lower, inf)."""
@@ -96,7 +115,7 @@ class Contrast:
         that the negative ones do.
         """
         coef, se = np.array([[self.estimate], [self.se]])
-        table = tidy_table(coef, se, [self._tails], alpha, self._scale, [str(self.draws.name)])
+        table = tidy_table(coef, se, [self._tails], alpha, self._scale, [str(self.name)])
         if "hr" in table:
             ratio, distribution = self._ratio
             table[["hr", "hr_lower", "hr_upper"]] = [[ratio, *limit_values([distribution], alpha)[0]]]
@@ -104,7 +123,7 @@ class Contrast:
 
     def monte_carlo_error(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row, with the columns of `FiducialResults.monte_carlo_error`."""
-        return error_table([self._estimate], [self._tails], alpha, [str(self.draws.name)])
+        return error_table([self._estimate], [self._tails], alpha, [str(self.name)])
 
     def __repr__(self) -> str:
         return self.summary_frame().to_string()
@@ -130,6 +149,10 @@ def _ratio(
     return Ratio(finite_median(ratios), Empirical(low, high, law.report.n_chains))
 
 
+def _contrast_draws(law: FiducialLaw, rows: Array, shift: float) -> Array:
+    return law.draws.of(rows)[:, 0] + shift
+
+
 def contrast(results: Fitted, combination: Any, interval: str | None = None) -> Contrast:
     """Return the draws, estimate, limits and p-value of one linear combination of the coefficients.
 
@@ -137,7 +160,7 @@ def contrast(results: Fitted, combination: Any, interval: str | None = None) -> 
     ----------
     combination : str, array_like, dict or Series
         Text such as ``"dose[T.high] - dose[T.low]"``, or a weight for each coefficient.
-    interval : {"paper", "mid", "conservative", "calibrated"}, optional
+    interval : {"profile", "paper", "mid", "conservative", "calibrated"}, optional
         Another rule than that of the fit.
 
     Raises
@@ -162,9 +185,9 @@ def contrast(results: Fitted, combination: Any, interval: str | None = None) -> 
     (found,), estimate = results._distributions(rows, interval), fit.estimator.of(fit.law, row)
     found, estimate = Affine(found, shift=shift) if shift else found, estimate._replace(value=estimate.value + shift)
     ratio = _ratio(results, row, shift, estimate.value, found, interval or fit.interval)
-    return Contrast(
-        name, fit.law.draws.of(rows)[:, 0] + shift, found, results._scale, estimate, fit.law.spread(row), ratio
-    )
+    draws = partial(_contrast_draws, fit.law, rows, shift)
+    se = results._standard_errors(rows)[0]
+    return Contrast(name, draws() if fit.reads_draws else draws, found, results._scale, estimate, se, ratio)
 
 
 def efficacy_contrast(results: Fitted, term: Any, interval: str | None = None) -> Contrast:
@@ -203,7 +226,7 @@ def efficacy(
         One less the confidence level.
     alternative : {"two-sided", "greater", "less"}
         "greater" tests for efficacy above `null`, and gives a lower limit.
-    interval : {"paper", "mid", "conservative", "calibrated"}, optional
+    interval : {"profile", "paper", "mid", "conservative", "calibrated"}, optional
         Another rule than that of the fit.
     null : float
         The efficacy that `p` tests: 0.3 for a margin of 30%.
@@ -215,4 +238,4 @@ def efficacy(
     alternative = {"less": "greater", "greater": "less"}.get(alternative, alternative)
     low, high = limit_values([distribution], alpha, alternative)[0]
     values = [*(1 - np.maximum([ratio, high, low], 0)), p_value(distribution, 1 - null, alternative).value]
-    return pd.Series(values, index=["estimate", "lower", "upper", "p"], name=found.draws.name)
+    return pd.Series(values, index=["estimate", "lower", "upper", "p"], name=found.name)

@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from fidsurv._exceptions import optional_import
 from fidsurv._inference.confidence import p_value
+from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
 from fidsurv._results.digits import p_text
 from fidsurv._results.fitted import Fitted
@@ -28,7 +29,7 @@ def interval(results: Fitted) -> str:
 
 
 def estimate(results: Fitted) -> str:
-    """Return the rule behind the estimates: "median" or "predictive"."""
+    """Return the rule behind the estimates: "median", "predictive" or "firth"."""
     return results._fit.estimator.name
 
 
@@ -46,7 +47,11 @@ def params(results: Fitted) -> Any:
 
 
 def bse(results: Fitted) -> Any:
-    """Return the standard deviation of each coefficient's draws; infinite if any draw is."""
+    """Return the standard errors, which are infinite where an interval is open.
+
+    They are the standard deviations of the draws. With Firth's estimate under the profile rule, they come from the
+    information at that estimate, times any design effect.
+    """
     return results._wrapped(results._estimates()[1], results._names)
 
 
@@ -86,16 +91,28 @@ def conf_int(results: Fitted, alpha: float = 0.05, alternative: str = "two-sided
     return results._wrapped(limit_values(results._distributions(), alpha, alternative), results._names)
 
 
+def _correlations(results: Fitted, rows: Array, finite: Mask) -> Array:
+    """Return the correlations of some contrasts: those of their draws, or of Firth's estimate if it stands alone."""
+    fit = results._fit
+    if isinstance(fit.estimator, FirthEstimator) and not fit.reads_draws:
+        products = rows @ fit.estimator.covariance @ rows.T
+    else:
+        values = np.where(finite, fit.law.draws.values(rows), 0)
+        values = values - values[0]
+        values -= values.mean(axis=0)
+        products = values.T @ values
+    lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
+    return products / np.outer(lengths, lengths)
+
+
 def _covariance(results: Fitted, left: Array, right: Array, known: Mask | None = None) -> Array:
-    """Return the draws' correlations times the standard deviations, which an exact law knows better than its draws."""
+    """Return the correlations times the standard errors, which an exact law knows better than its draws."""
     law, rows = results._fit.law, np.vstack([left, right])
-    values, spreads = law.draws.values(rows), np.array([law.spread(row) for row in rows])
-    values = np.where(np.isinf(spreads), 0, values)
-    values = values - values[0]
-    values -= values.mean(axis=0)
-    values /= np.where(values.any(axis=0), np.linalg.norm(values, axis=0), 1)
-    a, b = np.split(values * np.where(np.isinf(spreads), 0, spreads), [len(left)], axis=1)
-    covariance = np.where(np.logical_or.outer(*np.split(np.isinf(spreads), [len(left)])), np.inf, a.T @ b)
+    errors = results._standard_errors(rows)
+    finite = ~np.isinf(errors)
+    scales = np.where(finite, errors, 0)
+    whole = np.where(np.outer(finite, finite), _correlations(results, rows, finite) * np.outer(scales, scales), np.inf)
+    covariance = whole[: len(left), len(left) :]
     told = np.split(law.parameters.is_estimable(rows), [len(left)]) if known is None else (known, known)
     return np.where(np.logical_and.outer(*told), covariance, np.nan)
 
@@ -103,7 +120,7 @@ def _covariance(results: Fitted, left: Array, right: Array, known: Mask | None =
 def cov_params(
     results: Fitted, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
 ) -> Any:
-    """Return the covariance of the draws; infinite in the row and column of a quantity with infinite draws.
+    """Return the covariance that goes with `bse`; infinite in the row and column of a quantity whose `bse` is.
 
     The arguments are statsmodels': `r_matrix` (and `other`) give contrasts, and `column` selects coefficients.
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,17 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from fidsurv._exceptions import FewEventsWarning, UnavailableError, warn
 from fidsurv._inference.confidence import ConfidenceDistribution, Unknown
+from fidsurv._inference.deferred import has_draws
+from fidsurv._inference.far.extended import whole_distribution
+from fidsurv._inference.far.table import FAR_TAIL, with_far_tails
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES, IntervalRule
 from fidsurv._inference.problem import FiducialProblem, numerical_work
+from fidsurv._inference.profile.rule import standard_error
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.table import nearest
 from fidsurv._models.base import Scale
-from fidsurv._results import far_tails
 from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._results.row_cache import RowCache
 from fidsurv._types import Array
@@ -33,7 +37,7 @@ class Fitted(LikelihoodModelResults):
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_row_cache": RowCache()}
+        return {name: value for name, value in vars(self).items() if name != "_problem"} | {"_row_cache": RowCache()}
 
     @property
     def _results(self) -> Fitted:
@@ -60,12 +64,24 @@ class Fitted(LikelihoodModelResults):
             return pd.Series(values, index, copy=True)
         return pd.DataFrame(values, index, columns, copy=True)
 
-    def _prepare(self, rule: IntervalRule, contrasts: Array) -> None:
-        """Let a rule work on the rows. What it finds is kept, in a new `Fit`."""
+    @cached_property
+    def _problem(self) -> FiducialProblem:
+        """The model on its risk sets. It is neither saved nor pickled, and goes when the rows do."""
         data, names = self._analysis.rows.data, self._analysis.spec.names
         with numerical_work(data, names):
-            problem = FiducialProblem(data, self._analysis.model, names, self._fit.options.standardize)
-            self._fit = rule.prepared(self._fit, problem, contrasts)
+            return FiducialProblem(data, self._analysis.model, names, self._fit.options.standardize)
+
+    def _prepare(self, rule: IntervalRule, contrasts: Array) -> None:
+        """Let a rule work on the rows. What it finds is kept, in a new `Fit`."""
+        with numerical_work(self._problem.data, self._problem.names):
+            self._fit = rule.prepared(self._fit, self._problem, contrasts)
+
+    def _with_far_tails(self, contrasts: Array) -> Fit:
+        """Return the fit, having traced the far tails of some contrasts if the rows are still here."""
+        if self._analysis.kept_rows is not None and len(self._fit.missing(FAR_TAIL, contrasts)):
+            with numerical_work(self._problem.data, self._problem.names):
+                self._fit = with_far_tails(self._fit, self._problem, contrasts)
+        return self._fit
 
     def _distributions(
         self, contrasts: Array | None = None, interval: str | None = None
@@ -74,39 +90,45 @@ class Fitted(LikelihoodModelResults):
         known = self._fit.parameters.estimable if contrasts is None else self._fit.parameters.is_estimable(contrasts)
         rows = self._fit.identity if contrasts is None else contrasts
         asked = "auto" if interval is None else choice("interval", interval, ("auto", *INTERVAL_RULES))
-        rule = INTERVAL_RULES[self._fit.interval if asked == "auto" else asked]
+        name = self._fit.interval if asked == "auto" else asked
+        rule, names = INTERVAL_RULES[name], [name] * len(rows)
         try:
             if rule.lacks(self._fit, rows[known]):
                 self._prepare(rule, rows[known])
         except UnavailableError as error:
             # A rule that the user chose is never replaced; one that "auto" chose must not break their program.
-            if not asked == self._fit.options.interval == "auto":
+            if not asked == self._fit.options.interval == "auto" or not has_draws(self._fit.law):
                 raise
             warn(
-                f"The {self._fit.interval!r} limits of a new contrast cannot be had, so these come from the draws, as "
+                f"The {name!r} limits of a new contrast cannot be had, so these come from the draws, as "
                 f"with interval='paper', and with few events are too short. {error}",
                 FewEventsWarning,
             )
-        rules = (
-            INTERVAL_RULES["paper"] if ok and rule.lacks(self._fit, row[None]) else rule
-            for row, ok in zip(rows, known, strict=True)
-        )
+            names = [
+                "paper" if ok and rule.lacks(self._fit, row[None]) else name
+                for row, ok in zip(rows, known, strict=True)
+            ]
         return [
-            far_tails.distribution(self, one, row) if ok else Unknown()
-            for one, row, ok in zip(rules, rows, known, strict=True)
+            whole_distribution(self._fit, one, row, self._with_far_tails) if ok else Unknown()
+            for one, row, ok in zip(names, rows, known, strict=True)
         ]
 
+    def _standard_errors(self, contrasts: Array) -> Array:
+        """Return those of some contrasts, counting aliased coefficients as 0."""
+        rule = INTERVAL_RULES[self._fit.interval]
+        if not self._fit.reads_draws and self._analysis.kept_rows is not None and rule.lacks(self._fit, contrasts):
+            self._prepare(rule, contrasts)
+        return np.array([standard_error(self._fit, row) for row in contrasts])
+
     def _estimates(self, contrasts: Array | None = None) -> tuple[Array, Array]:
-        """Return the estimates and standard deviations of some contrasts: by default, of the coefficients."""
+        """Return the estimates and standard errors of some contrasts: by default, of the coefficients."""
         fit = self._fit
-        if contrasts is None:
-            rows, known, found = fit.identity, fit.parameters.estimable, fit.estimates
-        else:
-            rows, known = contrasts, fit.parameters.is_estimable(contrasts)
-            found = tuple(fit.estimator.of(fit.law, row) for row in rows)
-        pairs = [(estimate.value, fit.law.spread(row)) for estimate, row in zip(found, rows, strict=True)]
-        values, spreads = np.where(known, np.reshape(pairs, (-1, 2)).T, np.nan)
-        return values, spreads
+        rows = fit.identity if contrasts is None else contrasts
+        known = fit.parameters.estimable if contrasts is None else fit.parameters.is_estimable(contrasts)
+        estimates = fit.estimates if contrasts is None else [fit.estimator.of(fit.law, row) for row in rows]
+        errors = np.full(len(rows), np.nan)
+        errors[known] = self._standard_errors(rows[known])
+        return np.where(known, [estimate.value for estimate in estimates], np.nan), errors
 
     def _point(self) -> Array:
         """Return the estimates for use in a formula, with aliased coefficients at 0."""

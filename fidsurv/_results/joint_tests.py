@@ -136,7 +136,11 @@ def joint_test(results: Fitted, rows: Array, null: Array) -> JointTest:
     if not hypothesis.possible or len(hypothesis.target) != 1:
         return best_test(results, rows, null)
     one = [np.argmax(parameters.scales(rows) > 0)]
-    draws = results._fit.law.draws.values(rows[one])[:, 0] - null[one]
-    statistic = float(draws.mean() ** 2 / draws.var(ddof=1)) if np.isfinite(draws).all() and np.ptp(draws) else np.nan
+    if results._fit.reads_draws:
+        draws = results._fit.law.draws.values(rows[one])[:, 0]
+        centre, error = (draws.mean(), draws.std(ddof=1)) if np.isfinite(draws).all() else (np.nan, np.nan)
+    else:
+        (centre,), (error,) = results._estimates(rows[one])
+    statistic = float(((centre - null[one[0]]) / error) ** 2) if 0 < error < np.inf else np.nan
     p = p_value(results._distributions(rows[one])[0], null[one].item())
     return JointTest(statistic, 1, p, f"that of t_test, with interval='{results._fit.interval}'")

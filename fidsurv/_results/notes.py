@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._inference.fit import Fit
-from fidsurv._inference.intervals import INTERVAL_RULES, has_few_events
+from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.cautions import cautions
 from fidsurv._results.digits import p_text, widths
@@ -27,7 +27,10 @@ def directions(names: tuple[str, ...], separation: Mask) -> dict[str, str]:
 def precision(table: pd.DataFrame, errors: pd.DataFrame, alpha: float) -> Iterator[str]:
     """Say how large the Monte Carlo errors of a tidy table are, and name the figures that they leave undecided."""
     if not (errors > 0).any(axis=None):
-        yield from ["The figures are exact: no random number enters them."] * bool(errors.notna().any(axis=None))
+        yield from ["No random number enters the figures of the table."] * bool(errors.notna().any(axis=None))
+        return
+    if not (errors[["lower", "upper", "p"]] > 0).any(axis=None):
+        yield "No random number enters the limits or p-values. Another seed would move only the estimates, slightly."
         return
     shares = errors[["lower", "upper"]].to_numpy() / widths(table)[:, None]
     largest = shares[np.isfinite(shares)].max(initial=0)
@@ -63,7 +66,7 @@ def _separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
             f"Separation: the data put {said}, as when a group has no {scale.events}. The maximum likelihood estimate "
             "is infinite, so report the interval, which may be open."
             + " Where there is neither, an end is still finite if few enough draws run off that way."
-            * bool(either)
+            * (bool(either) and fit.interval != "profile")
         )
     estimates = dict(zip(names, (estimate.value for estimate in fit.estimates), strict=True))
     if odd := [name for name in falling if estimates[name] > 0] + [name for name in rising if estimates[name] < 0]:
@@ -77,7 +80,7 @@ def _separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
             f"Separation: without the bounds or constraints, the MLE of {', '.join(hidden)} is infinite. "
             "Its estimate and limits depend on them."
         )
-    shares = zip(names, map(fit.law.infinite_share, fit.identity), strict=True)
+    shares = zip(names, map(fit.law.infinite_share, fit.identity), strict=True) if fit.reads_draws else ()
     if unbounded := [f"{name} ({share:.1%})" for name, share in shares if share and name not in separated]:
         yield f"Some draws are unbounded, and count as infinite: {', '.join(unbounded)}."
 
@@ -85,7 +88,8 @@ def _separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
 def _near_separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
     # Only in a plain fit are the data alone behind the range, and the sampler's units standard errors.
     model = analysis.model
-    if model.log_linear and fit.options.standardize and not (model.local or fit.parameters.constraints.bounds.any()):
+    plain = model.concave and fit.options.standardize and not fit.parameters.constraints.bounds.any()
+    if plain and fit.reads_draws:
         draws = fit.law.draws
         columns = zip(analysis.spec.names, draws.values(fit.identity).T, draws.scales(fit.identity), strict=True)
         if far := [
@@ -106,17 +110,12 @@ def _method(analysis: Analysis, fit: Fit) -> Iterator[str]:
     for method in dict.fromkeys(one.record.method for one in fit.findings if one.rule == fit.interval == "calibrated"):
         yield f"Calibration: {method}."
     yield fit.estimator.description
-    if fit.interval == "mid" and model.concave and has_few_events(counts.events, fit.parameters.dim):
-        yield (
-            f"With so few {model.scale.events} per coefficient, interval='calibrated' keeps closer to its level "
-            "on each side, and is usually shorter."
-        )
     if analysis.spec.ties == "exact" and counts.tied_share and fit.interval != "calibrated":
         yield "Each tied set counts as one observation. With few such sets, the intervals are conservative."
 
 
 def _constraints(analysis: Analysis, fit: Fit) -> Iterator[str]:
-    for label, share in fit.law.draws.boundary_shares().items():
+    for label, share in (fit.law.draws.boundary_shares() if fit.reads_draws else {}).items():
         yield f"Constraint {label}: {share:.1%} of the draws lie on its boundary."
     for constraint, share in zip(analysis.model.nonlinear, fit.nonlinear_shares, strict=True):
         yield f"The {constraint.label}: {share:.1%} of the draws lie on its boundary."

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from fidsurv._inference.breslow import Breslow
-from fidsurv._inference.far.table import TailFinder
 from fidsurv._inference.hazard import Hazards
 
 
@@ -15,4 +14,3 @@ class RowCache:
 
     breslow: Breslow | None = None
     hazards: dict[int, Hazards] = field(default_factory=dict)
-    tail_finder: TailFinder | None = None

@@ -70,7 +70,7 @@ class FiducialSummary(summary2.Summary):
 def fit_facts(analysis: Analysis, fit: Fit, yname: str | None) -> dict[str, str]:
     """Return the lines above the table."""
     spec, counts, scale = analysis.spec, analysis.counts, analysis.model.scale
-    sampled = fit.law.report.method != "exact" and fit.parameters.dim
+    sampled = fit.reads_draws and fit.law.report.method != "exact" and fit.parameters.dim
     facts = {
         "Model:": scale.model,
         "Dependent variable:": (yname or spec.response) + (f" ({spec.time_unit})" if spec.time_unit else ""),

@@ -6,13 +6,15 @@ from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.interval import Calibration
 from fidsurv._inference.calibration.joint import JointTest
 from fidsurv._inference.confidence import Figure
+from fidsurv._inference.deferred import DeferredLaw
 from fidsurv._inference.draws import Draws, Parameters
-from fidsurv._inference.estimators import MedianEstimator, PredictiveEstimator
+from fidsurv._inference.estimators import FirthEstimator, MedianEstimator, PredictiveEstimator
 from fidsurv._inference.exact.law import ExactLaw
 from fidsurv._inference.exact.table import EndLaws
 from fidsurv._inference.far.table import FarTail
 from fidsurv._inference.fit import Finding, Fit, FitOptions, SamplingReport
 from fidsurv._inference.problem import Maximum
+from fidsurv._inference.profile.law import ProfileLaw
 from fidsurv._inference.sampled import Ends, SampledLaw
 from fidsurv._inputs.analysis import Analysis, Counts, PatientRows, Specification
 from fidsurv._inputs.columns import plain
@@ -102,6 +104,7 @@ _EXACT = {
 }
 _RECORD = one_of(
     far_tail=(FarTail, values("values log_tails closed")),
+    profile=(ProfileLaw, values("values scores open_side df design_effect")),
     calibration=(Calibration, values("values scores errors lowest highest n_sims method")),
     joint_test=(
         JointTest,
@@ -114,9 +117,15 @@ FIT = record(
         FitOptions,
         **values("n_draws entropy method solver interval estimate standardize n_chains n_burn n_jobs progress"),
     ),
-    law=one_of(sampled=(SampledLaw, _SAMPLED), exact=(ExactLaw, _EXACT)),
+    law=one_of(
+        sampled=(SampledLaw, _SAMPLED),
+        exact=(ExactLaw, _EXACT),
+        deferred=(DeferredLaw, {"parameters": _EXACT["parameters"]}),
+    ),
     estimator=one_of(
-        median=(MedianEstimator, values("misfit")), predictive=(PredictiveEstimator, values("point covariance"))
+        median=(MedianEstimator, values("misfit")),
+        predictive=(PredictiveEstimator, values("point covariance")),
+        firth=(FirthEstimator, values("point covariance")),
     ),
     maximum=optional(record(Maximum, **values("params covariance llf"))),
     **values("interval prediction_interval product_limit separation free_separation llf far_tails"),

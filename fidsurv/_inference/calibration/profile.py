@@ -1,48 +1,55 @@
-"""The signed root of the likelihood ratio, along the one coordinate that a contrast fixes."""
+"""The signed root of the likelihood ratio, along the one coordinate that a contrast fixes, under any constraints."""
 
 from __future__ import annotations
 
-from itertools import pairwise
+from bisect import bisect_left
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 from scipy.optimize import linprog
 
 from fidsurv._exceptions import SolverError
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
 from fidsurv._inference.confidence import LOWER, UPPER
+from fidsurv._inference.profile.law import refined_losses
+from fidsurv._inference.profile.likelihood import CoxLikelihood
+from fidsurv._inference.profile.path import Path, Point, Request, between, trace
+from fidsurv._inference.profile.tracer import open_sides
 from fidsurv._spaces.cox import recession_cone
-from fidsurv._types import Array
+from fidsurv._types import Array, Index
 
-# The profile is traced out to this root, a normal tail of 1e-15, and carried on in a straight line.
-_FURTHEST_ROOT = 8.0
-# An interval is halved while a straight line errs by more than this at its middle, so it then errs by a quarter of it.
-# That is under a fiftieth of the simulations' error.
-_STRAIGHT = 0.003
-# Doublings of a step, or halvings of an interval: enough to cross the range of double precision.
-_MOST_ROUNDS = 52
+# The profile is traced out to a root of 8, a normal tail of 1e-15, and carried on in a straight line.
+_DEPTH = 32.0
+# A fit this close to a constraint, in standard errors at 0, lies on it.
+_ACTIVE = 1e-7
+# A smaller share of the largest curvature is rounding, or belongs to a coefficient that has run off.
+_FLAT = 1e-10
 
 
 class Profile:
-    """Null fits at many values of the last coordinate. The root falls as the value rises, and is 0 at the top.
+    """Null fits at many values of the last coordinate. The root falls as the value rises, and is 0 at the maximum.
 
     Attributes
     ----------
     ends
         The least and greatest value that the constraints allow.
+    open_sides
+        The sides on which the likelihood rises for ever.
     """
 
-    def __init__(self, model: NestedLikelihood) -> None:
-        self._model, self.ends = model, self._ends(model)
-        start = self._start(np.zeros(model.dim), model.dim)
-        self._least_loss, top = model.fit(start, model.dim)
-        self._top = float(top[-1])
-        self._fits: dict[float, tuple[float, Array]] = {self._top: (0.0, top)}
-        self.fit(float(np.clip(model.target[0], *self.ends)), start)
-        cone, axis = recession_cone(model.risk, model.coordinates), np.eye(model.dim)[-1]
-        for side in (LOWER, UPPER):
-            self._extend(side, cone.rises_along(side * axis))
-        for low, high in pairwise(sorted(self._fits)):
-            self._refine(low, high, _MOST_ROUNDS)
+    def __init__(self, model: NestedLikelihood, depth: float = _DEPTH) -> None:
+        self._model = model
+        self.ends = self._ends(model)
+        cone = recession_cone(model.risk, model.coordinates)
+        self._likelihood = CoxLikelihood(model.risk, model.coordinates, cone)
+        self._least_loss, self._best = model.fit(self._start(np.zeros(model.dim), model.dim), model.dim)
+        self._best[-1] = np.clip(self._best[-1], *self.ends)
+        self.open_sides = open_sides(cone, np.eye(model.dim)[-1])
+        start, null = Request(float(self._best[-1]), self._best, 0.0), float(np.clip(model.target[0], *self.ends))
+        self.path = Path(start, depth, null, sum(self.open_sides), self._least_loss, self.ends)
+        if len(self.open_sides) < 2:
+            trace([self.path], self._fits)
 
     @staticmethod
     def _ends(model: NestedLikelihood) -> tuple[float, float]:
@@ -60,46 +67,58 @@ class Profile:
             )
         return start
 
-    def fit(self, value: float, near: Array) -> tuple[float, Array]:
-        """Return the root and the null fit at a value, starting from a point near it."""
-        if value not in self._fits:
-            n_free = self._model.n_free
-            loss, z = self._model.fit(self._start(np.append(near[:-1], value), n_free), n_free)
-            self._fits[value] = np.sign(self._top - value) * np.sqrt(2 * max(loss - self._least_loss, 0)), z
-        return self._fits[value]
+    def _null_fit(self, value: float, guess: Array) -> tuple[float, Array]:
+        n_free = self._model.n_free
+        return self._model.fit(self._start(np.append(guess[:-1], value), n_free), n_free)
 
-    def _extend(self, side: int, is_open: bool) -> None:
-        value, step = side * max(side * value for value in self._fits), 1.0
-        root, z = self._fits[value]
-        if is_open:
-            # The likelihood rises for ever on this side, so the root stays at 0.
-            self._fits |= {value: (0.0, z), value + side: (0.0, z), self._top: (0.0, self._fits[self._top][1])}
-            return
-        for _ in range(_MOST_ROUNDS):
-            value, step = float(np.clip(value + side * step, *self.ends)), 2 * step
-            root, z = self.fit(value, z)
-            if abs(root) > _FURTHEST_ROOT or value in self.ends:
-                break
+    def _fits(self, paths: Index, requests: Sequence[Request]) -> list[Point | None]:
+        """Serve as the path's `Fitter`. Far out a fit may fail, and the path then ends short of it."""
+        points: list[Point | None] = []
+        for value, guess, depth in requests:
+            try:
+                points.append(self._point(self._null_fit(value, guess)[1]))
+            except SolverError:
+                if depth < _DEPTH:
+                    raise
+                points.append(None)
+        return points
 
-    def _refine(self, low: float, high: float, rounds: int) -> None:
-        (above, left), (below, right) = self._fits[low], self._fits[high]
-        if not rounds or above - below < _STRAIGHT:
-            return
-        root = self.fit(middle := (low + high) / 2, (left + right) / 2)[0]
-        nearest = min(abs(above), abs(below))
-        # The second test keeps an S-shaped stretch from passing for a straight one.
-        if abs(root - (above + below) / 2) > _STRAIGHT * max(1, nearest**2 / 4) or above - below > 1 + nearest:
-            self._refine(low, middle, rounds - 1)
-            self._refine(middle, high, rounds - 1)
+    def _point(self, z: Array) -> Point:
+        """Describe the profile at a null fit. Its tangent keeps to the constraints that the fit lies on."""
+        terms, gradients, loss, gradient, information = (part[0] for part in self._likelihood.at(z[None]))
+        coordinates = self._model.coordinates
+        active = coordinates.walls[coordinates.bounds - coordinates.walls @ z < _ACTIVE]
+        tangent, free = np.eye(len(z))[-1], np.eye(len(z))[:, :-1]
+        if len(active) and len(z) > 1:
+            tangent[:-1] = -np.linalg.pinv(active[:, :-1], _FLAT) @ active[:, -1]
+            free = free @ linalg.null_space(active[:, :-1], _FLAT)
+        if free.size:
+            tangent -= free @ linalg.pinvh(free.T @ information @ free, _FLAT) @ free.T @ information @ tangent
+        profile = float(loss), float(gradient @ tangent), max(float(tangent @ information @ tangent), 0.0)
+        spread = float(self._likelihood.predictor_range(tangent[None])[0])
+        return Point(float(z[-1]), z, tangent, *profile, spread, terms, gradients @ tangent)
+
+    def _root(self, value: Array | float, loss: Array | float) -> Array:
+        return np.sign(self._best[-1] - value) * np.sqrt(2 * np.maximum(loss - self._least_loss, 0))
 
     def table(self) -> tuple[Array, Array]:
-        """Return the values, in order, and their roots."""
-        values = sorted(self._fits)
-        return np.array(values), np.minimum.accumulate([self._fits[value][0] for value in values])
+        """Return some values, in order, and their roots. On an open side the root stays at 0."""
+        values, roots = self._best[-1:], np.zeros(1)
+        if len(self.path.points) > 1:
+            values, losses = refined_losses(self.path.points)
+            roots = np.where(values == self._best[-1], 0, self._root(values, losses))
+        for side in self.open_sides:
+            values = np.append(values[::side], values[::side][-1] + side)[::side]
+            roots = np.append(roots[::side], 0)[::side]
+        return values, np.minimum.accumulate(roots)
 
     def at_root(self, root: float) -> tuple[float, Array]:
         """Return the root nearest to this one that the profile reaches, and the null fit there."""
+        points = self.path.points
+        if not root or len(points) < 2:
+            return 0.0, self._best
         values, roots = self.table()
-        value = float(np.interp(-root, -roots, values)) if root else self._top
-        nearest = values[np.argmin(np.abs(values - value))]
-        return self.fit(value, self._fits[nearest][1])
+        value = float(np.clip(np.interp(-root, -roots, values), points[0].value, points[-1].value))
+        after = max(bisect_left([point.value for point in points], value), 1)
+        loss, z = self._null_fit(value, between(points[after - 1], points[after], value))
+        return float(self._root(value, loss)), z

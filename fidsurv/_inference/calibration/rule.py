@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from fidsurv._inference.calibration.interval import USUAL_SIMS, calibrate
-from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Source
+from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Source
 from fidsurv._inference.fit import Finding, Fit, unit_contrast
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
@@ -23,13 +23,9 @@ class CalibratedRule:
         """Return the rows."""
         return Source.ROWS
 
-    def _missing(self, fit: Fit, contrasts: Array) -> list[Array]:
-        units = (unit_contrast(row)[0] for row in contrasts[fit.parameters.scales(contrasts) > 0])
-        return list({unit.tobytes(): unit for unit in units if fit.finding(_NAME, unit) is None}.values())
-
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Tell whether some contrasts have yet to be simulated."""
-        return bool(self._missing(fit, contrasts))
+        return bool(len(fit.missing(_NAME, contrasts)))
 
     def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
         """Simulate them. A given `n_draws` scales the simulations as it does the draws."""
@@ -42,13 +38,13 @@ class CalibratedRule:
         effort, compiled = (options.n_draws or USUAL_SIMS) / USUAL_SIMS, options.solver != "numpy"
         found = (
             Finding(_NAME, unit, calibrate(problem.data, constraints, unit, options.entropy, None, compiled, effort))
-            for unit in self._missing(fit, contrasts)
+            for unit in fit.missing(_NAME, contrasts)
         )
         return replace(fit, findings=(*fit.findings, *found))
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
         """Return what was simulated; for a contrast that equalities fix, its one value."""
-        if not fit.parameters.scales(contrast[None])[0]:
-            return fit.law.of_draws(contrast)
+        if (value := fit.parameters.fixed_value(contrast)) is not None:
+            return Constant(value)
         unit, factor = unit_contrast(contrast)
         return Affine(fit.finding(_NAME, unit), factor)

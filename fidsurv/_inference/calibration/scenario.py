@@ -40,7 +40,7 @@ class Scenario:
     def _block(self) -> Index:
         """For each group, the number of changes in the time-varying basis up to it."""
         basis = np.zeros((self.risk.n_groups, 1)) if self.risk.basis is None else self.risk.basis
-        return np.append(0, np.cumsum((basis[1:] != basis[:-1]).any(axis=1)))
+        return np.append(0, np.cumsum((basis[1:] != basis[:-1]).any(axis=1), dtype=np.intp))
 
     @cached_property
     def _run(self) -> Index:

@@ -1,1 +1,1 @@
-"""Tails beyond the reach of the draws, from the profile likelihood."""
+"""Tails too small for the draws to count, or for a profile's usual table: traced when they are first needed."""

@@ -1,16 +1,19 @@
-"""The distribution of the draws or ends, carried on where too few of them lie beyond to be counted."""
+"""Carry a rule's distribution on into its far tails."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fidsurv._inference.confidence import SMALLEST_TAIL, Figure
+from fidsurv._inference.confidence import LOWER, SMALLEST_TAIL, UPPER, Affine, ConfidenceDistribution, Figure
 from fidsurv._inference.distribution import Empirical
-from fidsurv._inference.far.table import RULES, FarTail
+from fidsurv._inference.far.table import FAR_PROFILE, FAR_TAIL, NO_TAIL, RULES, FarTail
+from fidsurv._inference.fit import Fit, unit_contrast
+from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inference.profile.law import ProfileLaw
 from fidsurv._types import Array
 
 # Counting stops at this many values, whose error is a tenth; but a 95% limit always comes from the count alone.
@@ -98,3 +101,54 @@ class Extended:
         depths = joined.error * np.array([0, 1]) - np.log(share)
         value, further = np.interp(depths, -joined.log_tails, joined.values)
         return Figure(float(side * value), float(further - value))
+
+
+@dataclass(frozen=True, eq=False)
+class Deepened:
+    """A profile law that turns to a table of full depth for what its usual table does not hold."""
+
+    usual: ProfileLaw
+    deep: Callable[[int], ProfileLaw | None]
+
+    def tail(self, value: float, side: int) -> Figure:
+        """Return the probability at or beyond a value."""
+        law = self.usual if self.usual.holds_value(value) else self.deep(side) or self.usual
+        return law.tail(value, side)
+
+    def limit(self, share: float, side: int) -> Figure:
+        """Return the limit that has `share` beyond it."""
+        law = self.usual if self.usual.holds_share(share, side) else self.deep(side) or self.usual
+        return law.limit(share, side)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tables:
+    """A contrast's far tables by side. A pickle holds the tables themselves, and so none of the rows."""
+
+    traced: Callable[[Array], Fit]
+    contrast: Array
+    name: str
+
+    def __call__(self, side: int) -> Any:
+        unit, factor = unit_contrast(self.contrast)
+        fit = self.traced(unit[None])
+        if self.name == FAR_PROFILE:
+            return fit.finding(FAR_PROFILE, unit)
+        table = fit.finding(FAR_TAIL, side * np.sign(factor) * unit) or NO_TAIL
+        return replace(table, values=table.values * abs(factor))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, ({side: self(side) for side in (LOWER, UPPER)}, "__getitem__")
+
+
+def whole_distribution(fit: Fit, rule: str, contrast: Array, traced: Callable[[Array], Fit]) -> ConfidenceDistribution:
+    """Return a rule's distribution with its far tails.
+
+    `traced` returns the fit `with_far_tails` of some contrasts, if the rows are still there to give them.
+    """
+    near = INTERVAL_RULES[rule].distribution(fit, contrast)
+    if isinstance(near, Affine) and isinstance(near.quantity, ProfileLaw):
+        return near._replace(quantity=Deepened(near.quantity, _Tables(traced, contrast, FAR_PROFILE)))
+    if fit.far_tails and isinstance(near, Empirical) and fit.parameters.scales(contrast[None])[0]:
+        return Extended(near, rule, _Tables(traced, contrast, FAR_TAIL))
+    return near

@@ -7,6 +7,7 @@ La sum_k |g_k|, and the mass La at each end of the contrast's range. With one co
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,9 +69,11 @@ def _carried_on(values: Array, known: Array) -> Array:
 
 def _log_adjusted(points: list[Point], grid: Array, loss: Array) -> tuple[Array, Array]:
     """Return log La on the grid, and the design effect in each of its cells."""
-    values, log_det, bias, effect = np.array([(one.value, one.log_det, one.bias, one.design_effect) for one in points]).T
+    values, log_det, bias, effect = np.array(
+        [(one.value, one.log_det, one.bias, one.design_effect) for one in points]
+    ).T
     known = np.array([_carried_on(values, log_det), np.nan_to_num(bias), np.log(effect)])
-    slopes = np.gradient(known, values, axis=1, edge_order=min(len(values) - 1, 2))
+    slopes = np.gradient(known, values, axis=1, edge_order=2 if len(values) > 2 else 1)
     fine = np.column_stack([_interpolate(_CUBIC, np.diff(values), known, slopes), known[:, -1]])
     bias, log_effect = (fine[1:, 1:] + fine[1:, :-1]) / 2
     effect = np.exp(log_effect)
@@ -90,15 +93,16 @@ def _total_variation(points: list[Point]) -> Array:
 
 
 class Tails(NamedTuple):
-    """A grid of values, the log of the mass at or below each, and that of the mass at or above it."""
+    """A grid of values, and the logs of La, of the mass at or below each, and of the mass at or above it."""
 
     values: Array
+    log_height: Array
     log_below: Array
     log_above: Array
 
 
-def _integrate(path: Path) -> tuple[Tails, slice]:
-    """Return the tails, and the part of the grid on which they are sure."""
+def _integrate(path: Path) -> Tails:
+    """Return the tails, on the part of the grid where they are sure."""
     points = path.points
     grid, loss = refined_losses(points)
     log_height, effect = _log_adjusted(points, grid, loss)
@@ -119,7 +123,8 @@ def _integrate(path: Path) -> tuple[Tails, slice]:
     above = np.logaddexp.accumulate(np.append(cells, beyond[1])[::-1])[::-1]
     total = np.logaddexp(below[-1], beyond[1])
     unsure = guessed * [np.sum(below < beyond[0] + _UNSURE), np.sum(above < beyond[1] + _UNSURE)]
-    return Tails(grid, below - total, above - total), slice(unsure[0], len(grid) - unsure[1])
+    sure = slice(unsure[0], len(grid) - unsure[1])
+    return Tails(grid[sure], *(part[sure] - total for part in (log_height, below, above)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,12 +150,10 @@ class ProfileLaw:
     df: float = np.inf
     design_effect: float = 1.0
 
-    @classmethod
-    def of(cls, path: Path, shift: float, factor: float, df: float = np.inf, design_effect: float = 1.0) -> ProfileLaw:
-        """Integrate a path, for the contrast ``shift + factor * value``, where the factor is positive."""
-        (values, below, above), sure = _integrate(path)
-        scores = np.sign(above - below) * special.ndtri_exp(np.minimum(np.minimum(below, above), np.log(0.5)))
-        return cls(shift + factor * values[sure], scores[sure], path.open_side, df, design_effect)
+    @property
+    def is_open(self) -> bool:
+        """Whether the data leave a side open."""
+        return bool(self.open_side) or not len(self.values)
 
     def _score(self, share: float, side: int) -> float:
         return -side * float(special.ndtri(share) if self.df == np.inf else special.stdtrit(self.df, share))
@@ -190,3 +193,25 @@ class ProfileLaw:
 
 
 EVERYTHING = ProfileLaw(np.empty(0), np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """The path of the contrast ``shift + factor * value``, whose factor is positive. The rest is as in `ProfileLaw`."""
+
+    path: Path
+    shift: float
+    factor: float
+    df: float = np.inf
+    design_effect: float = 1.0
+
+    @cached_property
+    def tails(self) -> Tails:
+        """The tails of the path's own value."""
+        return _integrate(self.path)
+
+    def law(self) -> ProfileLaw:
+        """Return the law of the contrast."""
+        values, _, below, above = self.tails
+        scores = np.sign(above - below) * special.ndtri_exp(np.minimum(np.minimum(below, above), np.log(0.5)))
+        return ProfileLaw(self.shift + self.factor * values, scores, self.path.open_side, self.df, self.design_effect)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from bisect import insort
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -166,7 +166,9 @@ class Path:
             return last.loss - self.least_loss < _LEVEL * last.design_effect
         if depths[end] < self.depth or side * last.slope <= 0:
             return False
-        past = [depth for point, depth in zip(self.points, depths, strict=True) if side * (point.value - self.null) >= 0]
+        past = [
+            depth for point, depth in zip(self.points, depths, strict=True) if side * (point.value - self.null) >= 0
+        ]
         return depths[end] > FULL_DEPTH or (bool(past) and depths[end] > min(past) + _PAST)
 
     def _further(self, side: int, depths: list[float]) -> Request:
@@ -197,6 +199,13 @@ class Path:
         move = value - last.value
         return Request(value, last.z + move * last.tangent + move**2 / 2 * bend, depth)
 
+    def mirrored(self) -> Path:
+        """Return the path of minus the contrast."""
+        flipped = ("value", "tangent", "slope", "term_slopes", "bias")
+        points = [one._replace(**{name: -getattr(one, name) for name in flipped}) for one in self.points[::-1]]
+        bounds = -self.bounds[1], -self.bounds[0]
+        return replace(self, null=-self.null, open_side=-self.open_side, bounds=bounds, points=points)
+
     def add(self, request: Request, point: Point | None) -> None:
         """Record the outcome of a request."""
         if point is None:
@@ -207,7 +216,7 @@ class Path:
 
 def trace(paths: Sequence[Path], fitter: Fitter) -> None:
     """Complete some paths. Their fits are made together, which spares most of NumPy's overhead."""
-    active = range(len(paths))
+    active: Iterable[int] = range(len(paths))
     while wanted := [(i, request) for i in active for request in paths[i].requests()]:
         owners, requests = zip(*wanted, strict=True)
         for i, request, point in zip(owners, requests, fitter(np.array(owners), requests), strict=True):

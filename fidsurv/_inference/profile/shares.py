@@ -4,7 +4,9 @@ At event time l, row i has the share w_il of the risk, times the events there. L
 z_il are its covariates and u_il = z_il'v, where v is the tangent of the profile. K is the inverse of the information
 on the nuisance coefficients. The first-order bias of the profile score, beyond that of a fixed risk set, is
 
-    B = sum_i (1 + h_i)^2 sum_l w_il u_il A_il' K z_il,     A_il = sum_{k<l} w_ik z_ik,     h_i = sum_l w_il z_il' K z_il
+    B = sum_i (1 + h_i)^2 sum_l w_il u_il A_il' K z_il
+    A_il = sum_{k<l} w_ik z_ik
+    h_i = sum_l w_il z_il' K z_il
 
 It arises because whoever fails early is missing from later information (docs/method.md). Shares are Breslow's under
 every rule for ties. Running sums over the event times give all of this without an array of rows by events.
@@ -34,12 +36,12 @@ _BLOCK = 200_000
 
 
 class Spells(NamedTuple):
-    """`count` rows of a `pattern` are at risk from event time `first` to `last`, and there they fail or leave."""
+    """`size` rows of a `pattern` are at risk from event time `first` to `last`, and there they fail or leave."""
 
     pattern: Index
     first: Index
     last: Index
-    count: Index
+    size: Index
     fails: Mask
 
 
@@ -155,7 +157,9 @@ class Shares:
         other_event, other_spell = (np.abs(part - usual) > tolerance for part in (of_event, of_spell))
         lowest_other = np.where(other_event, of_event, np.inf).min(axis=1, keepdims=True)
         highest_other = np.where(other_event, of_event, -np.inf).max(axis=1, keepdims=True)
-        self._irregular |= other_spell & (lowest_other - tolerance <= of_spell) & (of_spell <= highest_other + tolerance)
+        self._irregular |= (
+            other_spell & (lowest_other - tolerance <= of_spell) & (of_spell <= highest_other + tolerance)
+        )
         self._hazard[other_event] = 0
         self._risk[other_spell] = 0
 
@@ -209,7 +213,7 @@ class Shares:
             leverage = _dot(solved, centred).sum(axis=1)
             crossed = _dot(_dot(earlier, solved[:, 1:]), centred[:, 1:] @ tangent[point])
             parts[point, some] = (1 + leverage) ** 2 * crossed
-        return parts @ self._rows.spells.count
+        return parts @ self._rows.spells.size
 
     def _bias_by_running_sums(self, inverse: Array, tangent: Array) -> Array:
         """Expand each spell's term, with A_il = r_i (x_i Lambda_l - M_l) for the running sums of hazard and mean."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from fidsurv._exceptions import SolverError
 from fidsurv._geometry.cones import Cone
 from fidsurv._inference.confidence import LOWER, UPPER
 from fidsurv._inference.firth import firth_point
-from fidsurv._inference.profile.law import EVERYTHING, ProfileLaw
+from fidsurv._inference.profile.law import EVERYTHING, ProfileLaw, Traced
 from fidsurv._inference.profile.likelihood import CoxLikelihood
 from fidsurv._inference.profile.nuisance import Fits, NuisanceFitter
 from fidsurv._inference.profile.path import Path, Request, trace
@@ -18,7 +19,7 @@ from fidsurv._inference.profile.shares import FollowUp, Shares
 from fidsurv._types import Array
 
 # A table traced to this depth gives tails down to about 1e-4. Smaller ones are traced when they are asked for.
-USUAL_DEPTH = 11.0
+_USUAL_DEPTH = 11.0
 # Paths traced together hold up to this many numbers for each of their points.
 _MAX_TERMS = 1_000_000
 
@@ -40,9 +41,9 @@ class Profiler:
         coordinates, risk = self.likelihood.coordinates, self.likelihood.risk
         # Start where the covariates cancel as much of the offset as they can, so that moving one moves the estimate.
         known = risk.offset - np.log(self.likelihood.weight) + risk.x @ coordinates.origin
-        start = np.zeros(coordinates.dim)
+        start: Array = np.zeros(coordinates.dim)
         if risk.basis is None and np.ptp(known) > 5:
-            start = -np.linalg.lstsq(risk.x @ coordinates.transform, known)[0]
+            start = -np.linalg.lstsq(risk.x @ coordinates.transform, known, rcond=None)[0]
         return firth_point(self.likelihood, start)
 
     @cached_property
@@ -68,12 +69,17 @@ class Profiler:
             raise _untraceable()
         return point.loss
 
-    def laws(self, contrasts: Array, depth: float = USUAL_DEPTH) -> list[ProfileLaw]:
+    def laws(self, contrasts: Array) -> list[ProfileLaw]:
         """Return the laws of some contrasts of the likelihood's coefficients, none of which equalities fix."""
-        size = max(1, _MAX_TERMS // self.likelihood.events.size)
-        return [law for at in range(0, len(contrasts), size) for law in self._laws(contrasts[at : at + size], depth)]
+        return [EVERYTHING if one is None else one.law() for one in self.traced(contrasts, _USUAL_DEPTH)]
 
-    def _laws(self, contrasts: Array, depth: float) -> list[ProfileLaw]:
+    def traced(self, contrasts: Array, depth: float) -> Iterator[Traced | None]:
+        """Yield the path of each contrast, or None where the data leave both sides open."""
+        size = max(1, _MAX_TERMS // self.likelihood.events.size)
+        for begin in range(0, len(contrasts), size):
+            yield from self._traced(contrasts[begin : begin + size], depth)
+
+    def _traced(self, contrasts: Array, depth: float) -> list[Traced | None]:
         coordinates, cone, start = self.likelihood.coordinates, self.likelihood.cone, self.firth[0]
         shifts, factors = contrasts @ coordinates.origin, np.linalg.norm(contrasts @ coordinates.transform, axis=1)
         units = contrasts @ coordinates.transform / factors[:, None]
@@ -87,11 +93,9 @@ class Profiler:
             faces.append(cone.flat_face(-sides[0] * unit) if sides else cone)
         if paths:
             trace(list(paths.values()), self._fitter(units[list(paths)], faces))
-        laws = [EVERYTHING] * len(contrasts)
-        for i, path in paths.items():
+        for path in paths.values():
             _check(path)
-            laws[i] = ProfileLaw.of(path, shifts[i], factors[i])
-        return laws
+        return [Traced(paths[i], shifts[i], factors[i]) if i in paths else None for i in range(len(units))]
 
 
 def _untraceable() -> SolverError:
@@ -107,5 +111,5 @@ def _check(path: Path) -> None:
         raise _untraceable()
     depths = path.depths()
     for side, depth in ((LOWER, depths[0]), (UPPER, depths[-1])):
-        if not path.is_complete(side, depths) and (side == path.open_side or depth < USUAL_DEPTH):
+        if not path.is_complete(side, depths) and (side == path.open_side or depth < _USUAL_DEPTH):
             raise _untraceable()

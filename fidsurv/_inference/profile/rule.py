@@ -1,0 +1,64 @@
+"""The profile law as a rule of a fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Source
+from fidsurv._inference.estimators import FirthEstimator
+from fidsurv._inference.exact.law import ExactLaw
+from fidsurv._inference.fit import Finding, Fit, unit_contrast
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._types import Array
+
+PROFILE = "profile"
+
+
+class ProfileRule:
+    """The paper's law for one coefficient, applied to a profile likelihood. It does not use the draws."""
+
+    title = "fiducial, profile"
+    description = (
+        "the profile fiducial law, fidsurv's extension of the paper's law for one coefficient (interval='profile')"
+    )
+    outer = False
+
+    def source(self, dim: int) -> Source:
+        """Return the rows."""
+        return Source.ROWS
+
+    def lacks(self, fit: Fit, contrasts: Array) -> bool:
+        """Tell whether some contrasts have yet to be traced."""
+        return not isinstance(fit.law, ExactLaw) and bool(len(fit.missing(PROFILE, contrasts)))
+
+    def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
+        """Trace them."""
+        problem.require_profiles("interval='profile'", "interval='mid' or 'conservative'")
+        units = fit.missing(PROFILE, contrasts)
+        laws = problem.profiler.laws(units[:, problem.kept])
+        findings = (Finding(PROFILE, unit, law) for unit, law in zip(units, laws, strict=True))
+        return replace(fit, findings=(*fit.findings, *findings))
+
+    def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
+        """Return what was traced. With one free coefficient there is no nuisance, and the law is the paper's."""
+        if isinstance(fit.law, ExactLaw):
+            return fit.law.of_draws(contrast)
+        if (value := fit.parameters.fixed_value(contrast)) is not None:
+            return Constant(value)
+        unit, factor = unit_contrast(contrast)
+        return Affine(fit.finding(PROFILE, unit), factor)
+
+
+def standard_error(fit: Fit, contrast: Array) -> float:
+    """Return the spread of a contrast's draws or, for a fit that does not read them, its large-sample standard error.
+
+    That comes from the information at Firth's estimate, times any design effect. It is infinite if a side is open.
+    """
+    if fit.reads_draws or not isinstance(fit.estimator, FirthEstimator):
+        return fit.law.spread(contrast)
+    if fit.parameters.fixed_value(contrast) is not None:
+        return 0.0
+    if (law := fit.finding(PROFILE, unit_contrast(contrast)[0])) is None:
+        return fit.law.spread(contrast)
+    return math.inf if law.is_open else math.sqrt(law.design_effect * contrast @ fit.estimator.covariance @ contrast)
