@@ -4,70 +4,145 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from fidsurv._incidence import _check, _tables
-from fidsurv._inputs.profiles import Profiles
+from fidsurv._incidence import _check, cumulative_incidence
 from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
 from fidsurv._results import drawing
-from fidsurv._results.survival_plot import row_names, time_label
+from fidsurv._results.curve_groups import (
+    NewRows,
+    panel_size,
+    plotted_times,
+    require_members,
+    row_groups,
+    split_curves,
+    stratum_rows,
+    write_at_risk,
+)
+from fidsurv._results.labels import time_label
+from fidsurv._results.standardized import levels_of
+from fidsurv._results.survival_plot import only_column
+from fidsurv._results.terms import Labels, Variables, level_caption, level_text
+from fidsurv._results.time_effects import Band
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+
+def _default_rows(fits: Sequence[FiducialResults]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return a row for each level of the only column, or else for each stratum, and the options that they need."""
+    column = only_column(fits, "new rows, as a frame or a dict")
+    if column is None:
+        return stratum_rows(fits[0]._analysis)
+    analysis = next(results._analysis for results in fits if Variables(results._analysis).factors)
+    try:
+        return pd.DataFrame({column: levels_of(analysis, column, None)}), {}
+    except ValueError:
+        raise ValueError(f"Say which values of {column!r} to draw, as in newdata={{{column!r}: [50, 70]}}.") from None
 
 
 def plot_cumulative_incidence(
-    causes: Mapping[Hashable, FiducialResults],
-    newdata: Any,
-    times: Any = None,
+    causes: Mapping[Any, FiducialResults],
+    newdata: NewRows | None = None,
+    times: ArrayLike | None = None,
     alpha: float = 0.05,
-    band: str = "pointwise",
+    band: Band = "pointwise",
     *,
     cause: Hashable = None,
-    labels: Sequence[str] | None = None,
-    ax: Any = None,
+    labels: Sequence[str] | Labels | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+    at_risk: bool = False,
+    panels: bool = True,
     **options: Any,
-) -> Any:
-    """Plot `cumulative_incidence`, with a colour for each row and a style of line for each cause.
+) -> Axes:
+    """Plot `cumulative_incidence` on one scale, with a panel for each cause and a colour for each new row.
 
     Parameters
     ----------
-    causes, newdata, times, alpha, band, **options
+    causes, alpha, band, **options
         As for `cumulative_incidence`.
+    newdata : DataFrame or dict, optional
+        By default, each level of the models' only column, or each stratum if they have no covariate.
+    times : array_like, optional
+        By default, the whole of follow-up.
     cause : optional
         The one cause to show. The others still compete with it.
-    labels : list of str, optional
-        The rows' names in the legend; by default their index if that is text, or else what sets them apart.
-    ax : Axes, optional
+    labels : list or dict, optional
+        A name for each row, or names for the time, columns and levels as `FiducialResults.table` takes them. The
+        causes are the levels of "cause". By default the rows are named as in `FiducialResults.plot_survival`.
+    ax : matplotlib Axes, or a list of one for each cause, optional
+    at_risk : bool
+        Add the numbers who are free of every cause, counted as in `FiducialResults.plot_survival`.
+    panels : bool
+        False draws all causes together, each in its own style of line. So does passing one `ax`.
 
     Returns
     -------
-    Axes
+    matplotlib Axes
+        The first panel. Its ``figure.axes`` has them all.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> trial = fidsurv.datasets.load_dose_trial()
+    >>> trial["cause"] = trial["event"] * (1 + trial.index % 2)
+    >>> fits = {k: fidsurv.phreg_fiducial("time ~ site", trial, status=f"cause == {k}") for k in (1, 2)}
+    >>> ax = fidsurv.plot_cumulative_incidence(fits, labels={1: "Relapse", 2: "Death"}, at_risk=True)
+    >>> [panel.get_title("left") for panel in ax.figure.axes]
+    ['Relapse', 'Death']
     """
     _check(causes)
     if cause is not None and cause not in causes:
         raise ValueError(f"There is no cause {cause!r}. Choose one of {listed(causes)}.")
-    first = next(iter(causes.values()))
-    profiles, rows = Profiles.read(first._analysis, newdata), first._analysis.rows
-    index = row_names(
-        first._analysis, profiles, [rows.strata[code] for code in profiles.strata(options.get("strata"))], {}
-    )
-    if labels is not None and len(labels) != len(index):
-        raise ValueError(f"There are {len(labels)} labels for {len(index)} rows. Give one for each.")
-    tables = _tables(causes, newdata, times, alpha, band, **options)
-    shown = {name: found for name, found in tables.items() if cause is None or name == cause}
-    ax, lines, names = drawing.axes(ax), list[Any](), list[str]()
-    top = max(np.nan_to_num(table["upper"].max()) for found in shown.values() for table in found)
-    for style, (name, found) in zip(cycle(("-", "--", ":", "-.")), shown.items()):
-        if lines:
-            ax.set_prop_cycle(color=[line.get_color() for line in lines])
-        for line, row in zip(
-            drawing.bands(ax, found, "incidence", 0, 1.05 * top or 1), index if labels is None else labels, strict=True
-        ):
-            line.set_linestyle(style)
-            lines.append(line)
-            names.append(f"{name}: {row}" if len(index) > 1 or labels is not None else str(name))
-    drawing.legend(ax, lines, names)
-    drawing.as_percent(ax)
-    ax.set_xlim(left=0)
-    return drawing.label(ax, time_label(first._analysis), f"Cumulative incidence ({100 * (1 - alpha):g}% {band} band)")
+    fits = list(causes.values())
+    analysis = fits[0]._analysis
+    if newdata is None:
+        newdata, strata = _default_rows(fits)
+        options |= strata
+    groups, by_key = row_groups(fits, newdata, options.get("strata"), labels, {"cause": list(causes)})
+    if at_risk:
+        require_members(groups)
+
+    # By default all curves are predicted on one grid, and each is then cut at the end of its own follow-up.
+    extrapolate = options.pop("extrapolate", False)
+    cut = times is None and not extrapolate
+    grid = plotted_times(fits, groups, times, extrapolate)
+    table = cumulative_incidence(causes, newdata, grid, alpha, band, extrapolate=extrapolate or cut, **options)
+    parts = dict(zip(causes, np.split(np.arange(len(table)), len(causes)), strict=True))
+    shown = list(causes) if cause is None else [cause]
+    curves = {name: split_curves(table.iloc[parts[name]], groups, cut) for name in shown}
+    top = 1.05 * max(np.nan_to_num(curve["upper"].max()) for own in curves.values() for curve in own) or 1
+    steps = all(results._fit.product_limit for results in fits)
+
+    apart = panels and (ax is None or np.ndim(np.array(ax, dtype=object)) > 0)
+    by_panel = [[name] for name in shown] if apart else [shown]
+    axes = drawing.panels(ax, len(by_panel), *panel_size(groups, at_risk, 6.5 if len(by_panel) == 1 else 4.6))
+    for panel, own in zip(axes, by_panel, strict=True):
+        lines: list[Line2D] = []
+        names = []
+        for style, name in zip(cycle(("-", "--", ":", "-.")), own):
+            if lines:
+                panel.set_prop_cycle(color=[line.get_color() for line in lines])
+            for line in drawing.bands(panel, curves[name], "incidence", -0.01 * top, top, steps):
+                line.set(linestyle=style)
+                lines.append(line)
+            prefix = f"{level_text('cause', name, by_key)}: " if len(own) > 1 else ""
+            names += [(prefix + group.name).removesuffix(": All") for group in groups]
+        if len(own) == 1:
+            drawing.title(panel, level_caption("cause", own[0], by_key))
+        panel.set_xlim(left=0)
+        if at_risk:
+            write_at_risk(panel, analysis.rows.data, groups, lines[: len(groups)])
+        drawing.legend(panel, lines, names)
+        drawing.as_percent(panel)
+        drawing.label(panel, time_label(analysis, by_key), f"Cumulative incidence ({100 * (1 - alpha):g}% {band} CI)")
+    if ax is None:
+        for panel in axes[1:]:
+            panel.sharey(axes[0])
+    return axes[0]

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fidsurv._exceptions import AliasedWarning, DataWarning, warn
 from fidsurv._inputs.analysis import Analysis
@@ -17,7 +16,8 @@ from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.table import Table
 from fidsurv._model import PHRegFiducial, split_options
 from fidsurv._results.cautions import cautions
-from fidsurv._results.tables import Effect, Finding, Report, findings_of
+from fidsurv._results.export import PaperTable
+from fidsurv._results.tables import LineEstimate, Report, SectionEstimates, estimate_sections
 from fidsurv._results.terms import Labels, Section, Variables
 from fidsurv._results.wording import NOT_ESTIMABLE
 from fidsurv._types import Index
@@ -52,19 +52,21 @@ def _alone(
     return replace(alone, model=replace(alone.model, constraints=replace(constraints, rows=constraints.rows[:, own])))
 
 
-def _unadjusted(analysis: Analysis, parts: list[Section], options: dict[str, Any], alpha: float) -> list[Finding]:
+def _unadjusted(
+    analysis: Analysis, parts: list[Section], options: dict[str, Any], alpha: float
+) -> list[SectionEstimates]:
     model = PHRegFiducial._from_analysis(analysis)
     try:
         results = model._results(model._options(options), labelled=True, quiet=True)
     except ValueError as error:
         warn(f"{parts[0].variable} cannot be fitted alone. {error}", DataWarning)
         lines = [[NOT_ESTIMABLE if len(line.contrasts) else "Reference" for line in part.lines] for part in parts]
-        return [Finding([Effect(remark=remark) for remark in remarks]) for remarks in lines]
+        return [SectionEstimates([LineEstimate(remark=remark) for remark in remarks]) for remarks in lines]
     for message, category in cautions(analysis, results._fit):
         # The adjusted fit has told of these columns already.
         if category is not AliasedWarning:
             warn(f"With {parts[0].variable} alone: {message}", category)
-    return findings_of(results, parts, alpha)
+    return estimate_sections(results, parts, alpha)
 
 
 def univariable_table(
@@ -75,8 +77,9 @@ def univariable_table(
     alpha: float = 0.05,
     digits: int = 2,
     labels: Labels | None = None,
+    footnotes: bool = False,
     **options: Any,
-) -> pd.DataFrame:
+) -> PaperTable:
     """Return `FiducialResults.table` for a formula, with each term fitted alone beside its adjusted effect.
 
     Every fit uses the same rows, those that are complete for the whole formula, and the same strata and offset.
@@ -86,14 +89,14 @@ def univariable_table(
     ----------
     formula, data, status
         As for `phreg_fiducial`.
-    alpha, digits, labels
+    alpha, digits, labels, footnotes
         As for `FiducialResults.table`.
     **options
         Any other argument of `phreg_fiducial`. A term keeps its bounds and constraints; none may tie it to another.
 
     Returns
     -------
-    DataFrame
+    PaperTable
         `rows` and `events`, then the other columns of `table` twice: as "Unadjusted ..." and as "Adjusted ...".
     """
     arguments, fit_options = split_options(options | {"status": status})
@@ -101,9 +104,9 @@ def univariable_table(
     frame = read_formula(formula, Table(data), arguments, scope)
     model = PHRegFiducial._from_analysis(whole := assemble(frame, arguments, scope))
     report, variables = Report.of(whole, labels), Variables(whole)
-    adjusted = findings_of(model._results(model._options(fit_options), labelled=True), report.sections, alpha)
+    adjusted = estimate_sections(model._results(model._options(fit_options), labelled=True), report.sections, alpha)
 
-    unadjusted: dict[int, Finding] = {}
+    unadjusted: dict[int, SectionEstimates] = {}
     for inputs, places in _families(report.sections):
         own = [inputs.issuperset(variables.factors[block.factors[0]].expression.columns) for block in variables.blocks]
         columns = np.flatnonzero(np.repeat(own, [block.width for block in variables.blocks]))
@@ -118,7 +121,5 @@ def univariable_table(
             else _unadjusted(_alone(frame, whole, columns, arguments, scope), parts, fit_options, alpha)
         )
         unadjusted.update(zip(places, found, strict=True))
-    table = report.frame()
-    for name, findings in {"Unadjusted": [unadjusted[i] for i in sorted(unadjusted)], "Adjusted": adjusted}.items():
-        table = table.assign(**{f"{name} {key}": text for key, text in report.columns(findings, alpha, digits).items()})
-    return table
+    models = {"Unadjusted ": [unadjusted[i] for i in sorted(unadjusted)], "Adjusted ": adjusted}
+    return report.table(models, alpha, digits, footnotes)

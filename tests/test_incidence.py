@@ -69,7 +69,7 @@ def test_a_cause_with_no_event_in_one_arm():
     assert table.notna().all(axis=None) and (table.loc[1, 1]["upper"] > 0).all()
     swapped = cumulative_incidence({2: fits[2], 1: fits[1]}, new, 1.5).set_index(["cause", "row", "time"])
     assert_allclose(swapped, table.loc[swapped.index], rtol=1e-12)
-    ax = plot_cumulative_incidence(fits, new, [0.5, 1.5], labels=["control", "$treated"])
+    ax = plot_cumulative_incidence(fits, new, [0.5, 1.5], labels=["control", "$treated"], panels=False)
     assert_allclose([line.get_ydata() for line in ax.lines], table["incidence"].to_numpy().reshape(4, 2))
     assert ax.get_legend().get_texts()[3].get_text() == "2: $treated"
     plt.close("all")

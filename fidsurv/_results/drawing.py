@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,28 +12,48 @@ import pandas as pd
 from fidsurv._exceptions import optional_import
 from fidsurv._types import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
 # Characters in a line of a label, and the size in points of all but the axes' own text.
 WRAP, SMALL = 38, 9
-GUIDE = {"color": "0.55", "linestyle": "--", "linewidth": 0.8, "zorder": 0}
-# Okabe and Ito's, which readers with any kind of colour blindness can tell apart.
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
+GUIDE: dict[str, Any] = {"color": "0.55", "linestyle": "--", "linewidth": 0.8, "zorder": 0}
+# Beyond a ratio of 10,000 the rest of a plot would shrink to nothing, so an axis of ratios stops there.
+MAX_LOG_RATIO = float(np.log(1e4))
+# Okabe and Ito's (2008), which readers with any kind of colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
 
 
-def axes(ax: Any, height: float = 4.0, width: float = 6.5) -> Any:
+def panels(ax: Axes | Sequence[Axes] | None, count: int, height: float, width: float, columns: int = 3) -> list[Axes]:
+    """Return the user's axes, or `count` new ones of some size in inches, in one figure."""
+    if ax is not None:
+        given = list(np.ravel(np.array(ax, dtype=object)))
+        if len(given) != count:
+            raise ValueError(f"This plot needs {count} axes, and ax= has {len(given)}. Leave it out for a new figure.")
+        return given
+    rows = -(-count // columns)
+    columns = -(-count // rows)
+    size = width * columns, height * rows
+    figure = optional_import("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    made = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for one in made:
+        one.set_prop_cycle(color=COLOURS)
+    return made
+
+
+def axes(ax: Axes | None, height: float = 4.0, width: float = 6.5) -> Axes:
     """Return the user's axes, or new ones."""
-    if ax is None:
-        _, ax = optional_import("matplotlib.pyplot", "plot").subplots(figsize=(width, height), layout="constrained")
-        ax.set_prop_cycle(color=_COLOURS)
-    return ax
+    return panels(ax, 1, height, width)[0]
 
 
-def write(ax: Any, text: str, place: tuple[float, float], on: Any, shift: tuple[float, float], **style: Any) -> None:
+def write(ax: Axes, text: str, place: tuple[float, float], on: Any, shift: tuple[float, float], **style: Any) -> None:
     """Write text some points away from a place, which is `on` matplotlib's coordinates and may be outside the axes."""
-    style = {"fontsize": SMALL, "va": "center_baseline", "parse_math": False, "annotation_clip": False} | style
-    ax.annotate(text, place, xytext=shift, xycoords=on, textcoords="offset points", **style)
+    usual: dict[str, Any] = {"fontsize": SMALL, "va": "center_baseline", "parse_math": False, "annotation_clip": False}
+    ax.annotate(text, place, xytext=shift, xycoords=on, textcoords="offset points", **usual | style)
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Sequence[Any]) -> None:
+def legend(ax: Axes, handles: Sequence[Line2D], names: Sequence[str]) -> None:
     """Name some lines."""
     drawn = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize=SMALL, ncols=1 + len(handles) // 9)
     # Set afterwards, since a legend drops labels that begin with an underscore.
@@ -41,12 +61,20 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[Any]) -> None:
         text.set(text=textwrap.fill(str(name), WRAP), parse_math=False)
 
 
-def label(ax: Any, x: str, y: str = "") -> Any:
+def label(ax: Axes, x: str, y: str = "") -> Axes:
     """Name the axes."""
     ax.set_xlabel(textwrap.fill(x, 56), parse_math=False)
     ax.set_ylabel(textwrap.fill(y, 48), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def title(ax: Axes, text: str, note: str = "") -> None:
+    """Name a panel, with a line of small print under the name."""
+    style: dict[str, Any] = {"fontsize": SMALL + 1, "weight": "bold", "pad": 18 if note else 6}
+    ax.set_title(textwrap.fill(text, WRAP), loc="left", parse_math=False, **style)
+    if note:
+        write(ax, note, (0, 1), "axes fraction", (0, 8))
 
 
 def span(values: Array, margin: float = 0.08) -> tuple[float, float]:
@@ -57,38 +85,69 @@ def span(values: Array, margin: float = 0.08) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def bands(ax: Any, curves: Sequence[pd.DataFrame], value: str, bottom: float, top: float) -> list[Any]:
-    """Draw a line and a band for each table, and return the lines. A band that is open runs to the edge of the plot."""
+def log_ratio_span(logs: Array, margin: float = 0.08) -> tuple[float, float]:
+    """Return limits, as logarithms, for an axis of ratios that holds 1 and all but the extreme ones."""
+    return span(np.append(np.clip(logs[np.isfinite(logs)], -MAX_LOG_RATIO, MAX_LOG_RATIO), 0), margin)
+
+
+def ratio_axis(ax: Axes, which: str, low: float, high: float) -> None:
+    """Make the "x" or "y" axis logarithmic, with plain numbers as ticks. Its limits are given as logarithms."""
+    ticker, decades = optional_import("matplotlib.ticker", "plot"), (high - low) / np.log(10)
+    ax.set(**{f"{which}scale": "log"})
+    ax.set(**{f"{which}lim": np.exp([low, high])})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    steps = ticker.LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=7)
+    axis.set_major_locator(steps if decades > 0.7 else ticker.MaxNLocator(4))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def bands(
+    ax: Axes, curves: Sequence[pd.DataFrame], value: str, bottom: float, top: float, steps: bool = False
+) -> list[Line2D]:
+    """Draw a line and a band for each table, and return the lines. A band that is open runs to the edge of the plot.
+
+    With `steps`, each value holds until the next time.
+    """
     lines = []
     for curve in curves:
-        curve = curve.sort_values("time")
-        (line,) = ax.plot(curve["time"], curve[value].clip(2 * bottom - top, 2 * top - bottom), linewidth=1.8)
+        curve = curve.sort_values("time", kind="stable")
+        heights = curve[value].clip(2 * bottom - top, 2 * top - bottom)
+        (line,) = ax.plot(curve["time"], heights, linewidth=1.8, drawstyle="steps-post" if steps else "default")
         lower, upper = (curve[side].clip(bottom, top) for side in ("lower", "upper"))
-        ax.fill_between(curve["time"], lower, upper, color=line.get_color(), alpha=0.14, linewidth=0)
+        shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.14, "linewidth": 0}
+        ax.fill_between(curve["time"], lower, upper, step="post" if steps else None, **shade)
         lines.append(line)
     ax.set_ylim(bottom, top)
     ax.margins(x=0)
     return lines
 
 
-def term_curves(ax: Any, table: pd.DataFrame, value: str) -> Any:
-    """Draw each term's curve, with its band, around a line at 0."""
-    ax, (names, curves) = axes(ax), zip(*table.groupby("term", sort=False), strict=True)
-    legend(ax, bands(ax, curves, value, *span(np.append(table[[value, "lower", "upper"]], 0))), names)
-    ax.axhline(0, **GUIDE)
-    return ax
+def term_curves(ax: Axes, curves: Sequence[pd.DataFrame], value: str, as_ratio: bool = False) -> list[Line2D]:
+    """Draw each term's curve and band around a line of no effect; `as_ratio`, their exponentials on a log axis."""
+    columns = [value, "lower", "upper"]
+    values = np.concatenate([curve[columns].to_numpy().ravel() for curve in curves])
+    if not as_ratio:
+        lines = bands(ax, curves, value, *span(np.append(values, 0)))
+    else:
+        bottom, top = log_ratio_span(values)
+        ratios = [np.exp(curve[columns].clip(bottom - 1, top + 1)).assign(time=curve["time"]) for curve in curves]
+        lines = bands(ax, ratios, value, np.exp(bottom), np.exp(top))
+        ratio_axis(ax, "y", bottom, top)
+    ax.axhline(int(as_ratio), **GUIDE)
+    return lines
 
 
-def histogram(ax: Any, draws: Array) -> Any:
+def histogram(ax: Axes, draws: Array) -> None:
     """Draw the share of draws in each bin, and on the same scale that at each infinity, as a hatched bar."""
-    ax, finite = axes(ax), draws[np.isfinite(draws)]
+    finite = draws[np.isfinite(draws)]
     left, right = np.quantile(finite, [0.002, 0.998]) if len(finite) else (-1.0, 1.0)
     left, right = (left, right) if left < right else (left - 1, right + 1)
     # Wider bins hold more, and so are not dwarfed by a bar that may hold half the draws.
     edges = np.linspace(left, right, 1 + (40 if len(finite) > 0.9 * len(draws) else 16))
     width, ticks = edges[1] - edges[0], []
     if len(finite):
-        ax.stairs(np.histogram(finite, edges)[0] / len(draws), edges, fill=True, color=_COLOURS[0])
+        ax.stairs(np.histogram(finite, edges)[0] / len(draws), edges, fill=True, color=COLOURS[0])
         ticks = [tick for tick in ax.get_xticks() if left <= tick <= right]
     if beyond := np.count_nonzero((finite < left) | (finite > right)):
         note = f"{beyond / len(draws):.1%} of the draws are finite but off the plot"
@@ -96,23 +155,22 @@ def histogram(ax: Any, draws: Array) -> Any:
     names, gap = [f"{tick:.10g}".replace("-", "−") for tick in np.round(ticks, 12) + 0.0], (right - left) / 8
     for sign, position, name in ((-1, left - gap, "−∞"), (1, right + gap, "+∞")):
         if share := np.mean(draws == sign * np.inf):
-            bar = ax.bar(position, share, width, color="white", edgecolor=_COLOURS[1], hatch="///")
-            ax.bar_label(bar, [f"{share:.1%}"], color=_COLOURS[1])
+            bar = ax.bar(position, share, width, color="white", edgecolor=COLOURS[1], hatch="///")
+            ax.bar_label(bar, [f"{share:.1%}"], color=COLOURS[1])
             ticks, names = [*ticks, position], [*names, name]
     ax.set_xticks(ticks, names)
     ax.margins(y=0.1)
     as_percent(ax)
-    return ax
 
 
-def as_percent(ax: Any) -> None:
+def as_percent(ax: Axes) -> None:
     """Label the vertical axis, which holds shares, in percent."""
     ax.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 10):g}%")
 
 
-def traces(ax: Any, chains: Array) -> Any:
+def traces(ax: Axes, chains: Array) -> None:
     """Draw chains (chains, iterations) end to end, with infinite draws as marks on the edges."""
-    ax, draws = axes(ax), chains.ravel()
+    draws = chains.ravel()
     bottom, top = span(draws)
     for i, chain in enumerate(chains):
         steps = np.arange(len(chain)) + i * len(chain)
@@ -120,12 +178,11 @@ def traces(ax: Any, chains: Array) -> Any:
             steps,
             np.where(np.isfinite(chain), chain, np.nan),
             ".-",
-            color=_COLOURS[5 * (i % 2)],
+            color=COLOURS[5 * (i % 2)],
             linewidth=0.4,
             markersize=1.5,
         )
     for infinity, edge, name in ((-np.inf, bottom, "−∞"), (np.inf, top, "+∞")):
         if len(steps := np.flatnonzero(draws == infinity)):
-            ax.plot(steps, np.full(len(steps), edge), "|", color=_COLOURS[1], alpha=0.25, markersize=8)
-            ax.annotate(name, (1, edge), xycoords=("axes fraction", "data"), color=_COLOURS[1], va="center")
-    return ax
+            ax.plot(steps, np.full(len(steps), edge), "|", color=COLOURS[1], alpha=0.25, markersize=8)
+            ax.annotate(name, (1, edge), xycoords=("axes fraction", "data"), color=COLOURS[1], va="center")

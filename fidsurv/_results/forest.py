@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,18 @@ from fidsurv._results import drawing
 from fidsurv._results.wording import Measure
 from fidsurv._types import Array
 
-# In points: between columns, the indent of a level, the height of a row, and the width of the plot itself.
-_GAP, _ROW, _PLOT = 14, 16, 200
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# In points: the gap between columns, the height of a row and of a line of footnotes, and the width of the plot itself.
+_GAP = 14
+_ROW = 16
+_NOTE_LINE = 10
+_PLOT = 200
 _INDENT, _INK = "   ", "#1A3A5C"
-# Beyond a ratio of 10,000 the other intervals would shrink to dots, so it is drawn as an arrow.
-_FURTHEST_LOG = np.log(1e4)
 
 
-class Row(NamedTuple):
+class ForestRow(NamedTuple):
     """A label, the text of each column, and an estimate with its limits. One that `leads` is not indented."""
 
     label: str
@@ -36,23 +40,13 @@ def _width(texts: Sequence[str]) -> float:
     return max(measure(line.replace(" ", "i"), font, False)[0] for text in texts for line in text.split("\n"))
 
 
-def _ratio_axis(ax: Any, left: float, right: float) -> None:
-    ticker, decades = optional_import("matplotlib.ticker", "plot"), (right - left) / np.log(10)
-    ax.set_xscale("log")
-    steps = ticker.LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=7)
-    ax.xaxis.set_major_locator(steps if decades > 0.7 else ticker.MaxNLocator(4))
-    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
-
-
-def _intervals(ax: Any, rows: Sequence[Row], heights: Array, measure: Measure) -> None:
+def _intervals(ax: Axes, rows: Sequence[ForestRow], heights: Array, measure: Measure) -> None:
     values = np.array([np.full(3, np.nan) if row.coefficients is None else row.coefficients for row in rows])
-    place: Any = np.exp if measure.is_ratio else np.asarray
+    place: Callable[..., Any] = np.exp if measure.is_ratio else np.asarray
     if measure.is_ratio and not measure.is_logarithmic:
         with np.errstate(divide="ignore"):
             values = np.log(measure.of(values))
-    reach = _FURTHEST_LOG if measure.is_ratio else np.inf
-    left, right = drawing.span(np.append(np.where(np.isinf(values), 0, np.clip(values, -reach, reach)), 0), 0.12)
+    left, right = drawing.log_ratio_span(values, 0.12) if measure.is_ratio else drawing.span(np.append(values, 0), 0.12)
     for height, (estimate, lower, upper) in zip(heights, values, strict=True):
         if np.isnan(lower):
             continue
@@ -64,14 +58,25 @@ def _intervals(ax: Any, rows: Sequence[Row], heights: Array, measure: Measure) -
             ax.plot(place(np.clip(end, left, right)), height, marker=marker, color=_INK, markersize=6, clip_on=False)
     ax.axvline(place(0.0), **drawing.GUIDE)
     if measure.is_ratio:
-        _ratio_axis(ax, left, right)
-    ax.set_xlim(place([left, right]))
+        drawing.ratio_axis(ax, "x", left, right)
+    else:
+        ax.set_xlim(left, right)
 
 
 def forest(
-    ax: Any, rows: Sequence[Row], before: Sequence[str], after: Sequence[str], measure: Measure, alpha: float
-) -> Any:
-    """Draw the rows, with the columns `before` and `after` the intervals. An arrow marks an end off the plot."""
+    ax: Axes | None,
+    rows: Sequence[ForestRow],
+    before: Sequence[str],
+    after: Sequence[str],
+    measure: Measure,
+    alpha: float,
+    caption: str = "",
+    footnotes: Sequence[str] = (),
+) -> Axes:
+    """Draw the rows, with the columns `before` and `after` the intervals. An arrow marks an end off the plot.
+
+    The `caption` goes under the name of the axis, and the `footnotes` under that.
+    """
     indents = [_INDENT * (not row.leads) for row in rows]
     labels = [
         textwrap.indent(textwrap.fill(row.label, drawing.WRAP), gap) for row, gap in zip(rows, indents, strict=True)
@@ -80,11 +85,18 @@ def forest(
     widths = {
         name: _width([text, *(row.cells.get(name, "") for row in rows)]) + _GAP for name, text in headings.items()
     }
-    left, right = _width(labels) + _GAP + sum(map(widths.__getitem__, before)), sum(map(widths.__getitem__, after))
+    width_before = sum(widths[name] for name in before)
+    left = _width(labels) + _GAP + width_before
+    right = sum(widths[name] for name in after)
     sizes = np.array([1 + 0.7 * text.count("\n") for text in labels])
     heights = np.cumsum(sizes) - sizes / 2 - 0.5
     above = 11 * max(text.count("\n") + 1 for text in headings.values())
-    ax = drawing.axes(ax, (_ROW * sizes.sum() + above + 60) / 72, (left + _PLOT + right + _GAP) / 72)
+    axis_name = [f"{measure.long} ({100 * (1 - alpha):g}% CI)", *textwrap.wrap(caption, drawing.WRAP)]
+    below = 24 + 12 * len(axis_name)
+    # A character of the footnotes is at most about 4.5 points wide, on average.
+    notes = [line for note in footnotes for line in textwrap.wrap(note, int((left + _PLOT + right) / 4.5))]
+    height = _ROW * sizes.sum() + above + below + _NOTE_LINE * len(notes) + 24
+    ax = drawing.axes(ax, height / 72, (left + _PLOT + right + _GAP) / 72)
 
     _intervals(ax, rows, heights, measure)
     ax.set_ylim(sizes.sum() - 0.4, -0.6)
@@ -94,17 +106,19 @@ def forest(
     ax.tick_params(axis="y", length=0, pad=left)
     ax.tick_params(axis="x", labelsize=drawing.SMALL)
 
-    ends = np.cumsum([widths[name] for name in [*before, *after]]) - sum(map(widths.__getitem__, before))
+    ends = np.cumsum([widths[name] for name in [*before, *after]]) - width_before
     for (name, heading), end in zip(headings.items(), ends, strict=True):
         side, shift = (1, end) if name in after else (0, end - _GAP)
         drawing.write(ax, heading, (side, 1), "axes fraction", (shift, 3), ha="right", va="bottom", weight="bold")
         for row, height in zip(rows, heights, strict=True):
-            if text := row.cells.get(name):
-                drawing.write(ax, text, (side, height), ("axes fraction", "data"), (shift, 0), ha="right")
+            if cell := row.cells.get(name):
+                drawing.write(ax, cell, (side, height), ("axes fraction", "data"), (shift, 0), ha="right")
     moved = optional_import("matplotlib.transforms", "plot").offset_copy
     sides = (moved(ax.transAxes, ax.figure, shift, 0, "points") for shift in (-left, right))
     rule = optional_import("matplotlib.patches", "plot").ConnectionPatch((0, 1), (1, 1), *sides, linewidth=0.8)
     ax.add_artist(rule).set(clip_on=False, in_layout=False)
-    drawing.label(ax, f"{measure.long} ({100 * (1 - alpha):g}% CI)").xaxis.label.set_fontsize(drawing.SMALL)
-    ax.spines["left"].set_visible(False)
+    if notes:
+        drawing.write(ax, "\n".join(notes), (0, 0), "axes fraction", (-left, -below), va="top", fontsize=7.5)
+    ax.set_xlabel("\n".join(axis_name), fontsize=drawing.SMALL, parse_math=False)
+    ax.spines[["left", "top", "right"]].set_visible(False)
     return ax

@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fidsurv._inference.confidence import ConfidenceDistribution, Figure, check_level, p_value
+from fidsurv._inference.calibration.joint import JointTest
+from fidsurv._inference.confidence import Figure, check_level, p_value
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.export import PaperTable
 from fidsurv._results.fitted import Fitted
+from fidsurv._results.footnotes import joint_test_notes, method_notes, model_notes, open_interval_notes
 from fidsurv._results.joint_tests import joint_test
-from fidsurv._results.terms import Labels, Line, Section, Variables, counted, sections
-from fidsurv._results.wording import NOT_ESTIMABLE, Measure, p_text
+from fidsurv._results.labels import read_labels
+from fidsurv._results.periods import Period
+from fidsurv._results.terms import Labels, Line, Section, Variables, by_period, counted, sections
+from fidsurv._results.time_effects import changes_in_time
+from fidsurv._results.wording import NOT_ESTIMABLE, Measure, p_cell
 from fidsurv._types import Array
 
+_VARIES = "Varies with time"
 
-class Effect(NamedTuple):
-    """A coefficient's estimate and two limits, or a `remark` that stands in their place, and its p-value."""
+
+class LineEstimate(NamedTuple):
+    """A contrast's estimate and two limits, or a `remark` that stands in their place, and its p-value."""
 
     coefficients: Array | None = None
     remark: str = ""
     p: Figure | None = None
 
-    @classmethod
-    def of(cls, results: Fitted, contrast: Array, estimate: float, law: ConfidenceDistribution, alpha: float) -> Effect:
-        """Read a contrast's limits and p-value. One that the constraints fix has no p-value."""
-        values, parameters = np.append(estimate, limit_values([law], alpha)), results._fit.parameters
-        fixed = parameters.is_estimable(contrast[None])[0] and not parameters.scales(contrast[None])[0]
-        return cls(values, "fixed") if fixed else cls(values, p=p_value(law))
+    @property
+    def is_open(self) -> bool:
+        """Whether a limit is infinite."""
+        return self.coefficients is not None and bool(np.isinf(self.coefficients[1:]).any())
 
     def text(self, measure: Measure, digits: int) -> str:
         """Return the interval, or the remark."""
@@ -41,11 +46,29 @@ class Effect(NamedTuple):
         return f"{text.partition(' ')[0]} ({self.remark})" if self.remark else text
 
 
-class Finding(NamedTuple):
-    """The effect of each line of a section, and the test of all of them if that differs from the test of one."""
+class SectionEstimates(NamedTuple):
+    """The estimate of each line of a section, the test that none has an effect, and the footnotes on their method."""
 
-    effects: list[Effect]
-    overall: Figure | None = None
+    lines: list[LineEstimate]
+    overall: JointTest | None = None
+    methods: tuple[str, ...] = ()
+
+    @property
+    def overall_text(self) -> str:
+        """The p-value of the overall test, if there is one."""
+        return p_cell(self.overall.p) if self.overall else ""
+
+
+def measure_of(variables: Variables) -> Measure:
+    """Return the ratio of a model if every line of its table has one, and else its coefficient."""
+    model = variables.analysis.model
+    # Under another link than exp, a coefficient gives a ratio only for a change from a row of zeros.
+    from_zero = all(
+        len(block.factors) == 1 and (coding is None or not coding[variables.reference(block.factors[0])].any())
+        for block in variables.blocks
+        for coding in block.codings
+    )
+    return Measure(model.scale, model.scale.ratio is not None and (model.log_linear or from_zero))
 
 
 class Report(NamedTuple):
@@ -54,98 +77,169 @@ class Report(NamedTuple):
     sections: list[Section]
     counts: list[list[tuple[int, int] | None]]
     measure: Measure
+    model_notes: list[str]
 
     @classmethod
     def of(cls, analysis: Analysis, labels: Labels | None) -> Report:
         """List a model's terms."""
-        variables, model, formula = Variables(analysis), analysis.model, analysis.spec.formula
-        found = sections(variables, labels or {}, formula and formula.partition("~")[2])
-        if not found:
+        variables = Variables(analysis)
+        labels = read_labels(labels, variables)
+        time = labels.get(analysis.spec.response, "time")
+        parts = [by_period(analysis, part, time) for part in sections(variables, labels)]
+        if not parts:
             raise ValueError("The model has no covariate, so there is no effect to report. Use predict_survival.")
-        # Under another link than exp, only a change from a row of zeros has a ratio that its coefficient gives.
-        from_zero = all(
-            len(block.factors) == 1 and (coding is None or not coding[variables.reference(block.factors[0])].any())
-            for block in variables.blocks
-            for coding in block.codings
-        )
-        measure = Measure(model.scale, model.scale.ratio is not None and (model.log_linear or from_zero))
 
-        def count(line: Line) -> tuple[int, int] | None:
-            if not line.cell:
+        def count(part: Section, line: Line) -> tuple[int, int] | None:
+            if not (line.cell or part.held or line.period):
                 return analysis.counts.rows, analysis.counts.events
-            members = variables.members(line.cell)
-            return None if members is None else counted(analysis, members)
+            members = variables.members(line.cell | part.held)
+            return None if members is None else counted(analysis, members, line.period)
 
-        suffix = f", ratio of {measure.short}s" * measure.is_ratio
-        named = [part._replace(variable=part.variable + suffix * part.is_interaction) for part in found]
-        return cls(named, [list(map(count, part.lines)) for part in found], measure)
+        measure = measure_of(variables)
+        suffix = f", ratio of {measure.short}s" if measure.is_ratio else ""
+        return cls(
+            [part._replace(variable=part.variable + suffix) if part.is_interaction else part for part in parts],
+            [[count(part, line) for line in part.lines] for part in parts],
+            measure,
+            list(model_notes(analysis, measure, labels)),
+        )
 
-    def frame(self) -> PaperTable:
-        """Return the labels, as an index, and the counts."""
+    def table(
+        self, models: Mapping[str, Sequence[SectionEstimates]], alpha: float, digits: int, footnotes: bool
+    ) -> PaperTable:
+        """Return the counts, and then the estimates of each model, whose key comes first in its headings."""
+        pairs = [pair or ("", "") for section in self.counts for pair in section]
+        columns = {"rows": [str(rows) for rows, _ in pairs], self.measure.events: [str(events) for _, events in pairs]}
+        for prefix, estimates in models.items():
+            lines = [line for section in estimates for line in section.lines]
+            columns[prefix + self.measure.heading(alpha)] = [line.text(self.measure, digits) for line in lines]
+            columns[prefix + "p"] = [p_cell(line.p) for line in lines]
+            overall = ["" if i else one.overall_text for one in estimates for i in range(len(one.lines))]
+            if any(overall):
+                columns[prefix + "p (overall)"] = overall
         labels = [(part.variable, line.level) for part in self.sections for line in part.lines]
-        cells = [["", ""] if pair is None else list(map(str, pair)) for pairs in self.counts for pair in pairs]
-        index = pd.MultiIndex.from_tuples(labels, names=["variable", "level"])
-        return PaperTable(cells, index, ["rows", self.measure.events])
+        table = PaperTable(columns, pd.MultiIndex.from_tuples(labels, names=["variable", "level"]))
+        if footnotes:
+            table.attrs["footnotes"] = list(self.footnotes(models, "p (overall)"))
+        return table
 
-    def columns(self, findings: Sequence[Finding], alpha: float, digits: int) -> dict[str, list[str]]:
-        """Return the text of the estimates and the p-values."""
-        effects = [effect for finding in findings for effect in finding.effects]
-        overall = [p_text(one.overall) * (i == 0) for one in findings for i in range(len(one.effects))]
-        columns = {self.measure.heading(alpha): [effect.text(self.measure, digits) for effect in effects]}
-        columns["p"] = [p_text(effect.p) for effect in effects]
-        return columns | ({"p (overall)": overall} if any(overall) else {})
+    def footnotes(self, models: Mapping[str, Sequence[SectionEstimates]], overall: str) -> Iterator[str]:
+        """Yield the footnotes, in which the p-values of whole variables are called `overall`."""
+        yield from self.model_notes
+        for prefix, estimates in models.items():
+            methods = " ".join(dict.fromkeys(note for one in estimates for note in one.methods))
+            yield f"{prefix.strip()}. {methods}" if prefix else methods
+        estimated = [one for estimates in models.values() for one in estimates]
+        tests = [one.overall.method for one in estimated if one.overall and one.overall_text]
+        yield from joint_test_notes(f"{overall} tests that the variable has no effect", tests)
+        if any(line.remark == _VARIES for one in estimated for line in one.lines):
+            yield f'The p-value beside "{_VARIES}" tests that the effect is constant.'
+        if any(line.period for part in self.sections for line in part.lines):
+            yield f"A period's counts are the rows at risk in it, and the {self.measure.events} in it."
+        eventless = [
+            f"{part.variable} {line.level}"
+            for part, pairs in zip(self.sections, self.counts, strict=True)
+            for line, pair in zip(part.lines, pairs, strict=True)
+            if pair and pair[0] and not pair[1]
+        ]
+        any_open = any(line.is_open for one in estimated for line in one.lines)
+        yield from open_interval_notes(self.measure, eventless, any_open)
 
 
-def _coefficient_rows(analysis: Analysis, contrasts: Array) -> tuple[Array, bool]:
-    """Turn contrasts of the covariate columns into those of the coefficients, and tell if they change with time."""
+def coefficient_rows(analysis: Analysis, contrasts: Array, period: Period | None = None) -> Array:
+    """Turn contrasts of the covariate columns into contrasts of the coefficients, in a period or at all times."""
     spec = analysis.spec
     if spec.effects is None or not len(contrasts):
-        return contrasts, False
-    weights = np.pad(contrasts, [(0, 0), (int(spec.additive), 0)])
-    bases = [spec.effects.bases[i] for i in np.flatnonzero(weights.any(axis=0))]
-    # The effect is 0 at all times when the weight of each function of time is.
-    parts = np.array([part for basis in spec.effects.bases for part in (basis.columns if basis else ["Intercept"])])
-    rows = np.vstack([weights[:, spec.source] * (parts == part) for part in dict.fromkeys(parts)])
-    return rows[rows.any(axis=1)], any(basis is not None and basis.factors for basis in bases)
+        return contrasts
+    weights = np.pad(contrasts, [(0, 0), (int(spec.additive), 0)])[:, spec.source]
+    if period is not None:
+        data = analysis.rows.data
+        assert data.basis is not None
+        rows = weights * data.basis[np.searchsorted(data.event_times, period.first_event)]
+    else:
+        # The effect is 0 at all times when the weight of each function of time is.
+        parts = np.array([part for basis in spec.effects.bases for part in (basis.columns if basis else ["Intercept"])])
+        rows = np.vstack([weights * (parts == part) for part in dict.fromkeys(parts)])
+    return rows[rows.any(axis=1)]
 
 
-def _test(results: Fitted, rows: Array) -> Figure:
-    return joint_test(results, rows, np.zeros(len(rows))).p
+def _varies(analysis: Analysis, line: Line) -> bool:
+    """Tell whether a line's effect changes within the time that the line covers."""
+    spec = analysis.spec
+    if spec.effects is None or line.period:
+        return False
+    bases = [spec.effects.bases[i + spec.additive] for i in np.flatnonzero(line.contrasts.any(axis=0))]
+    return any(basis is not None and basis.factors for basis in bases)
 
 
-def findings_of(results: Fitted, parts: Sequence[Section], alpha: float) -> list[Finding]:
+def estimate_contrasts(results: Fitted, contrasts: Array, alpha: float) -> list[LineEstimate]:
+    """Estimate some contrasts in one batch. One that the constraints fix has no p-value."""
+    if not len(contrasts):
+        return []
+    laws, parameters = results._distributions(contrasts), results._fit.parameters
+    values = np.column_stack([results._estimates(contrasts)[0], limit_values(laws, alpha)])
+    is_fixed = parameters.is_estimable(contrasts) & (parameters.scales(contrasts) == 0)
+    return [
+        LineEstimate(row, "fixed") if fixed else LineEstimate(row, p=p_value(law))
+        for row, law, fixed in zip(values, laws, is_fixed, strict=True)
+    ]
+
+
+def _test(results: Fitted, rows: Array) -> JointTest:
+    return joint_test(results, rows, np.zeros(len(rows)))
+
+
+def _without_ratio(results: Fitted, line: Line, rows: Array) -> LineEstimate:
+    """Return what stands in for the ratio of a reference level, a spline, or an effect that changes with time."""
+    analysis = results._analysis
+    if not len(line.contrasts):
+        return LineEstimate(remark="Reference")
+    if not len(rows):
+        # The basis in time is 0 throughout this period.
+        return LineEstimate(np.zeros(3), "fixed")
+    varies = _varies(analysis, line)
+    if varies and analysis.kept_rows is None:
+        return LineEstimate(remark=_VARIES)
+    if varies:
+        weights = np.pad(line.contrasts, [(0, 0), (int(analysis.spec.additive), 0)])
+        rows = np.vstack([changes_in_time(analysis, row) for row in weights])
+    if not len(rows) or np.isnan((p := _test(results, rows).p).value):
+        return LineEstimate(remark=NOT_ESTIMABLE)
+    return LineEstimate(remark=_VARIES if varies else "", p=p)
+
+
+def estimate_sections(results: Fitted, parts: Sequence[Section], alpha: float) -> list[SectionEstimates]:
     """Estimate and test each line of some sections."""
     check_level("two-sided", alpha)
-    lines = [[_coefficient_rows(results._analysis, line.contrasts) for line in part.lines] for part in parts]
-    singles = [rows for section in lines for rows, varies in section if len(rows) == 1 and not varies]
-    estimates: Iterator[Effect] = iter(())
-    if singles:
-        contrasts = np.vstack(singles)
-        found = zip(contrasts, results._estimates(contrasts)[0], results._distributions(contrasts), strict=True)
-        estimates = (Effect.of(results, *parts, alpha) for parts in found)
+    analysis = results._analysis
+    lines = {(i, j): line for i, part in enumerate(parts) for j, line in enumerate(part.lines)}
+    rows = {at: coefficient_rows(analysis, line.contrasts, line.period) for at, line in lines.items()}
+    single = [at for at, line in lines.items() if len(rows[at]) == 1 and not _varies(analysis, line)]
+    ratios = dict(
+        zip(single, estimate_contrasts(results, np.array([rows[at][0] for at in single]), alpha), strict=True)
+    )
 
-    def effect(rows: Array, varies: bool) -> Effect:
-        if len(rows) == 1 and not varies:
-            return next(estimates)
-        if not len(rows):
-            return Effect(remark="Reference")
-        p = _test(results, rows)
-        return Effect(remark=NOT_ESTIMABLE if np.isnan(p.value) else "Varies with time" * varies, p=p)
-
-    findings = []
-    for section in lines:
-        tested = [rows for rows, _ in section if len(rows)]
-        free = len(tested) > 1 and results._fit.parameters.scales(np.vstack(tested)).any()
-        overall = _test(results, np.vstack(tested)) if free else None
-        findings.append(Finding([effect(*line) for line in section], overall))
-    return findings
+    estimates = []
+    for i, part in enumerate(parts):
+        places = [(i, j) for j in range(len(part.lines))]
+        own = [ratios[at] if at in ratios else _without_ratio(results, lines[at], rows[at]) for at in places]
+        tested = [rows[at] for at in places if len(rows[at])]
+        overall = None
+        if len(tested) > 1 or any(line.remark == _VARIES for line in own):
+            together = np.vstack(tested)
+            overall = _test(results, together) if results._fit.parameters.scales(together).any() else None
+        estimates.append(SectionEstimates(own, overall, method_notes(results._fit)))
+    return estimates
 
 
-def table(results: Fitted, alpha: float = 0.05, digits: int = 2, *, labels: Labels | None = None) -> pd.DataFrame:
+def table(
+    results: Fitted, alpha: float = 0.05, digits: int = 2, *, labels: Labels | None = None, footnotes: bool = False
+) -> PaperTable:
     """Return the table for a paper, as text: a row for each level, reference levels included.
 
     Each level is compared with its reference, whatever the coding. A variable that is part of an interaction says
-    where the others are held. A spline, or an effect that changes with time, has a p-value but no single ratio.
+    where the others are held, and counts only those rows. An effect by period has a row for each period. A spline
+    has a p-value but no single ratio; so has an effect that changes smoothly, whose p-value tests that it is constant.
 
     Parameters
     ----------
@@ -155,13 +249,25 @@ def table(results: Fitted, alpha: float = 0.05, digits: int = 2, *, labels: Labe
         Decimals. More are shown where a number would round to 0, or two limits to the same.
     labels : dict, optional
         Other names for variables and levels, as in ``{"age": "Age (years)", ("treated", 1): "Vaccine"}``.
+        A key that matches nothing in the model is an error.
+    footnotes : bool
+        Add notes on the method, the rows dropped and any level with no events. They are a list in
+        ``attrs["footnotes"]``, which you may change.
 
     Returns
     -------
-    DataFrame
+    PaperTable
         Indexed by `variable` and `level`, with `rows`, `events`, ``"HR (95% CI)"``, `p` and, if a variable has
         several effects, ``"p (overall)"``. The heading follows the model: an odds ratio for matched sets, and the
         coefficient where there is no ratio. `to_html`, `to_latex` and `to_excel` keep the labels as text.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> res = fidsurv.phreg_fiducial("time ~ dose + site", fidsurv.datasets.load_dose_trial(), status="event")
+    >>> table = res.table(labels={"dose": "Dose", "high": "20 mg"}, footnotes=True)
+    >>> table.loc[("Dose", "20 mg"), ["rows", "events"]].tolist()
+    ['40', '0']
     """
     report = Report.of(results._analysis, labels)
-    return report.frame().assign(**report.columns(findings_of(results, report.sections, alpha), alpha, digits))
+    return report.table({"": estimate_sections(results, report.sections, alpha)}, alpha, digits, footnotes)

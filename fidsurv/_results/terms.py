@@ -11,16 +11,20 @@ import numpy as np
 
 from fidsurv._inference.breslow import frequencies
 from fidsurv._inputs.analysis import Analysis
+from fidsurv._inputs.columns import plain
 from fidsurv._inputs.design import Block, Design, Factor, Term
 from fidsurv._inputs.expression import Expression
+from fidsurv._results.periods import Period, periods_of
 from fidsurv._types import Array, Index, Mask
 
+# A key is a name, a level, or a pair (variable, level). Mapping's keys are invariant, so a union would refuse a dict.
 Labels = Mapping[Any, str]
+# The code of a level, by the position of its factor.
 Cell = dict[int, int]
 
 
 class Line(NamedTuple):
-    """A level, the `cell` of rows that have it, and its contrasts of the covariate columns.
+    """A level, the `cell` of rows that have it, and its contrasts of the covariate columns, perhaps in one `period`.
 
     A reference level has no contrast, and a spline has several.
     """
@@ -28,28 +32,61 @@ class Line(NamedTuple):
     level: str
     cell: Cell
     contrasts: Array
+    period: Period | None = None
 
 
 class Section(NamedTuple):
-    """A variable, or an interaction of several, with its lines and the data's columns that it reads."""
+    """A variable, or an interaction of several, with its lines and the data's columns that it reads.
+
+    It `is_conditional` if its contrasts are taken at set values of variables with which it interacts; `held` has
+    those of them that are levels.
+    """
 
     variable: str
     lines: list[Line]
-    is_interaction: bool
+    compared: tuple[int, ...]
     inputs: frozenset[str]
+    is_conditional: bool
+    held: Cell
+
+    @property
+    def is_interaction(self) -> bool:
+        """Whether its effects are ratios of ratios."""
+        return len(self.compared) > 1
+
+
+class Comparison(NamedTuple):
+    """What one covariate column's coefficient compares.
+
+    Attributes
+    ----------
+    cells
+        The rows of a level and of its reference; or, for a slope, the one cell of rows that it applies to.
+    captions
+        The names of the level and its reference; empty for a slope.
+    is_conditional
+        Whether the title says where another variable is held.
+    """
+
+    title: str
+    cells: list[Cell]
+    captions: list[str]
+    is_conditional: bool
 
 
 def level_text(name: str, level: Hashable, labels: Labels) -> str:
-    """Return a level as the user labelled it, or as it is written."""
-    text = f"{level:.12g}" if isinstance(level, float) else str(level)
-    text = ("Yes" if level else "No") if isinstance(level, bool | np.bool_) else text
-    return labels.get((name, level), labels.get(text, text) if isinstance(level, str) else text)
+    """Return a level as the user labelled it, or as it is written. The labels come from `read_labels`."""
+    if (name, plain(level)) in labels:
+        return labels[name, plain(level)]
+    if isinstance(level, bool | np.bool_):
+        return "Yes" if level else "No"
+    return f"{level:.12g}" if isinstance(level, float) else str(level)
 
 
 def level_caption(name: str, level: Hashable, labels: Labels) -> str:
     """Return a level, after its variable if it is a bare number or truth value."""
     text = level_text(name, level, labels)
-    return text if isinstance(level, str) or (name, level) in labels else f"{labels.get(name, name)} = {text}"
+    return text if isinstance(level, str) or (name, plain(level)) in labels else f"{labels.get(name, name)} = {text}"
 
 
 def variable_name(factor: Factor) -> str:
@@ -59,6 +96,14 @@ def variable_name(factor: Factor) -> str:
     if expression.is_column or (wrapped and len(expression.columns) == 1):
         return expression.columns[0]
     return re.sub(r"^[IC]\(([^,]*)\)$", r"\1", expression.text)
+
+
+def _with_labels(text: str, columns: Sequence[str], labels: Labels) -> str:
+    """Put the labels of some columns into an expression: np.log(bili) becomes log(Bilirubin)."""
+    if not (names := "|".join(re.escape(name) for name in sorted(columns, key=len, reverse=True) if name in labels)):
+        return text
+    pattern = rf"""Q\(['"]({names})['"]\)|`({names})`|(?<![\w.'"])({names})(?![\w('"])|\bnp\."""
+    return re.sub(pattern, lambda match: labels[match[match.lastindex]] if match.lastindex else "", text)
 
 
 def _is_identity(coding: Array | None) -> bool:
@@ -77,19 +122,22 @@ class Variables:
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        self.design = analysis.spec.design or _plain_design(analysis.spec.columns)
-        self.factors, self.blocks = self.design.factors, [block for term in self.design.terms for block in term.blocks]
+        design = analysis.spec.design or _plain_design(analysis.spec.columns)
+        self.analysis = analysis
+        self.factors = design.factors
+        self.blocks = [block for term in design.terms for block in term.blocks]
+        self._references = [self._reference(i) for i in range(len(self.factors))]
         ends = np.cumsum([0, *(block.width for block in self.blocks)])
         self.places = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.values = {} if analysis.kept_rows is None else self.read(analysis.rows.covariates)
         self.levels: dict[int, Sequence[Hashable]] = {i: f.levels for i, f in enumerate(self.factors) if f.levels}
         for i, values in self.values.items():
-            if self.factors[i].width == 1 and values.any() and not values.all() and np.isin(values, (0, 1)).all():
+            if self.factors[i].width == 1 and 0 < np.count_nonzero(values) == np.sum(values == 1) < len(values):
                 self.levels[i] = (0, 1)
 
     def read(self, covariates: Array) -> dict[int, Any]:
         """Return the `values` of some coded rows."""
-        found: dict[int, Any] = {}
+        values: dict[int, Any] = {}
         for block, place in zip(self.blocks, self.places, strict=True):
             # In site:arm with a column for every site, the columns of the sites add up to those of the arm.
             own = [k for k, coding in enumerate(block.codings) if not _is_identity(coding)] or [0]
@@ -103,10 +151,10 @@ class Variables:
             cube = covariates[:, place].reshape(len(covariates), *widths, order="F")
             columns = cube.sum(axis=tuple(k + 1 for k in range(len(widths)) if k != own[0]))
             if coding is None:
-                found[i] = columns
+                values[i] = columns
             elif len(np.unique(coding[seen := np.flatnonzero(self.factors[i].seen or ())], axis=0)) == len(seen):
-                found[i] = seen[np.argmax(columns @ coding[seen].T - (coding[seen] ** 2).sum(axis=1) / 2, axis=1)]
-        return found
+                values[i] = seen[np.argmax(columns @ coding[seen].T - (coding[seen] ** 2).sum(axis=1) / 2, axis=1)]
+        return values
 
     def recoded(self, covariates: Array, changed: dict[int, Any]) -> Array | None:
         """Return the fitted rows' columns with other values of some factors, or None if that cannot be told."""
@@ -124,12 +172,18 @@ class Variables:
 
     def members(self, cell: Cell) -> Mask | None:
         """Mark the fitted rows that have some levels, or return None if that cannot be told."""
-        if not set(cell) <= set(self.values):
+        if self.analysis.kept_rows is None or not set(cell) <= set(self.values):
             return None
-        return np.logical_and.reduce([self.values[i].ravel() == code for i, code in cell.items()])
+        members = np.ones(len(self.analysis.rows.index), dtype=bool)
+        for i, code in cell.items():
+            members &= self.values[i].ravel() == code
+        return members
 
     def reference(self, i: int) -> int:
         """Return a factor's reference level: the one that its coding leaves out, or else the first with rows."""
+        return self._references[i]
+
+    def _reference(self, i: int) -> int:
         seen = np.flatnonzero(self.factors[i].seen or (True,))
         for block in self.blocks:
             coding = dict(zip(block.factors, block.codings, strict=True)).get(i)
@@ -142,26 +196,30 @@ class Variables:
         factor = self.factors[i]
         if factor.width:
             return np.zeros(factor.width) if choice is None else np.eye(factor.width)[choice]
-        places, reference = np.arange(len(factor.levels or ())), self.reference(i)
-        return (places == (reference if choice is None else choice)) - 1.0 * compared * (places == reference)
+        weights = np.zeros(len(factor.levels or ()))
+        weights[self.reference(i) if choice is None else choice] = 1
+        weights[self.reference(i)] -= compared
+        return weights
 
     def contrast(self, chosen: Cell, compared: set[int]) -> Array:
         """Return the change in the columns as the `compared` factors move from their references to what is `chosen`.
 
         For several it is a difference of differences. Other factors stay as chosen, or at their references.
         """
-        parts = []
-        for block in self.blocks:
-            part: Any = np.ones(1) * (compared <= set(block.factors))
-            for i, coding in zip(block.factors, block.codings, strict=True):
-                weights = self._weights(i, chosen.get(i), i in compared)
-                part = np.kron(weights if coding is None else weights @ coding, part)
-            parts.append(part)
-        return np.concatenate(parts)
+        change = np.zeros(self.places[-1].stop)
+        for block, place in zip(self.blocks, self.places, strict=True):
+            if compared.issubset(block.factors):
+                part = np.ones(1)
+                for i, coding in zip(block.factors, block.codings, strict=True):
+                    weights = self._weights(i, chosen.get(i), i in compared)
+                    part = np.outer(weights if coding is None else weights @ coding, part).ravel()
+                change[place] = part
+        return change
 
     def name(self, i: int, labels: Labels) -> str:
         """Return a factor's label."""
-        return labels.get(name := variable_name(self.factors[i]), name)
+        name = variable_name(self.factors[i])
+        return labels[name] if name in labels else _with_labels(name, self.factors[i].expression.columns, labels)
 
     def level(self, i: int, code: int, labels: Labels) -> str:
         """Return the label of a factor's level."""
@@ -169,7 +227,8 @@ class Variables:
 
     def caption(self, i: int, code: int, labels: Labels) -> str:
         """Return the label of a level that must be understood alone."""
-        return level_caption(variable_name(self.factors[i]), self.levels[i][code], labels)
+        name = variable_name(self.factors[i])
+        return level_caption(name, self.levels[i][code], {**labels, name: self.name(i, labels)})
 
 
 def _plain_design(columns: tuple[str, ...]) -> Design:
@@ -211,13 +270,25 @@ def _lines(variables: Variables, block: Block, compared: set[int], labels: Label
         parts = {i: variables.level(i, cell[i], labels) if i in cell else _unit(variables, i) for i in block.factors}
         within = [f"at {variables.name(i, labels)} = {parts[i]}" for i in block.factors if i not in compared]
         level = ", ".join([" × ".join(parts[i] for i in block.factors if i in compared), *within])
-        lines.append(Line(level, cell, rows[rows.any(axis=1) & (not at_reference)]))
+        line = Line(level, cell, rows[rows.any(axis=1) & (not at_reference)])
+        # A coefficient's own label names its line, unless the coefficient is named after the variable.
+        if (column := _column_of(line)) is not None and (name := variables.analysis.spec.columns[column]) in labels:
+            is_variable = any(name == variable_name(variables.factors[i]) for i in block.factors)
+            line = line if is_variable else line._replace(level=labels[name])
+        lines.append(line)
     return lines
 
 
-def sections(variables: Variables, labels: Labels, formula: str | None = None) -> list[Section]:
-    """Return a section for each part of each term, main effects first, in the order of the `formula`."""
-    found = []
+def _column_of(line: Line) -> int | None:
+    """Return the covariate column whose coefficient is a line's contrast, if there is one."""
+    is_unit = len(line.contrasts) == 1 == np.count_nonzero(line.contrasts) == line.contrasts.sum()
+    return int(line.contrasts.argmax()) if is_unit else None
+
+
+def sections(variables: Variables, labels: Labels) -> list[Section]:
+    """Return a section for each part of each term, main effects first, in the order of the formula."""
+    formula = (variables.analysis.spec.formula or "").partition("~")[2]
+    ranked = []
     for block in variables.blocks:
         # A factor that is coded in full, as site is in site:age, has an effect of the others within each level.
         codings = zip(block.factors, block.codings, strict=True)
@@ -225,17 +296,67 @@ def sections(variables: Variables, labels: Labels, formula: str | None = None) -
         wider = [other.factors for other in variables.blocks if compared <= set(other.factors)]
         held = [i for i in dict.fromkeys(itertools.chain(*wider)) if i not in block.factors]
         variable = " × ".join(variables.name(i, labels) for i in block.factors if i in compared)
-        variable += f" (at {', '.join(_held(variables, i, labels) for i in held)})" * bool(held)
-        inputs = frozenset(name for i in block.factors for name in variables.factors[i].expression.columns)
-        section = Section(variable, _lines(variables, block, compared, labels), len(compared) > 1, inputs)
+        if held:
+            variable += f" (at {', '.join(_held(variables, i, labels) for i in held)})"
+        section = Section(
+            variable,
+            _lines(variables, block, compared, labels),
+            compared=tuple(sorted(compared)),
+            inputs=frozenset(name for i in block.factors for name in variables.factors[i].expression.columns),
+            is_conditional=bool(held),
+            held={i: variables.reference(i) for i in held if i in variables.levels},
+        )
         # Patsy puts factors before numbers; a reader expects the order that was written.
-        written = re.search(rf"(?<!\w){re.escape(variables.factors[block.factors[0]].name())}(?!\w)", formula or "")
-        found.append(((len(block.factors), written.start() if written else np.inf), section))
-    return [section for _, section in sorted(found, key=lambda pair: pair[0]) if section.lines]
+        written = re.search(rf"(?<!\w){re.escape(variables.factors[block.factors[0]].name())}(?!\w)", formula)
+        ranked.append(((len(block.factors), written.start() if written else np.inf), section))
+    return [section for _, section in sorted(ranked, key=lambda pair: pair[0]) if section.lines]
 
 
-def counted(analysis: Analysis, members: Mask | Index) -> tuple[int, int]:
-    """Return the rows and the events among some of the fitted rows, with their frequencies."""
+def by_period(analysis: Analysis, section: Section, time: str) -> Section:
+    """Repeat, for each of its periods, a line whose effect is a step function of time."""
+    if not analysis.spec.varies_with_time:
+        return section
+    used = [
+        (False,) * analysis.spec.additive + tuple(np.count_nonzero(line.contrasts, axis=0) > 0)
+        for line in section.lines
+    ]
+    periods = {columns: tuple(periods_of(analysis, np.array(columns))) for columns in set(used) if any(columns)}
+    # The reference level is split too if all the others share their periods, so that each ratio has both its counts.
+    shared = next(iter(periods.values())) if len(set(periods.values())) == 1 else ()
+    lines = []
+    for line, columns in zip(section.lines, used, strict=True):
+        own = periods.get(columns, shared)
+        lines += [line._replace(level=f"{line.level}, {one.text(time)}", period=one) for one in own] or [line]
+    return section._replace(lines=sorted(lines, key=lambda line: line.period.start if line.period else -np.inf))
+
+
+def comparisons(variables: Variables, labels: Labels) -> dict[int, Comparison]:
+    """Say what each covariate column's coefficient compares, if it is the contrast of a line of the table."""
+    by_column = {}
+    for section in sections(variables, labels):
+        for line in section.lines:
+            if (column := _column_of(line)) is None:
+                continue
+            cell = line.cell | section.held
+            title = section.variable if line.level == "per unit" else f"{section.variable}: {line.level}"
+            # A ratio of ratios rests on several cells.
+            cells = [section.held if section.is_interaction else cell]
+            captions = []
+            i = section.compared[0]
+            if not section.is_interaction and i in line.cell:
+                cells.append(cell | {i: variables.reference(i)})
+                captions = [variables.caption(i, one[i], labels) for one in cells]
+                title += f" vs {variables.level(i, variables.reference(i), labels)}"
+            by_column[column] = Comparison(title, cells, captions, section.is_conditional)
+    return by_column
+
+
+def counted(analysis: Analysis, members: Mask | Index, period: Period | None = None) -> tuple[int, int]:
+    """Return the rows and the events among some fitted rows, with their frequencies; in a period, those at risk."""
     data = analysis.rows.data
-    counts = frequencies(data)[members]
-    return int(counts.sum()), int(counts @ data.status[members])
+    counts, events = frequencies(data), data.status
+    if period is not None:
+        events = events & period.holds(data.time)
+        entered = data.start <= period.stop if period.has_stop and data.start_inclusive else data.start < period.stop
+        counts = counts * (entered & ((data.time > period.start) | period.holds(data.time)))
+    return int(counts[members].sum()), int(counts[members] @ events[members])

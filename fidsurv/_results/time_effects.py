@@ -3,30 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from numpy.typing import ArrayLike
+from scipy import linalg, stats
 
+from fidsurv._inference.confidence import Source, check_level
 from fidsurv._inference.curves import Curve, Path
 from fidsurv._inference.distribution import Tails
+from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inputs.analysis import Analysis
+from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import read_times
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.curve_tables import bounds_of_unknown, curve_table, limits_of, within_follow_up
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import joint_test
+from fidsurv._results.periods import periods_of
 from fidsurv._results.row_curves import (
     stratum_hazards,
     time_grid,
 )
 from fidsurv._types import Array
 
+Band = Literal["pointwise", "simultaneous"]
+
 # Enough for a smooth plot; under the mid rule each point costs two solves a draw.
 _CURVE_POINTS = 25
 
 
-def _columns(results: Fitted, term: str | None) -> list[int]:
+def curve_columns(results: Fitted, term: str | None) -> list[int]:
+    """Return the places in `weighted_columns` of a term, or of all that have a basis in time."""
     spec = results._analysis.spec
     if term is not None:
         return spec.column_vocabulary().select(term)
@@ -35,15 +44,46 @@ def _columns(results: Fitted, term: str | None) -> list[int]:
     return [i for i, basis in enumerate(spec.effects.bases) if basis is not None]
 
 
-def _effect_rows(results: Fitted, column: int, times: Array) -> Array:
-    """Return the contrasts that give one column's coefficient at some times."""
-    spec = results._analysis.spec
-    basis = np.ones((len(times), 1)) if spec.effects is None else spec.effects.at(times)
-    return basis * (spec.source == column)
+def changes_in_time(analysis: Analysis, weights: Array) -> Array:
+    """Return contrasts that are all 0 exactly if an effect, given as `weights` on `weighted_columns`, is constant."""
+    basis = analysis.rows.data.basis
+    rows = weights[analysis.spec.source] * (np.ones((1, 1)) if basis is None else basis)
+    # Take the changes from the first event time to a few others that span them all. Unlike principal components,
+    # these stay finite when the curve as a whole runs to infinity.
+    changes = rows - rows[0]
+    size = np.maximum(np.abs(rows).max(axis=0), 1e-300)
+    triangle, order = linalg.qr((changes / size).T, mode="r", pivoting=True)
+    spanning = changes[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)]]
+    return np.where(np.abs(spanning) > 1e-14 * size, spanning, 0)
+
+
+def _default_times(analysis: Analysis, columns: list[int]) -> Array:
+    """Return event times that are evenly spread by rank, and at least one in each period."""
+    times = np.quantile(analysis.rows.data.event_times, np.linspace(0, 1, _CURVE_POINTS), method="nearest")
+    places = np.arange(len(analysis.spec.weighted_columns))
+    periods = [period for column in columns for period in periods_of(analysis, places == column)]
+    return np.union1d(times, [period.first_event for period in periods if not period.holds(times).any()])
+
+
+def _band(results: Fitted, rows: Array, alpha: float) -> Array:
+    """Return limits that hold all of some distinct contrasts at once, (contrasts, 2)."""
+    fit = results._fit
+    if fit.interval == "calibrated":
+        return limits_of(Tails.of(results._distributions(rows, "mid")), alpha, "simultaneous")
+    if INTERVAL_RULES[fit.interval].source(fit.parameters.dim) is not Source.ROWS:
+        return limits_of(Tails.of(results._distributions(rows)), alpha, "simultaneous")
+    # With no draws to count, widen each interval by the milder of Bonferroni's and Scheffé's (1953) corrections.
+    rank = max(np.linalg.matrix_rank(rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)), 1)
+    scheffe = stats.chi2.sf(stats.chi2.isf(alpha, rank), 1)
+    return limit_values(results._distributions(rows), max(alpha / len(rows), scheffe))
 
 
 def coefficient_curve(
-    results: Fitted, term: str | None = None, times: Any = None, alpha: float = 0.05, band: str = "pointwise"
+    results: Fitted,
+    term: str | None = None,
+    times: ArrayLike | None = None,
+    alpha: float = 0.05,
+    band: Band = "pointwise",
 ) -> pd.DataFrame:
     """Return b(t) as `term, time, coef, lower, upper`.
 
@@ -52,28 +92,26 @@ def coefficient_curve(
     term : str, optional
         A term or one of its columns; by default all that change with time.
     times : float or array_like, optional
-        By default, up to 25 of the event times, evenly spread by rank.
+        By default, up to 25 of the event times, evenly spread by rank, and one in any period that those miss.
     alpha : float
         One less the confidence level.
     band : {"pointwise", "simultaneous"}
         A simultaneous band holds the whole curve, at the times asked for. A calibrated fit takes it from "mid".
+        A profile fit widens its pointwise limits by Bonferroni's or Scheffé's method, which errs on the safe side.
     """
-    if times is None:
-        times = np.unique(
-            np.quantile(results._analysis.rows.data.event_times, np.linspace(0, 1, _CURVE_POINTS), method="nearest")
-        )
-    grid, tables = read_times(times, results._analysis.spec), []
-    for column in _columns(results, term):
-        rows = _effect_rows(results, column, grid)
-        # The calibrated rule has a law for each time, but none for the whole curve.
-        swap = band != "pointwise" and results._fit.interval == "calibrated"
-        found = results._distributions(rows, "mid" if swap else None)
-        lower, upper = (
-            limit_values(found, alpha) if band == "pointwise" else limits_of(Tails.of(found), alpha, band)
-        ).T
-        coef = results._estimates(rows)[0]
-        name = results._analysis.spec.weighted_columns[column]
-        tables.append(pd.DataFrame({"term": name, "time": grid, "coef": coef, "lower": lower, "upper": upper}))
+    check_level("two-sided", alpha)
+    is_pointwise = choice("band", band, ("pointwise", "simultaneous")) == "pointwise"
+    spec, columns = results._analysis.spec, curve_columns(results, term)
+    grid = _default_times(results._analysis, columns) if times is None else read_times(times, spec)
+    basis = np.ones((len(grid), 1)) if spec.effects is None else spec.effects.at(grid)
+    tables = []
+    for column in columns:
+        # The times of one period share a contrast.
+        rows, place = np.unique(basis * (spec.source == column), axis=0, return_inverse=True)
+        limits = limit_values(results._distributions(rows), alpha) if is_pointwise else _band(results, rows, alpha)
+        values = np.column_stack([results._estimates(rows)[0], limits])[place.ravel()]
+        keys = {"term": spec.weighted_columns[column], "time": grid}
+        tables.append(pd.DataFrame(keys | dict(zip(("coef", "lower", "upper"), values.T, strict=True))))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -85,31 +123,24 @@ def test_constant(results: Fitted, term: str | None = None) -> pd.Series:
     Series
         `statistic`, `df` and `p`. Its ``attrs["method"]`` says which test it is.
     """
-    contrasts = []
-    for column in _columns(results, term):
-        rows = _effect_rows(results, column, results._analysis.rows.data.event_times)
-        # Changes from the first time to a few others that span them all: unlike principal components, these
-        # stay finite when the curve as a whole runs to infinity.
-        changes = rows - rows[0]
-        triangle, order = linalg.qr((changes / np.maximum(np.abs(rows).max(axis=0), 1e-300)).T, mode="r", pivoting=True)
-        contrasts.append(changes[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-9)]])
-    if not len(rows := np.vstack(contrasts)):
+    identity = np.eye(len(results._analysis.spec.weighted_columns))
+    rows = np.vstack([changes_in_time(results._analysis, identity[column]) for column in curve_columns(results, term)])
+    if not len(rows):
         raise ValueError(
             f"The coefficient of {term or 'every term'} is constant by construction. Give it a basis in t."
         )
-    rows = np.where(np.abs(rows) > 1e-14 * np.abs(rows).max(axis=0), rows, 0)
     test = joint_test(results, rows, np.zeros(len(rows)))
-    found = pd.Series({"statistic": test.statistic, "df": test.df, "p": test.p.value}, name=term)
-    found.attrs = {"method": test.method, "p_error": test.p.error}
-    return found
+    outcome = pd.Series({"statistic": test.statistic, "df": test.df, "p": test.p.value}, name=term)
+    outcome.attrs = {"method": test.method, "p_error": test.p.error}
+    return outcome
 
 
 def cumulative_regression(
     results: Fitted,
     term: str | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     alpha: float = 0.05,
-    band: str = "pointwise",
+    band: Band = "pointwise",
     *,
     stratum: Hashable = None,
     extrapolate: bool = False,
@@ -123,7 +154,7 @@ def cumulative_regression(
     if not spec.additive:
         raise ValueError("Cumulative regression functions belong to the additive model. Fit it with additive_fiducial.")
     hazards, tables = stratum_hazards(results, results.model._stratum_code(stratum)), []
-    for column in _columns(results, term):
+    for column in curve_columns(results, term):
         selected = spec.source == column
         curve = Curve(
             hazards,
@@ -134,6 +165,6 @@ def cumulative_regression(
         known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
         known += 0 if results._fit.parameters.is_estimable(results._fit.identity[selected]).all() else np.nan
         low, high = (side + known for side in bounds_of_unknown(curve.cumulative(grid)))
-        found = curve_table("estimate", low, high, alpha, band)
-        tables.append(pd.DataFrame({"term": spec.weighted_columns[column], "time": grid} | found))
+        limits = curve_table("estimate", low, high, alpha, band)
+        tables.append(pd.DataFrame({"term": spec.weighted_columns[column], "time": grid} | limits))
     return pd.concat(tables, ignore_index=True)

@@ -9,15 +9,14 @@ import numpy as np
 from fidsurv._inference.confidence import Figure
 from fidsurv._inputs.options import whole_number
 from fidsurv._models.base import Scale
+from fidsurv._results.digits import p_text
 from fidsurv._types import Array
 
 NOT_ESTIMABLE = "Not estimable"
-# Journals print nothing smaller.
-_LEAST_P = 0.001
 # Past this many decimals, or digits before the point, a number is easier to read with an exponent.
-_MOST_DIGITS = 6
+_MAX_DIGITS = 6
 # exp() overflows a little further on, and a finite limit must not be shown as 0 or infinite.
-_LARGEST_LOG = 700
+MAX_LOG = 700
 
 
 class Measure(NamedTuple):
@@ -25,6 +24,16 @@ class Measure(NamedTuple):
 
     scale: Scale
     is_ratio: bool
+
+    @classmethod
+    def for_curve(cls, scale: Scale, hazard_ratio: bool) -> Measure:
+        """Return what a plot of a coefficient shows, which may be a ratio only if the coefficient is its logarithm."""
+        if hazard_ratio and not cls(scale, True).is_logarithmic:
+            raise ValueError(
+                f"hazard_ratio=True needs the exponential link, and the coefficients of this model ({scale.model}) "
+                "are no log ratios. Leave it out to plot the coefficient itself."
+            )
+        return cls(scale, hazard_ratio)
 
     @property
     def is_logarithmic(self) -> bool:
@@ -39,7 +48,9 @@ class Measure(NamedTuple):
     @property
     def long(self) -> str:
         """Its name on an axis."""
-        return {"HR": "Hazard ratio", "OR": "Odds ratio"}[self.short] if self.is_ratio else self.scale.axis
+        if self.is_logarithmic:
+            return self.scale.axis.removeprefix("Log ").capitalize()
+        return "Hazard ratio" if self.is_ratio else self.scale.axis
 
     @property
     def events(self) -> str:
@@ -61,11 +72,11 @@ class Measure(NamedTuple):
         values, digits = self.of(coefficients), whole_number("digits", digits, 0, 15)
         # A ratio per gram would otherwise read 1.00 (1.00 to 1.00).
         while (
-            digits < _MOST_DIGITS and values[1] < values[2] and _number(values[1], digits) == _number(values[2], digits)
+            digits < _MAX_DIGITS and values[1] < values[2] and _number(values[1], digits) == _number(values[2], digits)
         ):
             digits += 1
         estimate, lower, upper = (
-            f"exp({log:.3g})" if self.is_logarithmic and _LARGEST_LOG < abs(log) < np.inf else _number(value, digits)
+            f"exp({log:.3g})" if self.is_logarithmic and MAX_LOG < abs(log) < np.inf else _number(value, digits)
             for log, value in zip(coefficients, values, strict=True)
         )
         return f"{estimate} ({lower} to {upper})"
@@ -77,17 +88,11 @@ def _number(value: float, digits: int) -> str:
         return "n/a"
     if np.isinf(value) or value == 0:
         return "0" if value == 0 else "∞" if value > 0 else "-∞"
-    if not 10.0**-_MOST_DIGITS <= abs(value) < 10.0**_MOST_DIGITS:
+    if not 10.0**-_MAX_DIGITS <= abs(value) < 10.0**_MAX_DIGITS:
         return f"{value:.1e}"
     return f"{value:.{digits if abs(value) >= 10.0**-digits else int(np.ceil(-np.log10(abs(value))))}f}"
 
 
-def p_text(p: Figure | None) -> str:
-    """Return a p-value. One that is only known to lie below a bound is shown as that, rounded up."""
-    if p is None or np.isnan(p.value):
-        return ""
-    if p.is_bound or p.value < _LEAST_P:
-        return f"<{max(np.ceil(round(p.value / _LEAST_P, 6)), 1) * _LEAST_P:.3f}"
-    text = ">0.99" if p.value > 0.99 else f"{p.value:.{3 if p.value < 0.1 else 2}f}"
-    # A reader wants to know on which side of 0.05 it lies.
-    return f"{p.value:.4f}" if text == "0.050" else text
+def p_cell(p: Figure | None) -> str:
+    """Return a p-value for a table, or nothing if there is no test."""
+    return "" if p is None else p_text(p.value, p.is_bound, journal=True)

@@ -15,7 +15,7 @@ from fidsurv import AliasedWarning, PHRegFiducial, additive_fiducial, univariabl
 from fidsurv._inference.confidence import Figure
 from fidsurv._models.cox import CoxModel
 from fidsurv._results.tables import Report
-from fidsurv._results.wording import Measure, p_text
+from fidsurv._results.wording import Measure, p_cell
 
 DATA, HR = cohort(80), "HR (95% CI)"
 
@@ -33,7 +33,7 @@ def test_a_trial_with_an_empty_arm():
     counts = data.groupby("dose", observed=True)["event"].agg(["size", "sum"]).astype(str)
     assert table.loc["dose"].iloc[:, :2].to_numpy().tolist() == counts.to_numpy().tolist()
     assert table[HR].iloc[1] == "Reference" and table[HR].iloc[3] == f"{high['hr']:.2f} (0 to {high['hr_upper']:.2f})"
-    assert table["p"].iloc[0] == p_text(Figure(results.pvalues["age"]))
+    assert table["p"].iloc[0] == p_cell(Figure(results.pvalues["age"]))
     assert "HR (80% CI)" in results.table(0.2) and reloaded(results).table().equals(table)
     named = results.table(labels={"age": "Age (years)", "low": "10 mg", ("dose", "high"): "20 mg"})
     assert list(named.index[[0, 2, 3]]) == [("Age (years)", "per unit"), ("dose", "10 mg"), ("dose", "20 mg")]
@@ -95,9 +95,11 @@ def test_an_effect_within_each_level_has_its_counts():
 def test_a_factors_p_value_is_that_of_its_term_and_a_spline_has_no_ratio():
     results = fit("time ~ site + bs(z, df=3) + arm", DATA[:40], time_varying={"arm": "t"}, interval="paper")
     table, tests = results.table(), results.wald_test_terms().table["pvalue"]
-    assert table["p (overall)"]["site", "A"] == p_text(Figure(tests["site"]))
-    assert table.loc[("z", "spline, 3 df"), [HR, "p"]].tolist() == ["", p_text(Figure(tests["bs(z, df=3)"]))]
-    assert table.loc[("arm", "1"), [HR, "p"]].tolist() == ["Varies with time", p_text(Figure(tests["arm"]))]
+    assert table["p (overall)"]["site", "A"] == p_cell(Figure(tests["site"]))
+    assert table.loc[("z", "spline, 3 df"), [HR, "p"]].tolist() == ["", p_cell(Figure(tests["bs(z, df=3)"]))]
+    trend = results.pvalues["arm:t"]
+    assert table.loc[("arm", "1"), [HR, "p"]].tolist() == ["Varies with time", p_cell(Figure(trend))]
+    assert table["p (overall)"]["arm", "0"] == p_cell(Figure(tests["arm"]))
 
 
 def test_what_the_data_cannot_tell_is_not_given_a_number():
@@ -152,7 +154,7 @@ def test_no_number_is_rounded_into_another_meaning(logs, expected):
 
 def test_a_p_value_that_is_a_bound_is_shown_as_one():
     values = [Figure(0.0496), Figure(0.0504), Figure(0.456), Figure(1), Figure(1e-9), Figure(2 / 201, 0, True)]
-    assert list(map(p_text, values)) == ["0.0496", "0.0504", "0.46", ">0.99", "<0.001", "<0.010"]
+    assert list(map(p_cell, values)) == ["0.0496", "0.0504", "0.46", ">0.99", "<0.001", "<0.010"]
 
 
 def test_each_term_alone_beside_its_adjusted_effect():

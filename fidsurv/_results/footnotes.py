@@ -1,0 +1,64 @@
+"""The sentences under a table or a forest plot, which are written for the reader of a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from fidsurv._inference.fit import Fit
+from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inputs.analysis import Analysis
+from fidsurv._results.terms import Labels
+from fidsurv._results.wording import Measure
+
+
+def _count(number: int, one: str, many: str) -> str:
+    return f"{number:,} {one if number == 1 else many}"
+
+
+def model_notes(analysis: Analysis, measure: Measure, labels: Labels) -> Iterator[str]:
+    """Name the model, and say which rows it used and which it dropped."""
+    spec, counts = analysis.spec, analysis.counts
+    events = _count(counts.events, measure.events.removesuffix("s"), measure.events)
+    facts = [f"{_count(counts.rows, 'row', 'rows')} with {events}"]
+    if "strata" in spec.given:
+        names = " and ".join(labels.get(part.text, part.text) for part in spec.sources.get("strata", ()))
+        facts.append(f"in {_count(counts.strata, *measure.scale.strata)}" + (f" by {names}" if names else ""))
+    if counts.tied_share:
+        facts.append(f"with ties={spec.ties!r}")
+    yield f"{measure.short}: {measure.long.lower()}. {measure.scale.model} model of {', '.join(facts)}."
+    if counts.dropped:
+        yield f"Dropped for missing values: {_count(counts.dropped, 'row', 'rows')}."
+    if counts.eventless_strata:
+        strata = _count(counts.eventless_strata, *measure.scale.strata)
+        yield f"With no {measure.events}, and so no bearing on the estimates: {strata}."
+    if "start" in spec.given:
+        yield "Rows are (start, stop] intervals, of which a subject may have several."
+    if "freq_weights" in spec.given:
+        yield "Rows are counted with their frequencies."
+    if constraints := [*analysis.model.constraints.labels, *(one.label for one in analysis.model.nonlinear)]:
+        yield f"Constraints on the coefficients: {'; '.join(dict.fromkeys(constraints))}."
+
+
+def method_notes(fit: Fit) -> tuple[str, ...]:
+    """Say where a fit's estimates, limits and p-values come from."""
+    return f"Limits and p-values: {INTERVAL_RULES[fit.interval].description}.", fit.estimator.description
+
+
+def joint_test_notes(meaning: str, methods: Iterable[str]) -> list[str]:
+    """Say what some joint tests ask and how they were made, if there are any."""
+    distinct = "; ".join(dict.fromkeys(methods))
+    return [f"{meaning} ({distinct})."] if distinct else []
+
+
+def open_interval_notes(measure: Measure, eventless: Iterable[str], any_open: bool) -> Iterator[str]:
+    """Explain open intervals, and why a level that is `eventless` has an estimate all the same."""
+    if not any_open:
+        return
+    extreme = "0 or ∞" if measure.is_ratio else "-∞ or ∞"
+    yield f"An interval that ends at {extreme} is open: the data set no limit on that side."
+    if names := "; ".join(dict.fromkeys(eventless)):
+        yield (
+            f"No {measure.events} occurred in: {names}. Maximum likelihood would give {extreme} there. The estimate "
+            f"shown is less extreme, because a group at some risk can have no {measure.events} by chance. It is only "
+            "a guide; the evidence is in the interval."
+        )
