@@ -18,6 +18,7 @@ from fidsurv._incidence_plot import plot_cumulative_incidence
 from fidsurv._model import FiducialResults, PHRegFiducial, load
 from fidsurv._pooling import PooledResults, pool
 from fidsurv._results.contrasts import Contrast
+from fidsurv._results.export import PaperTable
 from fidsurv._results.joint_tests import JointTestResults
 from fidsurv._screen import screen
 from fidsurv._simulate import simulate
@@ -34,6 +35,7 @@ __all__ = [
     "FiducialResults",
     "JointTestResults",
     "PHRegFiducial",
+    "PaperTable",
     "PooledResults",
     "SamplingWarning",
     "SlowFitWarning",

@@ -26,6 +26,7 @@ from fidsurv._results import (
     plots,
     prediction,
     residuals,
+    schoenfeld_plot,
     standardized,
     survival_plot,
     tables,
@@ -279,6 +280,7 @@ class FiducialResults(Fitted):
     plot_confidence_curve = plots.plot_confidence_curve
     plot_draws = plots.plot_draws
     plot_trace = plots.plot_trace
+    plot_schoenfeld = schoenfeld_plot.plot_schoenfeld
     plot_survival = survival_plot.plot_survival
     plot_coefficient_curve = plots.plot_coefficient_curve
     plot_cumulative_regression = plots.plot_cumulative_regression

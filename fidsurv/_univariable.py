@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fidsurv._exceptions import AliasedWarning, DataWarning, warn
+from fidsurv._exceptions import AliasedWarning, DataWarning, SolverError, warn
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
@@ -58,7 +58,7 @@ def _unadjusted(
     model = PHRegFiducial._from_analysis(analysis)
     try:
         results = model._results(model._options(options), labelled=True, quiet=True)
-    except ValueError as error:
+    except (ValueError, SolverError) as error:
         warn(f"{parts[0].variable} cannot be fitted alone. {error}", DataWarning)
         lines = [[NOT_ESTIMABLE if len(line.contrasts) else "Reference" for line in part.lines] for part in parts]
         return [SectionEstimates([LineEstimate(remark=remark) for remark in remarks]) for remarks in lines]

@@ -55,7 +55,8 @@ def write(ax: Axes, text: str, place: tuple[float, float], on: Any, shift: tuple
 
 def legend(ax: Axes, handles: Sequence[Line2D], names: Sequence[str]) -> None:
     """Name some lines."""
-    drawn = ax.legend(handles, [" "] * len(handles), frameon=False, fontsize=SMALL, ncols=1 + len(handles) // 9)
+    style: dict[str, Any] = {"framealpha": 0.75, "edgecolor": "none", "fontsize": SMALL}
+    drawn = ax.legend(handles, [" "] * len(handles), ncols=1 + len(handles) // 9, **style)
     # Set afterwards, since a legend drops labels that begin with an underscore.
     for text, name in zip(drawn.get_texts(), names, strict=True):
         text.set(text=textwrap.fill(str(name), WRAP), parse_math=False)

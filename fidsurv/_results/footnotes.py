@@ -10,6 +10,8 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.terms import Labels
 from fidsurv._results.wording import Measure
 
+_TIE_RULES = {"breslow": "Breslow's", "efron": "Efron's"}
+
 
 def _count(number: int, one: str, many: str) -> str:
     return f"{number:,} {one if number == 1 else many}"
@@ -19,15 +21,20 @@ def model_notes(analysis: Analysis, measure: Measure, labels: Labels) -> Iterato
     """Name the model, and say which rows it used and which it dropped."""
     spec, counts = analysis.spec, analysis.counts
     events = _count(counts.events, measure.events.removesuffix("s"), measure.events)
-    facts = [f"{_count(counts.rows, 'row', 'rows')} with {events}"]
+    rows = f"{_count(counts.rows, 'row', 'rows')} with {events}"
     if "strata" in spec.given:
         names = " and ".join(labels.get(part.text, part.text) for part in spec.sources.get("strata", ()))
-        facts.append(f"in {_count(counts.strata, *measure.scale.strata)}" + (f" by {names}" if names else ""))
-    if counts.tied_share:
-        facts.append(f"with ties={spec.ties!r}")
-    yield f"{measure.short}: {measure.long.lower()}. {measure.scale.model} model of {', '.join(facts)}."
+        rows += f", in {_count(counts.strata, *measure.scale.strata)}" + (f" by {names}" if names else "")
+    ties = f" Ties: {_TIE_RULES.get(spec.ties, spec.ties)} method." if counts.tied_share else ""
+    yield f"{measure.short}: {measure.long.lower()}. Model: {measure.scale.model}, fitted to {rows}.{ties}"
     if counts.dropped:
         yield f"Dropped for missing values: {_count(counts.dropped, 'row', 'rows')}."
+    if counts.zero_weights:
+        yield f"Dropped for a weight of 0: {_count(counts.zero_weights, 'row', 'rows')}."
+    if counts.clusters:
+        yield f"The limits and p-values allow for correlation within {_count(counts.clusters, 'cluster', 'clusters')}."
+    if "weights" in spec.given:
+        yield "The estimates are weighted; the counts are not."
     if counts.eventless_strata:
         strata = _count(counts.eventless_strata, *measure.scale.strata)
         yield f"With no {measure.events}, and so no bearing on the estimates: {strata}."

@@ -86,11 +86,11 @@ def read_labels(labels: Labels | None, *models: Variables, shown: Levels | None 
             words = [*levels, *sorted({level for own in levels.values() for level in own if isinstance(level, str)})]
             raise ValueError(f"The key {key!r} of labels is no variable or level of the model. {nearest(key, words)}")
     for pair in (pair for pair in given if isinstance(pair, tuple)):
-        if len(pair) != 2 or (name := typed.get(pair[0], pair[0])) not in levels:
+        if len(pair) != 2 or (name := typed.get(pair[0], str(pair[0]))) not in levels:
             advice = nearest(str(pair[0]) if pair else "", levels)
             raise ValueError(f"The key {pair!r} of labels is no pair of a variable and its level. {advice}")
         if pair[1] not in levels[name] and not (name in measured and isinstance(pair[1], numbers.Real)):
-            own = f"its levels are {listed(sorted(levels[name], pair=str))}" if levels[name] else "it has no levels"
+            own = f"its levels are {listed(sorted(levels[name], key=str))}" if levels[name] else "it has no levels"
             raise ValueError(f"The key {pair!r} of labels is no level of {name!r}: {own}.")
         checked[name, pair[1]] = given[pair]
     return checked
@@ -117,8 +117,11 @@ def time_label(analysis: Analysis, labels: Labels) -> str:
 
 
 def coefficient_labels(variables: Variables, labels: Labels) -> dict[str, str]:
-    """Return what the labels call each coefficient, as "Dose: 20 mg vs Placebo". One that they miss is left out."""
-    unlabelled = comparisons(variables, {})
-    columns = variables.analysis.spec.columns
-    changed = {columns[i]: one.title for i, one in comparisons(variables, labels).items() if one != unlabelled[i]}
-    return {name: labels[name] for name in variables.analysis.spec.names if name in labels} | changed
+    """Return what to call each coefficient, as "Dose: 20 mg vs Placebo". With no labels, each keeps its name."""
+    if not labels:
+        return {}
+    spec = variables.analysis.spec
+    titles = {spec.columns[i]: one.title for i, one in comparisons(variables, labels).items()}
+    # A coefficient that is named after its variable shares that variable's label.
+    shared = titles.keys() & set(map(variable_name, variables.factors))
+    return titles | {name: labels[name] for name in (*spec.columns, *spec.names) if name in labels.keys() - shared}

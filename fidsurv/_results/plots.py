@@ -40,8 +40,10 @@ def _named(results: Fitted, term: Combination | None, labels: Labels | None) -> 
     rows, constants = results._hypotheses(pd.Series(term) if isinstance(term, dict) else term)
     spelt = vocabulary.spelt(rows[0])
     written = term if isinstance(term, str) else spelt
-    # With an effect that changes with time, the coefficient alone is not the comparison that the labels describe.
-    return term, written if constants.any() or results._analysis.spec.varies_with_time else names.get(spelt, written)
+    # The labels describe a whole effect, of which a coefficient of a basis in time is only a part.
+    source = results._analysis.spec.source
+    is_part = (np.bincount(source)[source] > 1) @ (rows[0] != 0)
+    return term, written if constants.any() or is_part else names.get(spelt, written)
 
 
 def plot_forest(

@@ -12,7 +12,7 @@ from scipy import stats
 
 from fidsurv._inference.breslow import frequencies
 from fidsurv._inference.confidence import check_level
-from fidsurv._inference.proportional import _transformed as transformed_times
+from fidsurv._inference.proportional import transformed_times
 from fidsurv._results import drawing
 from fidsurv._results.digits import p_statement
 from fidsurv._results.fitted import Fitted

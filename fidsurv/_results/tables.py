@@ -137,7 +137,7 @@ class Report(NamedTuple):
         if any(line.period for part in self.sections for line in part.lines):
             yield f"A period's counts are the rows at risk in it, and the {self.measure.events} in it."
         eventless = [
-            f"{part.variable} {line.level}"
+            f"{part.variable}, {line.level}"
             for part, pairs in zip(self.sections, self.counts, strict=True)
             for line, pair in zip(part.lines, pairs, strict=True)
             if pair and pair[0] and not pair[1]

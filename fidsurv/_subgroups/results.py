@@ -10,6 +10,7 @@ import pandas as pd
 
 from fidsurv._inference.calibration.joint import JointTest
 from fidsurv._inputs.analysis import Analysis
+from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
 from fidsurv._results.cautions import cautions
 from fidsurv._results.export import PaperTable
@@ -103,6 +104,8 @@ class SubgroupResults:
     def __getitem__(self, label: Hashable) -> FiducialResults:
         if label in self.failures:
             raise ValueError(f"The subgroup {label!r} could not be fitted. {self.failures[label]}")
+        if label not in self.results:
+            raise KeyError(f"There is no subgroup {label!r}. The labels are {listed(self.results)}.")
         return self.results[label]
 
     def _interaction(self, by: tuple[str, ...], contrast: Array) -> JointTest:
@@ -221,7 +224,7 @@ class SubgroupResults:
             for note in method_notes(results._fit):
                 users.setdefault(note, []).append(" ".join(map(str, label if isinstance(label, tuple) else [label])))
         for note, names in users.items():
-            yield note if len(names) == len(self.results) else f"In {'; '.join(names)}. {note}"
+            yield note if len(names) == len(self.results) else f"{note.removesuffix('.')} (for {'; '.join(names)})."
 
     def _listing(self, term: str | None, alpha: float, digits: int, labels: Labels | None) -> _Listing:
         labels = read_labels(labels, self._variables, shown=self._levels() | {OVERALL: []})
