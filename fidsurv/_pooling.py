@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,10 @@ from fidsurv._types import Array
 
 # With fewer, the spread between imputations is too rough a guess for any allowance to be trusted.
 _FEWEST_IMPUTATIONS = 5
+
+
+def _all_draws(contrasts: list[Contrast]) -> Array:
+    return np.concatenate([one.draws for one in contrasts])
 
 
 class PooledResults:
@@ -103,10 +107,10 @@ class PooledResults:
         found = [one.contrast(combination, interval or self.interval) for one in self.results]
         spreads = np.array([one.se for one in found])
         estimate, se, mixture = self._pooled([one._estimate for one in found], spreads, [one._tails for one in found])
-        ratio, draws = Ratio(), pd.concat([one.draws for one in found])
+        ratio = Ratio()
         if isinstance(mapped := found[0]._ratio.distribution, Mapped):
             ratio = Ratio(float(mapped.forward(np.array(estimate.value))), mapped._replace(quantity=mixture))
-        return Contrast(str(draws.name), draws.to_numpy(), mixture, self._scale, estimate, se, ratio)
+        return Contrast(found[0].name, partial(_all_draws, found), mixture, self._scale, estimate, se, ratio)
 
     def summary(self, alpha: float = 0.05) -> FiducialSummary:
         """Return a statsmodels Summary, with `as_text`, `as_html` and `as_latex`."""

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from samples import cohort, fit, reloaded, tiny_separated
 from scipy import stats
 
-from fidsurv import AliasedWarning, SamplingWarning, pool
+from fidsurv import AliasedWarning, DataWarning, SamplingWarning, pool
 
 
 def test_identical_imputations_change_nothing():
@@ -78,3 +78,32 @@ def test_what_cannot_be_pooled(data):
             pool(fits)
     with pytest.warns(SamplingWarning, match="too few"):
         pool([results] * 2)
+
+
+@pytest.mark.parametrize(
+    "other,what",
+    [
+        ({"bounds": (0, 0.3)}, "constraints"),
+        ({"ties": "efron"}, "ties"),
+        ({"strata": "site"}, "strata"),
+        ({"strata": None}, "arguments"),
+        ({"start": "start"}, "arguments"),
+        ({"estimate": "firth"}, "estimate"),
+    ],
+)
+def test_fits_of_another_model_are_refused_in_any_order(data, other, what):
+    fits = [fit("time ~ z", data, strata="g")] * 4 + [fit("time ~ z", data, **{"strata": "g"} | other)]
+    for order in (fits, fits[::-1]):
+        with pytest.raises(ValueError, match=f"differ in their {what}"):
+            pool(order)
+
+
+def test_one_name_with_two_meanings(data):
+    with pytest.raises(ValueError, match="levels of site"):
+        pool([fit("time ~ site", data, subset=f"site != '{level}'") for level in "AB"])
+    with pytest.warns(DataWarning, match="knots"):
+        pool([fit("time ~ bs(z, df=1, degree=1)", data.assign(z=data["z"] + k)) for k in range(5)])
+    with pytest.warns(DataWarning, match="from 56 to 60 rows"):
+        pool([fit("time ~ z", data[k:]) for k in range(5)])
+    spellings = [{"bounds": (0, None)}, {"constraints": "2 * z >= 0", "strata": None}]
+    assert pool([fit("time ~ z", data, **one) for one in spellings] * 10).params["z"] > 0

@@ -14,7 +14,6 @@ from fidsurv._inference.breslow import frequencies
 from fidsurv._inference.observed import kaplan_meier, weight_before
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._models.cox import CoxModel
-from fidsurv._spaces.cox import recession_cone
 from fidsurv._types import Array, Mask, SurvivalData
 
 TRANSFORMS = ("km", "rank", "identity", "log")
@@ -47,7 +46,7 @@ class TrendTest:
         unconstrained = CoxModel(LinearConstraints(np.empty((0, len(names))), np.empty(0), ()), ())
         problem = FiducialProblem(data, unconstrained, names, True)
         to_coefficients = problem.coordinates.transform
-        cone = recession_cone(problem.risk, problem.coordinates)
+        cone = problem.cone
         finite_axes = linalg.null_space(cone.span.T) if cone.dim else np.eye(len(to_coefficients))
         dim = finite_axes.shape[1]
 

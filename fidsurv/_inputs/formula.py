@@ -172,6 +172,9 @@ def read_argument(role: str, value: Any, table: Table, scope: Mapping[str, Any])
         if (names and (len(value) != len(table) or value[0] in table)) or isinstance(value[0], pd.Series | np.ndarray):
             return tuple(read_argument(role, part, table, scope)[0] for part in value)
     if not isinstance(value, str):
+        # So strata=df["site"] means strata="site", also for new rows and where a covariate uses that column.
+        if name := table.source_of(value):
+            return (Expression.naming(name),)
         return (Expression.naming(table.attach(role, value), str(getattr(value, "name", None) or role)),)
     expression = Expression.parse(value, table, scope)
     if (several or role == "groups") and not expression.is_column:

@@ -59,8 +59,9 @@ def _evaluate(
     return learnt, values
 
 
-def _is_text(argument: Any) -> bool:
-    return isinstance(argument, str) or (isinstance(argument, list | tuple) and isinstance(argument[0], str))
+def _is_named(argument: Any, parts: tuple[Expression, ...], table: Table) -> bool:
+    """Tell whether new rows can supply what an argument gave, which they cannot if it was a bare vector."""
+    return isinstance(argument, str) or all(name in table.own for part in parts for name in part.columns)
 
 
 def _read(
@@ -114,7 +115,11 @@ def _read(
         cluster=strata_of(values["groups"])[0] if "groups" in values else None,
         weight=selection.weight,
     )
-    for_new_rows = [role for role in sources if role not in ("status", "groups") and _is_text(arguments[role])]
+    for_new_rows = [
+        role
+        for role, parts in sources.items()
+        if role not in ("status", "groups") and _is_named(arguments[role], parts, table)
+    ]
     spec = Specification(
         formula=formula,
         response=sources["time"][0].text,

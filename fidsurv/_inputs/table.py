@@ -170,6 +170,16 @@ class Table:
             column = column.iloc[place]
         return column.set_axis(self.index)
 
+    def source_of(self, values: Any) -> str | None:
+        """Return the name of the data's own column that a Series is a copy of, if there is one."""
+        name = getattr(values, "name", None)
+        if not isinstance(name, str) or self._columns.get(name) is None or name not in self.own:
+            return None
+        try:
+            return name if self[name].equals(self.aligned(values, name)) else None
+        except ValueError:
+            return None
+
     def attach(self, name: str, values: Any) -> str:
         """Add a vector as a column, and return a name for it that no other column has."""
         column = self.aligned(values, name)

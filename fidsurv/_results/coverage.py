@@ -14,10 +14,11 @@ import pandas as pd
 
 from fidsurv._exceptions import SamplingWarning, SlowFitWarning, warn
 from fidsurv._inference.calibration.replicates import Replicator, replicate_limits
-from fidsurv._inference.confidence import check_level
+from fidsurv._inference.confidence import Source, check_level
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.options import choice, entropy_from, whole_number
 from fidsurv._inputs.table import listed, nearest
+from fidsurv._results.cautions import can_calibrate
 from fidsurv._results.fitted import Fitted
 from fidsurv._samplers.driver import MOST_STORED
 from fidsurv._samplers.progress import Progress
@@ -30,6 +31,8 @@ _MAX_SIMULATIONS = 100_000
 # The first data sets are timed for so many processor seconds, and a check that then looks longer than the second warns.
 _TIMED_SECONDS = 1.0
 _LONG_SECONDS = 45
+# With more data sets than this, sampling a large model on each takes minutes.
+_FEW_SIMULATIONS = 20
 
 
 def _number(value: object) -> float:
@@ -64,6 +67,21 @@ def _read_truth(results: Fitted, truth: Any) -> Array:
         if (np.maximum(constraint.lower - value, value - constraint.upper) > _ON_CONSTRAINT * (1 + abs(value))).any():
             raise ValueError(f"The true coefficients break the {constraint.label}. Give others with truth=.")
     return values
+
+
+def _read_rules(results: Fitted, intervals: str | Sequence[str] | None) -> list[str]:
+    fit = results._fit
+    applies = {"profile": results._problem.has_profiles, "calibrated": can_calibrate(results._analysis)}
+    allowed = [name for name in INTERVAL_RULES if applies.get(name, True) or name == fit.interval]
+    if intervals is None and not fit.reads_draws:
+        return [fit.interval]
+    if intervals is None:
+        # With one free coefficient the profile law is the paper's.
+        return [name for name in allowed if name != "profile" or fit.parameters.dim > 1 or name == fit.interval]
+    rules = [choice("intervals", name, INTERVAL_RULES) for name in np.atleast_1d(intervals).tolist()]
+    if not rules or not set(rules) <= set(allowed):
+        raise ValueError(f"For this model, intervals must name one or more of {listed(allowed)}, not {intervals!r}.")
+    return list(dict.fromkeys(rules))
 
 
 def _summarise(ends: Array, truth: float) -> dict[str, float]:
@@ -141,7 +159,7 @@ def check_coverage(
     n_sims : int
         The number of data sets. With 500, a miss rate of 2.5% has an error of 0.7 points. At most 100,000.
     intervals : str or list of str, optional
-        By default, every rule that the model allows.
+        By default, every rule that the model allows; but only "profile" for a large fit, which has made no draws.
     alpha : float
         One less the confidence level.
     n_draws : int
@@ -161,23 +179,27 @@ def check_coverage(
         infinite end, and `n_sims` counts the data sets that gave an interval.
     """
     check_level("two-sided", alpha)
-    data, model, names = results._analysis.rows.data, results._analysis.model, results._analysis.spec.names
+    data, model = results._analysis.rows.data, results._analysis.model
+    names = results._analysis.spec.names
     if not names:
         raise ValueError("This model has no coefficient, so there is no interval to check. Add a covariate.")
-    if intervals is None:
-        intervals = [name for name in INTERVAL_RULES if name != "calibrated" or model.concave]
-    rules = [choice("intervals", name, INTERVAL_RULES) for name in np.atleast_1d(intervals).tolist()]
-    if not rules:
-        raise ValueError(f"intervals is empty. Name one or more of {listed(INTERVAL_RULES)}.")
+    if data.cluster is not None or data.weight is not None:
+        raise ValueError(
+            "check_coverage simulates independent, unweighted rows, so it cannot check a fit with groups= or weights=. "
+            "To check the design alone, fit without them."
+        )
+    rules = _read_rules(results, intervals)
     n_sims = whole_number("n_sims", n_sims, 1, _MAX_SIMULATIONS)
     n_draws = whole_number("n_draws", n_draws, int(np.ceil(2 / alpha)), MOST_STORED // max(len(names), 5))
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024, 1024):
         raise ValueError("n_jobs must not be 0. Pass a number of processes, or -1 for every core.")
     true = _read_truth(results, truth)
     replicator = Replicator.of(data, model, true)
-    options = replace(
-        results._fit.options, n_draws=n_draws, interval="paper", estimate="median", n_jobs=1, progress=False
-    )
+    options = replace(results._fit.options, n_draws=n_draws, n_jobs=1, progress=False)
+    sampled = [name for name in rules if INTERVAL_RULES[name].source(results._fit.parameters.dim) is not Source.ROWS]
+    if sampled and not results._fit.reads_draws and n_sims > _FEW_SIMULATIONS:
+        # One data set alone may take long, so this cannot wait for the timing.
+        warn(f"{listed(sampled)} will run the sampler on each of {n_sims:,} data sets, which is slow.", SlowFitWarning)
     limits_of = partial(replicate_limits, replicator, model, names, options, rules, alpha)
     seeds = np.random.SeedSequence(entropy_from(seed)).generate_state(n_sims, np.uint64).tolist()
     found: list[Array] = []

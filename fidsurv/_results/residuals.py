@@ -12,6 +12,8 @@ from fidsurv._exceptions import AliasedWarning, warn
 from fidsurv._geometry.coordinates import triangular_factor
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.breslow import Breslow
+from fidsurv._inference.deferred import has_draws
+from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.problem import numerical_work
 from fidsurv._inference.proportional import TRANSFORMS, TrendTest
 from fidsurv._inputs.options import choice
@@ -114,11 +116,23 @@ def get_distribution(results: Fitted) -> Any:
     return results.model.get_distribution(results._point())
 
 
-def _standard_errors(results: Fitted, x: Array) -> Array:
-    sample = results._fit.law.draws
-    root = triangular_factor((sample.finite - sample.finite.mean(axis=0)) / np.sqrt(len(sample.finite) - 1))
-    escape = np.linalg.norm(x @ triangular_factor(sample.escape).T, axis=1) / np.sqrt(len(sample.escape))
-    return np.where(escape > 1e-8 * sample.scales(x), np.inf, np.linalg.norm(x @ root.T, axis=1))
+def _standard_errors(results: Fitted, x: Array) -> Array | None:
+    """Return those of many rows' log hazard ratios at once; None where each row would need its own design effect."""
+    fit = results._fit
+    if not has_draws(fit.law):
+        return None
+    if not fit.reads_draws and isinstance(fit.estimator, FirthEstimator):
+        errors = np.sqrt(np.abs((x @ fit.estimator.covariance * x).sum(axis=1)))
+    else:
+        finite = fit.law.draws.finite
+        root = triangular_factor((finite - finite.mean(axis=0)) / np.sqrt(len(finite) - 1))
+        errors = np.linalg.norm(x @ root.T, axis=1)
+    if fit.reads_draws or results._analysis.kept_rows is None:
+        directions = triangular_factor(fit.law.draws.escape).T / np.sqrt(len(fit.law.draws.escape))
+    else:
+        directions = fit.parameters.transform @ results._problem.cone.span
+    # A row that moves along a recession direction has no finite spread.
+    return np.where(np.linalg.norm(x @ directions, axis=1) > 1e-8 * fit.parameters.scales(x), np.inf, errors)
 
 
 def _holds_rows(results: Fitted, first: Any, pred_type: str) -> bool:
@@ -143,8 +157,8 @@ def predict(
 ) -> Prediction:
     """Predict at the estimates, as PHReg does.
 
-    Survival here is Breslow's step function at `params`. `predict_survival` has limits, and gives the median of the
-    draws instead, so the two differ a little, and most in a group with no events.
+    Survival here is exp(-H), for Breslow's cumulative hazard H at `params`. `predict_survival` has limits, and
+    follows the fit's own rule for curves, so the two differ a little.
 
     Parameters
     ----------
@@ -165,6 +179,7 @@ def predict(
     -------
     Prediction
         With `predicted_values`, and for "lhr" `standard_errors`. They are NaN where the data cannot tell.
+        With clusters or weights there are no standard errors here: `contrast` gives a row's.
     """
     if exog is None and _holds_rows(results, endog, pred_type):
         endog, exog = None, endog
@@ -180,8 +195,10 @@ def predict(
     by_row, by_time = len(values) == len(profiles.x), None if endog is None else np.ravel(endog)
     index = profiles.table.index if by_row else by_time
     linear = x is not None and pred_type.lower() == "lhr" and results._analysis.model.log_linear
-    errors = results._wrapped(_standard_errors(results, x) + blank, index) if x is not None and linear else None
-    return Prediction(results._wrapped(values, index, by_time), errors)
+    errors = _standard_errors(results, x) if x is not None and linear else None
+    return Prediction(
+        results._wrapped(values, index, by_time), None if errors is None else results._wrapped(errors + blank, index)
+    )
 
 
 def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.DataFrame:
@@ -207,6 +224,11 @@ def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.Data
     if results._analysis.spec.varies_with_time:
         raise ValueError("This model's effects already change with time. Use test_constant.")
     spec, data = results._analysis.spec, results._analysis.rows.data
+    if data.cluster is not None or data.weight is not None:
+        raise ValueError(
+            "This test takes the rows as independent and equally weighted, which with groups= or weights= they are "
+            "not. Fit the effect with time_varying=, as in {'dose': 'np.log(t)'}, and use test_constant."
+        )
     with numerical_work(data, spec.names):
         test = TrendTest(data, spec.names, choice("transform", transform, TRANSFORMS))
     places, margins = np.arange(len(spec.names)), spec.margins()

@@ -5,15 +5,18 @@ from __future__ import annotations
 import functools
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from fidsurv._geometry.ties import TIE_RULES
 from fidsurv._inference.breslow import frequencies
+from fidsurv._inference.estimators import FirthEstimator, PredictiveEstimator
+from fidsurv._inference.exact.law import ExactLaw
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inference.profile.law import ProfileLaw
 from fidsurv._inputs.analysis import Analysis, PatientRows
 from fidsurv._inputs.design import Design
 from fidsurv._inputs.formula import ROLES
@@ -25,6 +28,7 @@ _PLAIN: dict[object, type | tuple[type, ...]] = {
     str: str,
     type(None): type(None),
     pd.Index: pd.Index,
+    Hashable: Hashable,
 }
 _ARRAY_KINDS = {np.float64: "iuf", np.intp: "iu", np.bool_: "b"}
 
@@ -124,6 +128,9 @@ def check_fit(fit: Fit, width: int) -> None:
     vectors += [finding.contrast for finding in fit.findings]
     matrices = [parameters.null_space, parameters.transform, parameters.constraints.rows.T]
     matrices += [fit.separation.T, fit.free_separation.T]
+    if isinstance(fit.estimator, FirthEstimator | PredictiveEstimator):
+        vectors.append(fit.estimator.point)
+        matrices.append(fit.estimator.covariance)
     if fit.maximum is not None:
         vectors.append(fit.maximum.params)
         matrices.append(fit.maximum.covariance)
@@ -132,4 +139,11 @@ def check_fit(fit: Fit, width: int) -> None:
     _require(all(matrix.ndim == 2 and len(matrix) == width for matrix in matrices), mismatch)
     _require(len(fit.separation) == len(fit.free_separation) == 2, mismatch)
     _require(parameters.constraints.bounds.shape == (len(parameters.constraints.labels),), mismatch)
+    if isinstance(fit.law, ExactLaw):
+        ends = fit.law.ends
+        cells = len(ends.edges) - 1
+        shapes = (ends.bounds.shape, ends.log_atoms.shape, ends.log_scale.shape[-1:], ends.density.shape[:2])
+        _require(shapes == ((2,), (2,), (cells,), (2, cells)), "its table of the exact law is not whole")
+    for law in (finding.record for finding in fit.findings if isinstance(finding.record, ProfileLaw)):
+        _require(law.values.shape == law.scores.shape and law.open_side in (-1, 0, 1), "a profile law is not whole")
     _require({fit.interval, fit.prediction_interval} <= INTERVAL_RULES.keys(), "its interval rule is unknown")

@@ -165,7 +165,7 @@ def _model(model: RiskModel) -> RiskModel:
     return replace(model, nonlinear=tuple(nonlinear))
 
 
-def without_rows(analysis: Analysis) -> Analysis:
+def without_patient_data(analysis: Analysis) -> Analysis:
     """Return a model that holds nothing of its rows but their counts, the levels of factors, centres and knots."""
     spec = analysis.spec
     repeated = _REPEATED_ROWS.intersection(spec.given)

@@ -97,8 +97,8 @@ def test_every_rule_has_a_row_whatever_the_number_of_jobs():
     table = results.check_coverage({"arm": 0}, 2, n_draws=100)
     with parallel_config(backend="threading"):
         pd.testing.assert_frame_equal(results.check_coverage({"arm": 0}, 2, n_draws=100, n_jobs=2), table)
-    assert list(table.loc["z"].index) == ["paper", "mid", "conservative", "calibrated"] and len(table) == 12
-    assert table["truth"].tolist()[::4] == [0, *results.params.iloc[1:]] and (table["n_sims"] == 2).all()
+    assert list(table.loc["z"].index) == ["profile", "paper", "mid", "conservative", "calibrated"] and len(table) == 15
+    assert table["truth"].tolist()[::5] == [0, *results.params.iloc[1:]] and (table["n_sims"] == 2).all()
 
 
 def test_data_sets_without_an_interval_are_counted():
@@ -116,3 +116,33 @@ def test_a_truth_that_cannot_be_is_refused(results):
         with pytest.raises(ValueError, match=words):
             fitted.check_coverage(truth)
     assert list(linear.check_coverage(1, 1, n_draws=40).loc["arm"].index) == ["paper", "mid", "conservative"]
+
+
+def test_a_constant_offset_changes_no_simulation_under_another_link():
+    def table(offset):
+        results = fit("time ~ arm", cohort(30).assign(k=offset), offset="k", link="linear")
+        return results.check_coverage(2.0, 4, intervals="paper", n_draws=40)
+
+    assert_allclose(table(8.0), table(0.0), rtol=1e-6)
+
+
+def test_the_multiprocessing_back_end():
+    from joblib import parallel_config
+
+    results = fit("time ~ arm", cohort(30))
+    with parallel_config(backend="multiprocessing"):
+        table = results.check_coverage(n_sims=4, intervals="paper", n_jobs=2)
+    pd.testing.assert_frame_equal(table, results.check_coverage(n_sims=4, intervals="paper"))
+
+
+def test_sizes_are_refused_or_announced(results):
+    for size in ({"n_sims": 10**10}, {"n_draws": 10**9}):
+        with pytest.raises(ValueError, match="limit"):
+            results.check_coverage(**size)
+    # Warnings are errors here, so each check stops at its warning.
+    with pytest.raises(fidsurv.SlowFitWarning, match="100,000 data sets will take about"):
+        results.check_coverage(n_sims=100_000, intervals="profile", progress=False)
+    with pytest.raises(fidsurv.SlowFitWarning, match="'mid' will run the sampler"):
+        fit("time ~ arm + z", cohort(), estimate="firth").check_coverage(intervals="mid")
+    with pytest.raises(ValueError, match="one or more of 'paper'"):
+        fit("time ~ arm + z", cohort(), bounds=3).check_coverage(intervals="profile")

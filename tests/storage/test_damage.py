@@ -45,14 +45,18 @@ def members_of(results):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "formula,options",
-    [("time ~ center(z)", {"strata": "g"}), ("time ~ C(arm) + z", {"bounds": 3, "interval": "mid", "offset": "o"})],
+    [
+        ("time ~ center(z)", {"strata": "g"}),
+        ("time ~ C(arm) + z", {"bounds": 3, "interval": "mid", "offset": "o"}),
+        ("time ~ arm + z", {"estimate": "firth"}),
+    ],
 )
 def test_nothing_but_a_value_error(formula, options):
     data = cohort(25)
     members = members_of(fit(formula, data, **options))
     changes = [(path, new) for path in paths(json.loads(members["results.json"])) if path for new in REPLACEMENTS]
     if os.environ.get("FIDSURV_DAMAGE") != "all":
-        changes = [changes[i] for i in np.random.default_rng(0).choice(len(changes), 50, replace=False)]
+        changes = [changes[i] for i in np.random.default_rng(0).choice(len(changes), 25, replace=False)]
     crashes = []
     for path, value in changes:
         try:

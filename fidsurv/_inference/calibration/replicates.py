@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -12,9 +14,11 @@ from fidsurv._exceptions import FidsurvWarning, SolverError
 from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.calibration.scenario import Scenario, continues_rows
-from fidsurv._inference.confidence import limits
-from fidsurv._inference.fit import FitOptions
-from fidsurv._inference.fitting import fit_model
+from fidsurv._inference.confidence import Source, limits
+from fidsurv._inference.far.extended import whole_distribution
+from fidsurv._inference.far.table import with_far_tails
+from fidsurv._inference.fit import Fit, FitOptions
+from fidsurv._inference.fitting import estimated
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._kernel.null_design import NullDesign
@@ -45,9 +49,12 @@ class Replicator:
 
     def draw(self, rng: Generator) -> SurvivalData:
         """Return one data set. Its times are the numbers of the groups, which is all that a partial likelihood sees."""
-        design, risk, (uniforms, exits) = self.design, self.scenario.risk, self.scenario.randomness(rng, 1)
+        design, risk = self.design, self.scenario.risk
+        uniforms, exits = self.scenario.randomness(rng, 1)
         tables = NumpySimulator(design).draw(self.log_risk, uniforms, exits)
-        left, last, rows = design.size.copy(), design.last.copy(), []
+        left = design.size.copy()
+        last = design.last.copy()
+        rows = []
         last[design.failed] = exits[0]
         for g, (_, failing) in enumerate(tables):
             for spell in design.begin[g] + np.flatnonzero(failing[0]):
@@ -75,6 +82,21 @@ class Replicator:
         )
 
 
+def _cheapest(options: FitOptions, problem: FiducialProblem, intervals: list[str]) -> FitOptions:
+    """Return the options of a fit that serves some rules, and starts no sampler unless one of them reads it."""
+    dim = problem.parameters.dim
+    if dim > 1 and problem.has_profiles and all(INTERVAL_RULES[name].source(dim) is Source.ROWS for name in intervals):
+        return replace(options, interval="profile", estimate="firth")
+    return replace(options, interval="paper", estimate="median")
+
+
+def _limits(fit: Fit, problem: FiducialProblem, rule: str, row: Array, alpha: float) -> list[float]:
+    # A profile law is traced further only if alpha needs it. The few draws of a replicate are read as they are.
+    counted = replace(fit, far_tails=False)
+    distribution = whole_distribution(counted, rule, row, partial(with_far_tails, fit, problem))
+    return [end.value for end in limits(distribution, alpha)]
+
+
 def replicate_limits(
     replicator: Replicator,
     model: RiskModel,
@@ -96,14 +118,11 @@ def replicate_limits(
             problem = FiducialProblem(data, model, names, options.standardize)
         except ValueError:
             return found
-        try:
-            fit = fit_model(data, model, names, options)
+        with suppress(SolverError), numerical_work(data, names):
+            fit = estimated(problem, _cheapest(options, problem, intervals))
             known = fit.parameters.estimable
-            for i, rule in enumerate(INTERVAL_RULES[name] for name in intervals):
-                if rule.lacks(fit, rows := fit.identity[known]):
-                    with numerical_work(data, names):
-                        fit = rule.prepared(fit, problem, rows)
-                found[known, i] = [[end.value for end in limits(rule.distribution(fit, row), alpha)] for row in rows]
-        except SolverError:
-            pass
+            for i, name in enumerate(intervals):
+                if INTERVAL_RULES[name].lacks(fit, fit.identity[known]):
+                    fit = INTERVAL_RULES[name].prepared(fit, problem, fit.identity[known])
+                found[known, i] = [_limits(fit, problem, name, row, alpha) for row in fit.identity[known]]
     return found
