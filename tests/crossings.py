@@ -373,7 +373,7 @@ def screened(model):
 @method(other_reference, weight=0.4)
 def coverage(model):
     return model.fit().check_coverage(
-        None, 2, intervals=["profile"][: "link" not in model.options] or "paper", n_draws=40, progress=False
+        None, 2, intervals=model.options.get("interval", "profile"), n_draws=40, progress=False
     )
 
 

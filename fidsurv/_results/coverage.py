@@ -190,13 +190,15 @@ def check_coverage(
         )
     rules = _read_rules(results, intervals)
     n_sims = whole_number("n_sims", n_sims, 1, _MAX_SIMULATIONS)
-    n_draws = whole_number("n_draws", n_draws, int(np.ceil(2 / alpha)), MOST_STORED // max(len(names), 5))
+    sampled = [name for name in rules if INTERVAL_RULES[name].source(results._fit.parameters.dim) is not Source.ROWS]
+    n_draws = whole_number(
+        "n_draws", n_draws, int(np.ceil(2 / alpha)) if sampled else 1, MOST_STORED // max(len(names), 5)
+    )
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024, 1024):
         raise ValueError("n_jobs must not be 0. Pass a number of processes, or -1 for every core.")
     true = _read_truth(results, truth)
     replicator = Replicator.of(data, model, true)
     options = replace(results._fit.options, n_draws=n_draws, n_jobs=1, progress=False)
-    sampled = [name for name in rules if INTERVAL_RULES[name].source(results._fit.parameters.dim) is not Source.ROWS]
     if sampled and not results._fit.reads_draws and n_sims > _FEW_SIMULATIONS:
         # One data set alone may take long, so this cannot wait for the timing.
         warn(f"{listed(sampled)} will run the sampler on each of {n_sims:,} data sets, which is slow.", SlowFitWarning)
