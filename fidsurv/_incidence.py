@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
+import itertools
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from fidsurv._inference.aalen_johansen import AalenJohansen
 from fidsurv._inference.breslow import frequencies
 from fidsurv._inference.curves import Curve
-from fidsurv._inputs.profiles import read_times
+from fidsurv._inference.distribution import Tails
+from fidsurv._inputs.profiles import Profiles
 from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
-from fidsurv._results.curve_tables import curve_table, within_follow_up
+from fidsurv._results.curve_limits import moved_curves
+from fidsurv._results.curve_tables import Band, Reading, long_table, summarise
 from fidsurv._results.row_curves import (
+    NewRows,
+    PerRow,
+    RowCurve,
+    Times,
+    check_lines,
+    check_rule,
+    new_rows,
+    optional_times,
     row_curves,
 )
-from fidsurv._types import Array, Index
+from fidsurv._types import Array
+
+Cause = TypeVar("Cause", bound=Hashable)
 
 
-def _check(causes: Mapping[Hashable, FiducialResults]) -> None:
+def _check(causes: Mapping[Cause, FiducialResults]) -> None:
     if (
         not isinstance(causes, Mapping)
         or not causes
@@ -48,89 +63,135 @@ def _check(causes: Mapping[Hashable, FiducialResults]) -> None:
         failed |= own.data.status
 
 
-def _aalen_johansen(curves: Sequence[Curve], orders: Sequence[Index], times: Array) -> Array:
-    """Return each cause's incidence, (causes, draws, times), by the product over all causes' event times."""
-    grid = reduce(np.union1d, [curve.event_times for curve in curves])
-    grid = grid[grid <= times.max()]
-    cell = np.searchsorted(grid, times, side="right")
-
-    def hazards(at: Array) -> Array:
-        return np.array([curve.cumulative(at)[order] for curve, order in zip(curves, orders, strict=True)])
-
-    def chances(before: Array, after: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            chance = np.nan_to_num(-np.expm1(before - after))
-        # Causes that take everyone left at one time are drawn apart, and so can add up to more than 1.
-        return chance / np.maximum(chance.sum(axis=0), 1)
-
-    def from_zero(values: Array, first: float = 0.0) -> Array:
-        return np.concatenate([np.full((*values.shape[:-1], 1), first), values], axis=-1)
-
-    at_events = from_zero(hazards(grid))
-    steps = chances(at_events[..., :-1], at_events[..., 1:])
-    alive = from_zero(np.cumprod(np.maximum(1 - steps.sum(axis=0), 0), axis=1), 1.0)
-    incidence = from_zero(np.cumsum(alive[:, :-1] * steps, axis=2))
-    return incidence[..., cell] + alive[:, cell] * chances(at_events[..., cell], hazards(times))
+def _product(causes: Sequence[Hashable], curves: Sequence[Curve]) -> AalenJohansen:
+    """Pair the causes' draws. They are independent, but fits with one seed share random numbers until shuffled."""
+    size = min((curve.n_draws for curve in curves if curve.n_draws > 1), default=1)
+    streams = (np.random.default_rng(zlib.crc32(str(cause).encode())) for cause in causes)
+    orders = [rng.permutation(max(curve.n_draws, size))[:size] for rng, curve in zip(streams, curves, strict=True)]
+    return AalenJohansen(curves, orders)
 
 
-def _tables(
-    causes: Mapping[Hashable, FiducialResults],
-    newdata: Any,
-    times: Any,
-    alpha: float,
-    band: str,
-    strata: Any = None,
-    offset: Any = None,
-    extrapolate: bool = False,
-) -> dict[Hashable, list[pd.DataFrame]]:
-    """Return, for each cause, a table for each row."""
-    tables: dict[Hashable, list[pd.DataFrame]] = {cause: [] for cause in causes}
-    for found in zip(
-        *(row_curves(results, newdata, strata, offset, "Fit fewer covariates.") for results in causes.values()),
-        strict=True,
-    ):
-        label, curves = found[0][0], [curve for _, curve in found]
-        grid = reduce(np.union1d, [curve.event_times for curve in curves])
-        grid = grid if times is None else read_times(times, next(iter(causes.values()))._analysis.spec)
-        # The causes are independent, but fits with one seed share their random numbers until these are shuffled.
-        streams = (np.random.default_rng(zlib.crc32(str(cause).encode())) for cause in causes)
-        size = min(curve.n_draws for curve in curves)
-        orders = [rng.permutation(curve.n_draws)[:size] for rng, curve in zip(streams, curves, strict=True)]
-        known = within_follow_up(np.zeros(len(grid)), grid, min(curve.end for curve in curves), extrapolate)
-        for cause, draws in zip(causes, _aalen_johansen(curves, orders, grid) + known, strict=True):
-            keys = {"cause": [cause] * len(grid), "row": [label] * len(grid), "time": grid}
-            tables[cause].append(pd.DataFrame(keys | curve_table("incidence", draws, draws, alpha, band)))
-    return tables
+def _summarise_row(
+    causes: Mapping[Cause, FiducialResults], rows: Sequence[RowCurve], grid: Array, alpha: float, band: str, end: float
+) -> Array:
+    """Return (causes, 3, times) for one new row."""
+    names = list(causes)
+    copies = [
+        moved_curves(results, row.baseline, row.path) if results._fit.product_limit else [row.estimate]
+        for results, row in zip(causes.values(), rows, strict=True)
+    ]
+    products = [_product(names, [row.estimate for row in rows])]
+    if all(len(sides) == 1 for sides in copies):
+        products.append(_product(names, [sides[0] for sides in copies]))
+    else:
+        # A cause's incidence is least with its own hazard at the lower side, and the others' at the upper.
+        for own, side in itertools.product(range(len(names)), (0, 1)):
+            chosen = [sides[-side if cause == own else side - 1] for cause, sides in enumerate(copies)]
+            products.append(_product(names, chosen))
+
+    def read(times: Array) -> list[Reading]:
+        estimate, *draws = (product.incidence(times) for product in products)
+        draws *= 2 * len(names) // len(draws)
+        limits = [Tails(draws[2 * cause][cause], draws[2 * cause + 1][cause]) for cause in range(len(names))]
+        return [Reading(Tails(middle, middle), tails) for middle, tails in zip(estimate, limits, strict=True)]
+
+    return summarise(read, grid, alpha, band, end)
+
+
+def _naming_columns(profiles: Sequence[Profiles]) -> dict[str, pd.Series]:
+    """Return the columns of the new rows that any cause's covariates or strata use."""
+    columns: dict[str, pd.Series] = {}
+    for rows in profiles:
+        spec = rows.analysis.spec
+        names = [*(spec.design.inputs if spec.design else spec.columns)]
+        names += [name for part in spec.sources.get("strata", ()) for name in part.columns]
+        columns |= {name: rows.table[name] for name in names if name in rows.table}
+    return columns
 
 
 def cumulative_incidence(
-    causes: Mapping[Hashable, FiducialResults],
-    newdata: Any,
-    times: Any = None,
+    causes: Mapping[Cause, FiducialResults],
+    newdata: NewRows | None = None,
+    times: Times | None = None,
     alpha: float = 0.05,
-    band: str = "pointwise",
+    band: Band = "pointwise",
     *,
-    strata: Any = None,
-    offset: Any = None,
+    strata: PerRow | None = None,
+    offset: PerRow | None = None,
     extrapolate: bool = False,
 ) -> pd.DataFrame:
     """Predict the chance of having failed of each of some competing causes, with limits.
+
+    The estimate is the Aalen-Johansen product of the causes' product-limit curves. With no covariates it is the
+    usual nonparametric estimate. For one model of a cause's incidence itself, see `finegray_fiducial`.
 
     Parameters
     ----------
     causes : dict
         For every cause, its label and a fit in which it alone is the event. The fits must share their rows, but may
         differ in their covariates. A cause may have no event in one arm.
-    newdata : DataFrame or dict
-        The rows to predict for.
+    newdata : DataFrame or dict, optional
+        The rows to predict for. Fits with no covariates need none, and give a row for each stratum.
     times : float or array_like, optional
         By default, the event times. The other arguments are those of `FiducialResults.predict_survival`.
 
     Returns
     -------
     DataFrame
-        `cause`, `row` (the index label), `time`, `incidence` (the median of the draws), `lower` and `upper`.
+        `cause`, `row` (the index label), `time`, `incidence`, `lower` and `upper`; then the columns of `newdata`
+        that the fits use, to name the groups.
+
+    References
+    ----------
+    Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous Markov chains based on
+    censored observations. Scandinavian Journal of Statistics 5, 141-150.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> data = {"time": [1, 2, 3, 4, 5], "cause": [1, 2, 1, 0, 0]}
+    >>> fits = {k: fidsurv.phreg_fiducial("time ~ 1", data, status=f"cause == {k}") for k in (1, 2)}
+    >>> fidsurv.cumulative_incidence(fits, times=3)["incidence"].round(3).tolist()
+    [0.4, 0.2]
     """
     _check(causes)
-    tables = _tables(causes, newdata, times, alpha, band, strata, offset, extrapolate)
-    return pd.concat([table for found in tables.values() for table in found], ignore_index=True)
+    fits = list(causes.values())
+    for results in fits:
+        check_rule(results)
+    given = optional_times(fits[0], times)
+    if newdata is None:
+        # The rows are the strata of whichever fits have some.
+        stratified = max(fits, key=lambda results: len(results._analysis.rows.strata))
+        rows, labels = new_rows(stratified, None, strata)
+        read = [(replace(new_rows(one, None, None)[0], table=rows.table, x=rows.x), labels) for one in fits]
+    else:
+        read = [new_rows(results, newdata, strata) for results in fits]
+    count, parts = len(read[0][0].x), {}
+    events = sum(len(results._analysis.rows.data.event_times) for results in fits)
+    check_lines(len(fits) * count * (events if given is None else len(given)))
+    curves = [
+        row_curves(results, profiles, labels if _has_strata(results, fits) else None, offset, given, in_order=True)
+        for results, (profiles, labels) in zip(fits, read, strict=True)
+    ]
+    for numbered in zip(*curves, strict=True):
+        row = [curve for _, curve in numbered]
+        end = np.inf if extrapolate else min(curve.end for curve in row)
+        grid = reduce(np.union1d, [curve.event_times for curve in row]) if given is None else given
+        parts[numbered[0][0]] = [
+            np.vstack([grid, part]) for part in _summarise_row(causes, row, grid, alpha, band, end)
+        ]
+
+    tables, index = [], read[0][0].table.index.to_list()
+    position = np.repeat(np.arange(count), [parts[i][0].shape[1] for i in range(count)])
+    for place, cause in enumerate(causes):
+        table = long_table("row", index, "incidence", [parts[i][place] for i in range(count)])
+        table.insert(0, "cause", [cause] * len(table))
+        for name, column in _naming_columns([profiles for profiles, _ in read]).items():
+            table[f"{name} (newdata)" if name in table else name] = column.array[position]
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)
+
+
+def _has_strata(results: FiducialResults, fits: Sequence[FiducialResults]) -> bool:
+    """Tell whether `strata=` is meant for a fit: it is not for one without strata, beside others that have them."""
+    return "strata" in results._analysis.spec.given or not any("strata" in one._analysis.spec.given for one in fits)

@@ -5,12 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from fidsurv._inference.breslow import Breslow
-from fidsurv._inference.hazard import Hazards
+from fidsurv._inference.curves import Baseline
+from fidsurv._inference.draws import Draws
 
 
 @dataclass
 class RowCache:
-    """It is neither saved nor pickled, and goes when the rows do."""
+    """It is neither saved nor pickled, and goes when the rows do.
+
+    `baselines` are by stratum and first event; Algorithm 2's, which serve any start, have None for that.
+    """
 
     breslow: Breslow | None = None
-    hazards: dict[int, Hazards] = field(default_factory=dict)
+    baselines: dict[tuple[int, int | None], Baseline] = field(default_factory=dict)
+    step_sample: Draws | None = None

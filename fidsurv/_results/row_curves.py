@@ -1,66 +1,87 @@
-"""Draws of the cumulative hazard of new rows, with the checks and warnings that go with them."""
+"""The curves of new rows, with the checks and warnings that go with them."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from fidsurv._exceptions import DataWarning, FewEventsWarning, SlowFitWarning, warn
 from fidsurv._inference.aliases import has_hazard
-from fidsurv._inference.curves import Curve, Path
-from fidsurv._inference.hazard import MOST_HAZARD_CELLS, Hazards
+from fidsurv._inference.curves import Baseline, Curve, Path
 from fidsurv._inputs.profiles import Profiles, read_times
+from fidsurv._inputs.table import Table
+from fidsurv._results.baselines import baseline_of, require_baseline
 from fidsurv._results.fitted import Fitted
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array
 
-# Rough costs of a row, and of each of its draws times event times. They decide only whether to warn.
-_ROW_SECONDS, _CELL_SECONDS = 1e-3, 3e-8
-# With fewer, the limits from the draws fell short in docs/other-designs.md.
+NewRows: TypeAlias = "pd.DataFrame | pd.Series | Mapping[str, object] | Sequence[Mapping[str, object]] | ArrayLike"
+Times: TypeAlias = "ArrayLike | timedelta | Sequence[timedelta]"
+PerRow: TypeAlias = "Hashable | ArrayLike | pd.DataFrame"
+
+# Daily for 270 years. A table of this many lines takes about 300 MB while it is put together.
+MAX_TIMES, MAX_LINES = 100_000, 3_000_000
+# Rough costs of a row's draws at one time, and of its contrast under each rule. They decide only whether to warn.
+_TIME_SECONDS = 1e-4
+_ROW_SECONDS = {"paper": 1e-3, "profile": 1e-2}
+_OTHER_ROW_SECONDS, LONG_SECONDS = 0.2, 60
+# With fewer, a lower limit from the draws was wrong in 7% of data sets.
 _EVENTS_PER_COEFFICIENT = 5
 
 
-def warn_if_too_short(results: Fitted, advice: str) -> None:
+@dataclass(frozen=True, eq=False)
+class RowCurve:
+    """A subject's covariates over time, on the baseline of its stratum."""
+
+    label: Hashable
+    baseline: Baseline
+    path: Path
+
+    @cached_property
+    def estimate(self) -> Curve:
+        """The curve whose median over its draws is the estimate."""
+        return self.baseline.estimate(self.path)
+
+    @property
+    def end(self) -> float:
+        """The end of the path, or of follow-up if that is sooner."""
+        return min(float(self.path.stop[-1]), self.baseline.risks.stratum.last_follow_up)
+
+    @property
+    def event_times(self) -> Array:
+        """The stratum's event times along the path; with none, the end."""
+        times = self.baseline.risks.stratum.times
+        times = times[(self.path.start <= times) & (times <= self.end)]
+        return times if len(times) else np.array([max(self.end, self.path.start)])
+
+
+def warn_if_too_short(results: Fitted) -> None:
     """Warn that limits from the draws are too short, if the events are so few."""
     events, free = results._analysis.counts.events, results._fit.parameters.dim
     if free > 1 and events < _EVENTS_PER_COEFFICIENT * free:
         warn(
             f"With so few events per coefficient ({events} for {free}), limits of predictions from the draws are too "
-            f"short. {advice}",
+            "short. Fit fewer covariates, or a Cox model with interval='auto' and at most linear constraints.",
             FewEventsWarning,
         )
 
 
-def stratum_hazards(results: Fitted, stratum: int) -> Hazards:
-    """Return a stratum's baseline draws, which are kept for the next call."""
-    results._analysis.model.require_follow_up()
-    kept = results._row_cache.hazards
-    if stratum not in kept:
-        data, sample = results._analysis.rows.data, results._fit.law.draws
-        # The same spacing for every stratum keeps their draws paired.
-        step = -(-len(sample.finite) * len(data.event_times) // MOST_HAZARD_CELLS)
-        sample = replace(sample, finite=sample.finite[::step], escape=sample.escape[::step])
-        if sum(hazards.order.size for hazards in kept.values()) > MOST_HAZARD_CELLS:
-            kept.clear()
-        kept[stratum] = Hazards(data, results._analysis.model, sample, stratum, results._fit.options.entropy)
-    return kept[stratum]
+def check_rule(results: Fitted) -> None:
+    """Refuse a fit that cannot predict, and warn if the limits will come from too few events' draws."""
+    require_baseline(results)
+    if results._fit.prediction_interval == "paper":
+        warn_if_too_short(results)
 
 
-def check_rule(results: Fitted, advice: str | None = None) -> None:
-    """Refuse a model with no follow-up, and warn if the limits will come from too few events' draws."""
-    results._analysis.model.require_follow_up()
-    if advice is not None or results._fit.prediction_interval == "paper":
-        usual = (
-            "In a Cox model with constant effects, they follow a rule that you name: fit with interval='conservative'."
-        )
-        warn_if_too_short(results, advice or usual)
-
-
-def path_curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Curve:
-    """Return the curve along a path, unless the data cannot tell it."""
+def check_path(results: Fitted, stratum: int, path: Path, label: Hashable) -> None:
+    """Refuse a path whose hazard the data cannot tell."""
     parameters, data = results._fit.parameters, results._analysis.rows.data
     for x, start, stop in zip(path.x, [path.start or -np.inf, *path.stop[:-1]], path.stop, strict=True):
         if not has_hazard(parameters, data, stratum, x[None], start, stop)[0]:
@@ -69,36 +90,80 @@ def path_curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Cu
                 f"The row {label!r} needs the coefficient of {', '.join(lost)}, which the data could not identify. "
                 "Predict for covariates like those of the rows at risk in its stratum."
             )
-    hazards = stratum_hazards(results, stratum)
-    if share := max(map(hazards.negative_share, path.x)):
+
+
+def path_curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> RowCurve:
+    """Return the curve along a path, unless the data cannot tell it."""
+    check_path(results, stratum, path, label)
+    baseline = baseline_of(results, stratum, path.start)
+    if share := max(map(baseline.risks.negative_share, path.x)):
         warn(
             f"The linear risk of row {label!r} is negative at some time in {share:.1%} of the draws, "
             "where it counts as 0. The row lies outside the covariates of those then at risk; read it with care.",
             DataWarning,
         )
-    return Curve.along(hazards, path)
+    return RowCurve(label, baseline, path)
+
+
+def given_times(results: Fitted, times: Times) -> Array:
+    """Return one time or several, in the unit of the fit."""
+    if isinstance(times, Sized) and getattr(times, "ndim", 1) and len(times) > MAX_TIMES:
+        raise ValueError(f"{len(times):,} times were given, and the limit is {MAX_TIMES:,}. Use a coarser grid.")
+    return read_times(times, results._analysis.spec)
+
+
+def optional_times(results: Fitted, times: Times | None) -> Array | None:
+    """Read the times, if any were given."""
+    return None if times is None else given_times(results, times)
+
+
+def check_lines(lines: int) -> None:
+    """Refuse a table that is too long."""
+    if lines > MAX_LINES:
+        raise ValueError(
+            f"The table would have {lines:,} lines, one for each row and time, and the limit is {MAX_LINES:,}. "
+            "Pass fewer times (by default they are all the event times), or predict for some rows at a time."
+        )
+
+
+def new_rows(results: Fitted, newdata: NewRows | None, strata: PerRow | None) -> tuple[Profiles, PerRow | None]:
+    """Read new rows. With none, a model without covariates has one for each stratum, which is its label."""
+    analysis = results._analysis
+    if newdata is not None:
+        return Profiles.read(analysis, newdata), strata
+    if analysis.spec.columns:
+        raise ValueError("The model has covariates, so it needs rows to predict for. Pass them as newdata.")
+    if strata is None and "strata" in analysis.spec.given:
+        strata = [analysis.rows.strata[code] for code in np.unique(analysis.rows.data.stratum)]
+    labels = [0] if strata is None else list(strata) if isinstance(strata, list | np.ndarray | pd.Series) else [strata]
+    index = pd.Index(labels, tupleize_cols=False)
+    return Profiles(
+        analysis, Table(pd.DataFrame(index=index)), np.zeros((len(index), 0))
+    ), None if strata is None else labels
 
 
 def row_curves(
-    results: Fitted, newdata: Any, strata: Any, offset: Any, advice: str | None = None
-) -> Iterator[tuple[Hashable, Curve]]:
-    """Yield each new row's label and curve. A caller whose limits follow no rule gives `advice` for few events."""
-    check_rule(results, advice)
-    profiles = Profiles.read(results._analysis, newdata)
-    rows = zip(profiles.table.index, profiles.x, profiles.offsets(offset), profiles.strata(strata), strict=True)
-    cells = min(len(results._fit.law.draws.finite) * len(results._analysis.rows.data.event_times), MOST_HAZARD_CELLS)
-    if (seconds := len(profiles.x) * (_ROW_SECONDS + cells * _CELL_SECONDS)) > 60:
+    results: Fitted, profiles: Profiles, strata: object, offset: object, times: Array | None, in_order: bool = False
+) -> Iterator[tuple[int, RowCurve]]:
+    """Yield each new row's position and curve: `in_order`, or by stratum so that each baseline is made once."""
+    data, codes, offsets = results._analysis.rows.data, profiles.strata(strata), profiles.offsets(offset)
+    if times is None:
+        events = np.unique(np.column_stack([data.stratum, data.time])[data.status], axis=0)[:, 0].astype(np.intp)
+        lines = int(np.bincount(events, minlength=codes.max() + 1)[codes].sum())
+    else:
+        lines = len(codes) * len(times)
+    check_lines(lines)
+    seconds = lines * _TIME_SECONDS + len(codes) * _ROW_SECONDS.get(
+        results._fit.prediction_interval, _OTHER_ROW_SECONDS
+    )
+    if seconds > LONG_SECONDS:
         warn(
-            f"Predictions with limits for {len(profiles.x):,} rows will be long, roughly {seconds / 60:.0f} minutes. "
+            f"Predictions with limits for {len(codes):,} rows will be long, roughly {seconds / 60:.0f} minutes. "
             "Predict for a few typical rows, or use predict(), which is quick and gives no limits.",
             SlowFitWarning,
         )
-    with Progress(results._fit.options.progress and (seconds > 60 or "auto"), "Predictions", "row") as progress:
-        for done, (label, x, shift, stratum) in enumerate(rows, 1):
-            progress.step(len(profiles.x) - done)
-            yield label, path_curve(results, int(stratum), Path.constant(x, shift), label)
-
-
-def time_grid(results: Fitted, times: Any, curve: Curve) -> Array:
-    """Return the times given, or else the curve's event times."""
-    return curve.event_times if times is None else read_times(times, results._analysis.spec)
+    labels = profiles.table.index.to_list()
+    with Progress(results._fit.options.progress and (seconds > LONG_SECONDS or "auto"), "Predictions", "row") as bar:
+        for done, row in enumerate(range(len(codes)) if in_order else np.argsort(codes, kind="stable").tolist(), 1):
+            bar.step(len(codes) - done)
+            yield row, path_curve(results, int(codes[row]), Path.constant(profiles.x[row], offsets[row]), labels[row])

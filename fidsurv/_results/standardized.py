@@ -12,27 +12,27 @@ from fidsurv._exceptions import DataWarning, SamplingWarning, SlowFitWarning, wa
 from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.breslow import frequencies
-from fidsurv._inference.curves import Curve, Path
+from fidsurv._inference.curves import Baseline, Path
+from fidsurv._inference.distribution import Tails
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
+from fidsurv._inputs.profiles import Profiles, stratum_codes
 from fidsurv._inputs.table import Table, as_series, nearest
-from fidsurv._results.curve_tables import curve_table, within_follow_up
+from fidsurv._results.baselines import baseline_of
+from fidsurv._results.curve_limits import joined, shifts_of, sides
+from fidsurv._results.curve_tables import Band, Reading, long_table, summarise, within_follow_up
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.row_curves import (
-    stratum_hazards,
-    warn_if_too_short,
-)
+from fidsurv._results.row_curves import LONG_SECONDS, NewRows, Times, check_lines, check_rule, given_times
 from fidsurv._results.terms import Variables, variable_name
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array, Index
 
 # A number with more distinct values is a measurement, of which the user must choose some.
-_MOST_LEVELS = 10
+_MAX_LEVELS = 10
 # Numbers worked on at once, which then stay near the cache.
 _CELLS = 200_000
-# Seconds for one row in one draw at one time, and the wait that is announced.
-_CELL_SECONDS, _LONG = 5e-9, 60
+# Seconds for one row's draws at one time.
+_CELL_SECONDS = 2e-5
 # A ratio must be neither 0 nor infinite, since the hazard that it multiplies may be either.
 _LARGEST_LOG = 700
 
@@ -44,6 +44,15 @@ class Population(NamedTuple):
     offset: Array
     stratum: Index
     weight: Array | Index
+
+    def take(self, rows: Index) -> Population:
+        """Keep some rows."""
+        return Population(self.x[rows], self.offset[rows], self.stratum[rows], self.weight[rows])
+
+    @property
+    def first(self) -> Path:
+        """The first row, held for all time."""
+        return Path.constant(self.x[0], self.offset[0])
 
 
 def _needs_data(reason: str) -> ValueError:
@@ -76,13 +85,31 @@ def levels_of(analysis: Analysis, column: str, levels: Any) -> list[Hashable]:
             order = dict.fromkeys([variables.reference(i), *np.flatnonzero(factor.seen)])
             return [factor.levels[k] for k in order]
         bare = factor.expression.is_column and factor.expression.columns[0] == column
-        if bare and i in variables.values and len(values := np.unique(variables.values[i])) <= _MOST_LEVELS:
+        if bare and i in variables.values and len(values := np.unique(variables.values[i])) <= _MAX_LEVELS:
             return [int(value) if value.is_integer() else value for value in values.tolist()]
     if (place := _strata_place(analysis, column)) is not None:
         return list(dict.fromkeys(label[place] for label in strata))
     if kinds := [part.kinds[column].levels for part in parts if column in part.kinds and part.kinds[column].levels]:
         return list(kinds[0])
     raise ValueError(f"{column!r} has no short list of levels. Say which values to set it to, as in levels=[50, 70].")
+
+
+def _check_unnamed_strata(analysis: Analysis, column: str) -> None:
+    """Refuse a column that strata given as bare values seem to follow, since setting it would have to move rows."""
+    rows, variables = analysis.rows, Variables(analysis)
+    if len(rows.strata) == 1 or "strata" in analysis.spec.sources:
+        return
+    for i, factor in enumerate(variables.factors):
+        if column in factor.expression.columns:
+            follows = set(factor.levels or ()) == set(rows.strata)
+            if i in variables.values:
+                pairs = np.unique(np.column_stack([rows.data.stratum, variables.values[i]]), axis=0)
+                follows = len(pairs) == len(np.unique(rows.data.stratum))
+            if follows:
+                raise ValueError(
+                    f"The strata were given as bare values, and seem to follow {column!r}, so the fit cannot tell "
+                    "which stratum a row would be in. Fit again with strata= as the name of a column."
+                )
 
 
 def fitted_population(analysis: Analysis, column: str, level: Hashable) -> Population:
@@ -110,6 +137,11 @@ def fitted_population(analysis: Analysis, column: str, level: Hashable) -> Popul
 
 def _new_population(analysis: Analysis, column: str, level: Hashable, table: Table) -> Population:
     spec = analysis.spec
+    for role in sorted({"strata", "offset"} & set(spec.given) - set(spec.sources)):
+        raise ValueError(
+            f"The fit's {role}= was given as bare values, so it cannot be read from data=. Leave data= out, or fit "
+            f"again with {role}= as the name of a column."
+        )
     needed = [*(spec.design.inputs if spec.design else spec.columns)]
     needed += [name for parts in spec.sources.values() for part in parts for name in part.columns if name in table]
     columns = {name: [level] * len(table) if name == column else table[name] for name in [*needed, column]}
@@ -120,22 +152,16 @@ def _new_population(analysis: Analysis, column: str, level: Hashable, table: Tab
     return Population(profiles.x, profiles.offsets(None), profiles.strata(None), weight)
 
 
-def populations(results: Fitted, column: str, levels: Sequence[Hashable], data: Any) -> list[Population]:
+def populations(results: Fitted, column: str, levels: Sequence[Hashable], data: NewRows | None) -> list[Population]:
     """Return the rows of `data`, or else the fitted ones, with a column set to each level."""
-    analysis, parameters, table = results._analysis, results._fit.parameters, None if data is None else Table(data)
-    if (rule := results._fit.prediction_interval) != "paper":
-        warn(
-            f"The limits of standardized survival come from the draws, not from interval={rule!r}, and with few events "
-            "they can be too short. Those of predict_survival and predict_difference follow the rule.",
-            SamplingWarning,
-        )
-    else:
-        warn_if_too_short(results, "Those of predict_survival follow a rule that you name, such as 'conservative'.")
-    found = [
+    analysis, parameters = results._analysis, results._fit.parameters
+    table = None if data is None else Table(data)
+    _check_unnamed_strata(analysis, column)
+    every = [
         fitted_population(analysis, column, level) if table is None else _new_population(analysis, column, level, table)
         for level in levels
     ]
-    for level, (x, offset, strata, weight) in zip(levels, found, strict=True):
+    for level, (x, offset, strata, weight) in zip(levels, every, strict=True):
         if table is None and "start" in analysis.spec.given and np.ptp(np.c_[x, offset, strata], axis=0).any():
             raise _needs_data("The fitted rows are (start, stop] spells, of which a subject may have several.")
         if not weight.any():
@@ -147,61 +173,106 @@ def populations(results: Fitted, column: str, levels: Sequence[Hashable], data: 
                     f"{', '.join(np.array(results._names)[~parameters.estimable])}, which the data could not identify. "
                     "Choose other levels=, or pass as data= the rows for which every level can be predicted."
                 )
-    return found
+    return every
 
 
-def mean_survival(results: Fitted, population: Population, times: Array, extrapolate: bool) -> Array:
-    """Return (draws, times): for each draw of the coefficients and the baseline, the rows' mean survival."""
-    distinct, place = distinct_rows([*population.x.T, population.offset, population.stratum])
-    x, offset, stratum = population.x[distinct], population.offset[distinct], population.stratum[distinct]
-    weight = np.bincount(place, population.weight) / population.weight.sum()
-    # Rows whose hazards are in proportion in every draw share one curve: all but those that an infinite draw parts.
-    shared = results._analysis.model.log_linear and results._analysis.rows.data.basis is None
-    parting = results._fit.law.draws.slopes(results._fit.identity).any(axis=0) | (not shared)
-    leaders, group = distinct_rows([stratum, *x[:, parting].T])
-    total, end, negative = np.zeros(1), np.inf, 0.0
-    if (seconds := len(x) * len(results._fit.law.draws.finite) * len(times) * _CELL_SECONDS) > _LONG:
-        warn(
-            f"Averaging {len(x):,} distinct rows at {len(times)} times will take roughly {seconds / 60:.0f} minutes "
-            "for each level. Ask for fewer times, or pass a random sample of the rows as data=.",
-            SlowFitWarning,
-        )
-    left, step = len(x), max(1, _CELLS // (len(results._fit.law.draws.finite) * len(times)))
-    with Progress(results._fit.options.progress and "auto", "Averaging", "batch") as progress:
-        for k, leader in enumerate(leaders):
-            hazards, members = stratum_hazards(results, int(stratum[leader])), np.flatnonzero(group == k)
-            curve = Curve.along(hazards, Path.constant(x[leader]))
-            hazard, end = curve.cumulative(times), min(end, curve.end)
-            negative = max(negative, hazards.negative_share(x[leader]))
-            for some in np.split(members, range(step, len(members), step)):
-                log_ratio = (x[some] - x[leader]) @ hazards.sample.finite.T + offset[some, None]
-                ratio = np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG))
-                with np.errstate(over="ignore"):
-                    total = total + np.tensordot(weight[some], np.exp(-ratio[:, :, None] * hazard), 1)
-                progress.step((left := left - len(some)) // step)
-    if negative:
-        warn(
-            f"For some rows the linear risk is negative, and counts as 0, in up to {negative:.1%} of the draws.",
-            DataWarning,
-        )
-    return within_follow_up(np.minimum(total, 1), times, end, extrapolate)
+def _add_survival(total: Array, hazard: Array, rows: Population, coefficients: Array) -> None:
+    """Add the weighted survival of some rows to `total`, given the first one's `hazard`; both are (draws, times)."""
+    step = max(1, _CELLS // hazard.size)
+    for low in range(0, len(rows.x), step):
+        some = slice(low, low + step)
+        log_ratio = (rows.x[some] - rows.x[0]) @ coefficients.T + (rows.offset[some] - rows.offset[0])[:, None]
+        ratio = np.exp(np.clip(log_ratio, -_LARGEST_LOG, _LARGEST_LOG))
+        with np.errstate(over="ignore"):
+            total += np.tensordot(rows.weight[some], np.exp(-ratio[:, :, None] * hazard), 1)
+
+
+class _MeanSurvival:
+    """A population's mean survival. In each stratum, the contrast of its typical row follows the fit's rule."""
+
+    def __init__(self, results: Fitted, population: Population) -> None:
+        self._results = results
+        distinct, place = distinct_rows([*population.x.T, population.offset, population.stratum])
+        weight = np.bincount(place, population.weight) / population.weight.sum()
+        self.rows = population.take(distinct)._replace(weight=weight)
+        # Files of earlier releases keep the limits that they had, which came from the draws as they are.
+        self._sides = sides(results) if results._fit.product_limit else (0,)
+        self._shifts: dict[int, Array] = {}
+
+    def _groups(self, baseline: Baseline, stratum: int) -> list[Population]:
+        """Split a stratum's rows into groups whose hazards are in proportion in every draw, infinite ones too."""
+        rows, analysis = self.rows.take(np.flatnonzero(self.rows.stratum == stratum)), self._results._analysis
+        group = np.arange(len(rows.x))
+        if analysis.model.log_linear and analysis.rows.data.basis is None:
+            separated = baseline.risks.sample.slopes(self._results._fit.identity).any(axis=0)
+            group = distinct_rows([rows.stratum, *rows.x[:, separated].T])[1]
+        order = np.argsort(group, kind="stable")
+        return [rows.take(members) for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1)]
+
+    def _typical_shifts(self, baseline: Baseline, groups: list[Population]) -> Array:
+        """Return the shifts of the mean row of those expected to fail."""
+        fit, stratum = self._results._fit, baseline.risks.stratum
+        if not fit.product_limit or fit.prediction_interval == "paper":
+            return np.zeros((1, len(baseline.risks.sample.finite), len(baseline.contrasts(groups[0].first))))
+        failing = []
+        for rows in groups:
+            hazard = baseline.estimate(rows.first).cumulative(stratum.times[len(stratum.times) // 2 :][:1]).sum()
+            log_ratio = (rows.x - rows.x[0]) @ self._results._point() + rows.offset - rows.offset[0]
+            failing.append(rows.weight * (1e-9 - np.expm1(-hazard * np.exp(log_ratio.clip(-300, 300)))))
+        if stratum.constant_effects:
+            # The largest group alone, since a few rows with an infinite coefficient would make the mean's infinite.
+            largest = int(np.argmax([weights.sum() for weights in failing]))
+            groups, failing = [groups[largest]], [failing[largest]]
+        typical = np.average(np.vstack([rows.x for rows in groups]), axis=0, weights=np.concatenate(failing))
+        return shifts_of(self._results, baseline, baseline.contrasts(Path.constant(typical)))
+
+    def at(self, times: Array, progress: Progress) -> list[Array]:
+        """Return (draws, times) for the estimate, and then for each side."""
+        results, totals = self._results, list[Array]()
+        for stratum in np.unique(self.rows.stratum).tolist():
+            baseline = baseline_of(results, stratum)
+            groups, finite = self._groups(baseline, stratum), baseline.risks.sample.finite
+            if stratum not in self._shifts:
+                self._shifts[stratum] = self._typical_shifts(baseline, groups)
+                if negative := max(baseline.risks.negative_share(rows.x[0]) for rows in groups):
+                    warn(
+                        f"For some rows the linear risk is negative, and counts as 0, in up to {negative:.1%} of the "
+                        "draws.",
+                        DataWarning,
+                    )
+            for done, rows in enumerate(groups, 1):
+                copies = zip(self._shifts[stratum], self._sides, strict=True)
+                curves = [(baseline.draws(rows.first, shift, side), finite) for shift, side in copies]
+                if results._fit.product_limit:
+                    curves.insert(0, (baseline.estimate(rows.first), results._point()[None]))
+                totals = totals or [np.zeros((curve.n_draws, len(times))) for curve, _ in curves]
+                for total, (curve, coefficients) in zip(totals, curves, strict=True):
+                    _add_survival(total, curve.cumulative(times), rows, coefficients)
+                progress.step(len(groups) - done)
+        # The weights add up to 1 only to rounding.
+        totals = [np.where(total > 1 - 1e-13, 1, total) for total in totals]
+        return totals if results._fit.product_limit else totals * 2
+
+
+def _reading(results: Fitted, estimate: Array, copies: list[Array]) -> Reading:
+    return Reading(Tails(estimate, estimate), joined(results, [Tails(copy, copy) for copy in copies]))
 
 
 def predict_standardized(
     results: Fitted,
     column: str,
-    times: Any,
-    data: Any = None,
+    times: Times,
+    data: NewRows | None = None,
     alpha: float = 0.05,
-    band: str = "pointwise",
+    band: Band = "pointwise",
     *,
-    levels: Any = None,
+    levels: Hashable | Sequence[Hashable] | None = None,
     extrapolate: bool = False,
 ) -> pd.DataFrame:
     """Predict survival had every row had each level of a column, and the differences between the levels.
 
-    The other covariates stay as they are, and their distribution counts as known: the limits are for these rows.
-    They come from the draws, whatever the fit's `interval` is.
+    The estimate is the mean of the rows' own curves. The other covariates stay as they are, and their distribution
+    counts as known: the limits are for these rows.
 
     Parameters
     ----------
@@ -219,16 +290,59 @@ def predict_standardized(
     -------
     DataFrame
         `level, time, survival, lower, upper`, then `difference, difference_lower, difference_upper`: the survival
-        less that of the first level, draw by draw, and NaN for the first level itself.
+        less that of the first level, and NaN for the first level itself.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> trial = fidsurv.datasets.load_dose_trial()
+    >>> res = fidsurv.phreg_fiducial("time ~ dose + site", trial, status="event")
+    >>> res.predict_standardized("dose", times=180)["level"].tolist()
+    ['placebo', 'low', 'high']
     """
-    levels, times = levels_of(results._analysis, column, levels), read_times(times, results._analysis.spec)
-    draws = [mean_survival(results, rows, times, extrapolate) for rows in populations(results, column, levels, data)]
-    tables = []
-    for level, survival in zip(levels, draws, strict=True):
-        gap = np.full_like(survival, np.nan) if survival is draws[0] else survival - draws[0]
-        gaps = curve_table("difference", gap, gap, alpha, band)
-        table = {"level": [level] * len(times), "time": times} | curve_table(
-            "survival", survival, survival, alpha, band
+    check_rule(results)
+    fit, rows = results._fit, results._analysis.rows.data
+    values, grid = levels_of(results._analysis, column, levels), given_times(results, times)
+    check_lines(len(values) * len(grid))
+    if not fit.product_limit and fit.prediction_interval != "paper":
+        warn(
+            f"In a fit from an earlier release, the limits of standardized survival come from the draws, not from "
+            f"interval={fit.prediction_interval!r}, and with few events they can be too short. Fit it again.",
+            SamplingWarning,
         )
-        tables.append(pd.DataFrame(table | {f"difference_{k}" if k in table else k: v for k, v in gaps.items()}))
-    return pd.concat(tables, ignore_index=True)
+    if data is not None and rows.frequency is not None and "freq_weights" not in results._analysis.spec.sources:
+        warn(
+            "The fit's freq_weights= were given as bare values, so each row of data= counts once. For them to count, "
+            "leave data= out, or fit again with freq_weights= as the name of a column.",
+            DataWarning,
+        )
+    means = [_MeanSurvival(results, population) for population in populations(results, column, values, data)]
+    if (seconds := sum(len(mean.rows.x) for mean in means) * len(grid) * _CELL_SECONDS) > LONG_SECONDS:
+        warn(
+            f"Averaging {len(means[0].rows.x):,} distinct rows at {len(grid):,} times will take roughly "
+            f"{seconds / 60:.0f} minutes. Ask for fewer times, or pass a random sample of the rows as data=.",
+            SlowFitWarning,
+        )
+    ends = np.zeros(rows.stratum.max() + 1)
+    np.maximum.at(ends, rows.stratum, rows.time)
+    ends = np.array([np.inf if extrapolate else ends[mean.rows.stratum].min() for mean in means])
+
+    def read(at: Array) -> list[Reading]:
+        (first, *first_copies), readings = (survival := means[0].at(at, progress)), []
+        for i, mean in enumerate(means):
+            estimate, *copies = mean.at(at, progress) if i else survival
+            # The extremes of a difference have one level at each side.
+            gaps = [copy - other for copy, other in zip(copies, first_copies[::-1], strict=True)]
+            readings += [_reading(results, estimate, copies), _reading(results, estimate - first, gaps)]
+        return readings
+
+    with Progress(fit.options.progress and "auto", "Averaging", "group") as progress:
+        columns = summarise(read, grid, alpha, band, ends.max())
+    parts = []
+    for i, end in enumerate(ends):
+        inside = within_follow_up(grid, end)
+        parts.append(np.vstack([grid, np.where(inside, columns[2 * i], np.nan)]))
+        columns[2 * i + 1][:, ~(inside & (grid <= ends[0] * (1 + 1e-12)) & (i > 0))] = np.nan
+    table = long_table("level", values, "survival", parts)
+    table[["difference", "difference_lower", "difference_upper"]] = np.hstack(list(columns[1::2])).T
+    return table

@@ -11,21 +11,19 @@ from numpy.typing import ArrayLike
 from scipy import linalg, stats
 
 from fidsurv._inference.confidence import Source, check_level
-from fidsurv._inference.curves import Curve, Path
+from fidsurv._inference.curves import Path, PiecewiseCurve
 from fidsurv._inference.distribution import Tails
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import read_times
+from fidsurv._results.baselines import piecewise_baseline
 from fidsurv._results.contrasts import limit_values
-from fidsurv._results.curve_tables import bounds_of_unknown, curve_table, limits_of, within_follow_up
+from fidsurv._results.curve_tables import Reading, known, limits_of, long_table, summarise
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import joint_test
 from fidsurv._results.periods import periods_of
-from fidsurv._results.row_curves import (
-    stratum_hazards,
-    time_grid,
-)
+from fidsurv._results.row_curves import RowCurve, given_times
 from fidsurv._types import Array
 
 Band = Literal["pointwise", "simultaneous"]
@@ -153,18 +151,19 @@ def cumulative_regression(
     spec = results._analysis.spec
     if not spec.additive:
         raise ValueError("Cumulative regression functions belong to the additive model. Fit it with additive_fiducial.")
-    hazards, tables = stratum_hazards(results, results.model._stratum_code(stratum)), []
-    for column in curve_columns(results, term):
-        selected = spec.source == column
-        curve = Curve(
-            hazards,
-            [hazards.regression_rates(selected)],
-            Path.constant(np.zeros(len(selected))),
-        )
-        grid = time_grid(results, times, curve)
-        known = within_follow_up(np.zeros(len(grid)), grid, curve.end, extrapolate)
-        known += 0 if results._fit.parameters.is_estimable(results._fit.identity[selected]).all() else np.nan
-        low, high = (side + known for side in bounds_of_unknown(curve.cumulative(grid)))
-        limits = curve_table("estimate", low, high, alpha, band)
-        tables.append(pd.DataFrame({"term": spec.weighted_columns[column], "time": grid} | limits))
-    return pd.concat(tables, ignore_index=True)
+    baseline = piecewise_baseline(results, results.model._stratum_code(stratum))
+    row = RowCurve("regression", baseline, Path.constant(np.zeros(len(spec.source))))
+    grid = row.event_times if times is None else given_times(results, times)
+    columns = curve_columns(results, term)
+    curves = [PiecewiseCurve(baseline, [baseline.regression_rates(spec.source == i)], row.path) for i in columns]
+
+    def read(at: Array) -> list[Reading]:
+        return [Reading(draws, draws) for draws in (known(curve.cumulative(at)) for curve in curves)]
+
+    parts = []
+    for column, part in zip(
+        columns, summarise(read, grid, alpha, band, np.inf if extrapolate else row.end), strict=True
+    ):
+        estimable = results._fit.parameters.is_estimable(results._fit.identity[spec.source == column]).all()
+        parts.append(np.vstack([grid, np.where(estimable, part, np.nan)]))
+    return long_table("term", [spec.weighted_columns[column] for column in columns], "estimate", parts)

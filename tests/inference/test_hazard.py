@@ -8,15 +8,13 @@ from oracles import assert_level
 from samples import fit
 from scipy import stats
 
-from fidsurv._results.row_curves import (
-    stratum_hazards,
-)
+from fidsurv._results.baselines import piecewise_baseline
 
 LOG_TWO = (np.log(2), np.log(2))
 
 
 def pinned(data, **arguments):
-    return fit("time ~ x", pd.DataFrame(data), bounds=LOG_TWO, n_draws=8000, **arguments)
+    return fit("time ~ x", pd.DataFrame(data), bounds=LOG_TWO, n_draws=8000, interval="paper", **arguments)
 
 
 def assert_gamma(draws, shape, exposure):
@@ -52,7 +50,7 @@ def test_tied_events_give_the_fiducial_kaplan_meier(n, d, ties):
 def test_between_visits_the_curve_waits_as_kaplan_meier_does():
     # Of 1,000 rows, 100 fail at 0, 450 at 1 and 150 at 3. A median of the draws is within two rows of the estimate.
     data = pd.DataFrame({"time": np.repeat([0, 1, 3, 4], [100, 450, 150, 300]), "status": np.arange(1000) < 700})
-    results = fit("time ~ 1", data, n_draws=20000)
+    results = fit("time ~ 1", data, n_draws=20000, interval="paper")
     assert_allclose(
         results.predict_survival(data[:1], [0, 0.9, 1, 2.9, 3])["survival"], [0.9, 0.9, 0.45, 0.45, 0.3], atol=0.002
     )
@@ -96,8 +94,9 @@ def test_median_and_restricted_mean_of_one_piece():
 
 def test_an_infinite_draw_has_a_finite_limit():
     # Only x = 1 fails. As b goes to +inf, its hazard is Exp(1) over its own exposure, 4, and that of x = 0 is 0.
-    results = fit("time ~ x", pd.DataFrame(dict(time=[2, 2, 2], status=[1, 0, 0], x=[1, 1, 0])), n_draws=8000)
-    infinite, hazards = np.isinf(results.draws["x"]).to_numpy(), stratum_hazards(results, 0)
+    data = pd.DataFrame(dict(time=[2, 2, 2], status=[1, 0, 0], x=[1, 1, 0]))
+    results = fit("time ~ x", data, n_draws=8000, interval="paper")
+    infinite, hazards = np.isinf(results.draws["x"]).to_numpy(), piecewise_baseline(results, 0)
     assert_gamma(hazards.rates(np.ones(1), 0)[infinite, 0], 1, 4)
     assert (hazards.rates(np.zeros(1), 0)[infinite] == 0).all() and np.isinf(
         hazards.rates(np.full(1, 2), 0)[infinite]

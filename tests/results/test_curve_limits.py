@@ -1,4 +1,4 @@
-"""Limits of predictions under a rule that the user names."""
+"""Limits of predictions under each interval rule."""
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def test_with_no_covariate_they_are_clopper_and_pearsons(time, failed):
     assert (lowest.cdf(mid["lower"]) + highest.cdf(mid["lower"])) / 2 == pytest.approx(0.025, abs=error)
 
 
-@pytest.mark.parametrize("rule", ["mid", "conservative", "calibrated"])
+@pytest.mark.parametrize("rule", ["auto", "mid", "conservative", "calibrated"])
 def test_a_difference_excludes_zero_where_its_coefficient_does(rule):
     results = fit("time ~ arm + z", cohort(), interval=rule, n_draws=4000)
     p = results.pvalues["arm"]
@@ -49,7 +49,7 @@ def test_beside_a_well_known_baseline_they_are_those_of_the_coefficient():
 
 
 def test_the_rules_share_their_estimate_are_nested_and_leave_nothing_in_the_fit():
-    fits = [fit("time ~ arm + z", cohort(16), interval=rule, n_draws=2000) for rule in ("paper", "conservative")]
+    fits = [fit("time ~ arm + z", cohort(16), interval=rule, n_draws=2000) for rule in ("mid", "conservative")]
     before = fits[1]._fit
     drawn, wide = (one.predict_rmst(NEW, 8) for one in fits)
     assert_allclose(drawn["rmst"], wide["rmst"], rtol=0.03)
@@ -59,4 +59,4 @@ def test_the_rules_share_their_estimate_are_nested_and_leave_nothing_in_the_fit(
 
 def test_limits_from_the_draws_warn_with_few_events():
     with pytest.warns(FewEventsWarning, match="predictions from the draws"):
-        fit("time ~ a + z", tiny()).predict_survival(tiny()[:1], 3)
+        fit("time ~ a + z", tiny(), interval="paper").predict_survival(tiny()[:1], 3)

@@ -8,17 +8,15 @@ from numpy.testing import assert_allclose
 from samples import cohort, fit, reloaded
 
 from fidsurv import AliasedWarning, DataWarning, PHRegFiducial
-from fidsurv._results.row_curves import (
-    row_curves,
-)
+from fidsurv._results.row_curves import new_rows, row_curves
 from fidsurv._results.standardized import fitted_population
 
 DATA, TIMES = cohort(30).assign(rare=lambda d: (1 - d["status"]) * (d.index % 2), n=np.arange(30) % 3), [2.0, 6.0]
 
 
 def by_rows(results, column, level, data):
-    curves = row_curves(results, data.assign(**{column: level}), None, None)
-    return np.mean([np.exp(-curve.cumulative(np.array(TIMES))) for _, curve in curves], axis=0)
+    rows = row_curves(results, *new_rows(results, data.assign(**{column: level}), None), None, None)
+    return np.mean([np.exp(-row.estimate.cumulative(np.array(TIMES))) for _, row in rows], axis=0)
 
 
 def assert_summarises(table, draws):
@@ -41,7 +39,12 @@ def assert_summarises(table, draws):
     ],
 )
 def test_it_is_the_mean_of_the_rows_curves(right, column, levels, options):
-    results = fit(f"time ~ {right}", DATA, **options)
+    steps = fit(f"time ~ {right}", DATA, **options)
+    own = steps.predict_survival(DATA.assign(**{column: levels[-1]})[::3], TIMES)["survival"]
+    table = steps.predict_standardized(column, TIMES, DATA[::3])
+    assert_allclose(table["survival"][-2:], own.to_numpy().reshape(-1, 2).mean(axis=0))
+
+    results = fit(f"time ~ {right}", DATA, interval="paper", **options)
     table = results.predict_standardized(column, TIMES, alpha=0.2)
     assert table["level"].tolist() == list(np.repeat(levels, 2)) and table["difference"][:2].isna().all()
     first, last = (by_rows(results, column, level, DATA) for level in (levels[0], levels[-1]))
@@ -61,7 +64,7 @@ def test_the_columns_of_a_wide_interaction_are_rebuilt_in_patsys_order():
 
 
 def test_frequencies_count_and_a_number_takes_any_values():
-    results = fit("time ~ center(z) + site", DATA, freq_weights="n")
+    results = fit("time ~ center(z) + site", DATA, freq_weights="n", interval="paper")
     expected = by_rows(results, "z", 0.5, DATA.loc[DATA.index.repeat(DATA["n"])])
     for data in (None, DATA.drop(columns="z")):
         table = results.predict_standardized("z", TIMES, data, 0.2, levels=[0.5])
@@ -91,3 +94,24 @@ def test_a_combination_that_the_data_lack_is_not_predicted():
         results = fit("time ~ arm * site", DATA.query("not (site == 'C' and arm == 1)"))
     with pytest.raises(ValueError, match="With arm = 1.*could not identify"):
         results.predict_standardized("arm", TIMES)
+
+
+def test_strata_and_counts_that_have_no_name_are_not_ignored_in_silence():
+    sites = DATA["site"].to_numpy()
+    with pytest.raises(ValueError, match="seem to follow 'site'"):
+        fit("time ~ z + z:site", DATA, strata=sites).predict_standardized("site", 2)
+    stratified = fit("time ~ arm", DATA, strata=sites)
+    by_name = fit("time ~ arm", DATA, strata="site").predict_standardized("arm", 2)
+    pd.testing.assert_frame_equal(stratified.predict_standardized("arm", 2), by_name)
+    with pytest.raises(ValueError, match="Leave data= out"):
+        stratified.predict_standardized("arm", 2, DATA)
+    with pytest.warns(DataWarning, match="counts once"):
+        fit("time ~ arm", DATA, freq_weights=DATA["n"].to_numpy()).predict_standardized("arm", 2, DATA)
+
+
+def test_each_level_ends_with_its_own_follow_up():
+    data = pd.DataFrame({"time": [1, 2, 3, 1, 8, 9], "status": [1, 1, 0, 1, 1, 0], "arm": list("aaabbb")})
+    with pytest.warns(DataWarning, match="Follow-up ends at 3"):
+        table = fit("time ~ 1", data, strata="arm").predict_standardized("arm", [2, 8])
+    assert_allclose(table["survival"], [1 / 3, np.nan, 2 / 3, 1 / 3])
+    assert_allclose(table["difference"], [np.nan, np.nan, 1 / 3, np.nan])

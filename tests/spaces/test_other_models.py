@@ -110,7 +110,7 @@ def test_the_additive_model_tracks_aareg(r_survival):
     assert_allclose(results.draws.sum(axis=1), 1)
     # Aalen's estimate is the noisier of the two, so its standard error bounds that of the difference.
     assert (np.abs(table["estimate"] - aalen["estimate"].T.ravel()) < 2.5 * aalen["se"].T.ravel()).all()
-    at_zero = results.predict_cumulative_hazard({"arm": 0, "u": 0}, 0.5)["cumulative_hazard"]
+    at_zero = results.fit(interval="paper").predict_cumulative_hazard({"arm": 0, "u": 0}, 0.5)["cumulative_hazard"]
     assert_allclose(at_zero, table["estimate"][1], rtol=1e-6)
     assert effective(results, "arm") >= 150
 
