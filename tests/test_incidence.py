@@ -78,11 +78,11 @@ def test_survival_by_year_is_that_of_r():
 
 def test_causes_that_share_a_seed_are_independent():
     # Each cause takes one of three rows: its chance is U ~ Beta(1, 3), scaled down only if U + V > 1.
-    # In half of the draws it also takes a uniform share of what is left, for the row still at risk.
+    # In half of the draws it also takes a share Beta(1, 2) of the rest, for the two other rows.
     data, rng = pd.DataFrame({"time": 1, "cause": [1, 2, 0]}), np.random.default_rng(1)
     chances = rng.beta(1, 3, (2, 400_000))
-    u, v = chances / np.maximum(chances.sum(axis=0), 1)
-    incidence = u + (1 - u - v) * rng.random(len(u)) * (np.arange(len(u)) % 2)
+    u = chances[0] / np.maximum(chances.sum(axis=0), 1)
+    incidence = u + (1 - u) * rng.beta(1, 2, len(u)) * (np.arange(len(u)) % 2)
     row = cumulative_incidence(by_cause("time ~ 1", data, n_draws=20000), times=1).iloc[0]
     tails = [np.mean(incidence < row["lower"]), np.mean(incidence > row["upper"])]
     assert_allclose(tails, 0.025, atol=Z * np.sqrt(0.025 / 19000))

@@ -69,17 +69,19 @@ class AalenJohansen:
 
     def incidence(self, times: Array) -> Array:
         """Return (causes, draws, times). Each cause's includes the chance of its own extra jump."""
-        late = times > self._end
-        within = np.where(late, self._end, times)
-        asked = np.append(times, within[late][:1])
-        cells = np.searchsorted(self._grid, asked * (1 + 1e-13), "right") - 1
-        incidence = self._on_grid(cells)
-        rest = _chances(self._hazards(self._grid[cells]), self._hazards(asked), np.zeros(len(asked), dtype=bool))
-        incidence += _left(incidence) * rest
         # Past the end of follow-up, the extra jump stays where follow-up ended, so that the curve never falls.
-        before = incidence[..., np.where(late, -1, np.arange(len(times)))]
+        within = np.minimum(times, self._end)
+        asked = np.union1d(times, within)
+        cells = np.searchsorted(self._grid, asked * (1 + 1e-13), "right") - 1
+        at_jump = self._instant[cells] & (asked <= self._grid[cells] * (1 + 1e-13))
+        incidence, before = np.split(self._on_grid(np.append(cells, cells - at_jump)), 2, axis=2)
+        rest = _chances(self._hazards(self._grid[cells]), self._hazards(asked), np.zeros(len(asked), dtype=bool))
+        incidence = incidence + _left(incidence) * rest
+        # The extra jump falls on those who are left, and on those who fail of another cause at that very time.
+        before = np.where(at_jump, before, incidence)
+        highest = (before + _left(before))[..., np.searchsorted(asked, within)]
         extra = -np.expm1(-np.array([curve.extra_jump(within)[order] for curve, order in self._pairs]))
-        return np.minimum(incidence[..., : len(times)] * (1 - extra) + (before + _left(before)) * extra, 1)
+        return np.minimum(incidence[..., np.searchsorted(asked, times)] * (1 - extra) + highest * extra, 1)
 
 
 def _left(chances: Array) -> Array:
