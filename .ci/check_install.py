@@ -46,7 +46,7 @@ def check_example() -> None:
     print(printed)
     assert re.sub(NUMBER, "#", printed).split() == re.sub(NUMBER, "#", shown).split()
     for ours, theirs in zip(re.findall(NUMBER, printed), re.findall(NUMBER, shown), strict=True):
-        assert abs(float(ours) - float(theirs)) <= 0.02 + 0.15 * float(theirs), (ours, theirs)
+        assert abs(float(ours) - float(theirs)) <= 0.011 + 0.03 * float(theirs), (ours, theirs)
 
 
 if __name__ == "__main__":

@@ -28,10 +28,11 @@ NOTEBOOKS = sorted(DOCS.glob("notebooks/*.ipynb"))
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 # Run before a notebook's own cells, so that the text stored beside each image describes it.
 DESCRIBE_FIGURES = f"""
+%matplotlib inline
 import runpy
-_describe = runpy.run_path({str(DOCS / "outputs.py")!r})["describe"]
-get_ipython().display_formatter.formatters["text/plain"].for_type_by_name(
-    "matplotlib.figure", "Figure", lambda figure, printer, cycle: printer.text(_describe(figure))
+_outputs = runpy.run_path({str(DOCS / "outputs.py")!r})
+get_ipython().display_formatter.formatters["text/plain"].for_type(
+    _outputs["Figure"], lambda figure, printer, cycle: printer.text(_outputs["describe"](figure))
 )
 """
 

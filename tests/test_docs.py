@@ -26,15 +26,15 @@ STALE = "If the change is meant, run python docs/outputs.py"
 
 
 def assert_same_output(shown, made):
-    """Words must agree, and numbers to 5% and a last digit: another machine's rounding can change seeded draws."""
+    """Words must agree, and numbers to 2% and a last digit: another machine's rounding can change seeded draws."""
     assert re.sub(NUMBER, " # ", shown).split() == re.sub(NUMBER, " # ", made).split(), STALE
     for old, new in zip(re.findall(NUMBER, shown), re.findall(NUMBER, made), strict=True):
         last_digit = 10.0 ** Decimal(old).as_tuple().exponent if "." in old else 0
-        assert abs(float(old) - float(new)) <= 0.05 * abs(float(old)) + 1.01 * last_digit, (old, new, STALE)
+        assert abs(float(old) - float(new)) <= 0.02 * abs(float(old)) + 1.01 * last_digit, (old, new, STALE)
 
 
 @pytest.mark.parametrize(
-    "made", ["low 11 0.97 (0.36 to 2.07)", "low 12 0.87 (0.36 to 2.07)", "low 11 0.87 (0.36 to ∞)"]
+    "made", ["low 11 0.87 (0.36 to 1.97)", "low 12 0.87 (0.36 to 2.07)", "low 11 0.87 (0.36 to ∞)"]
 )
 def test_a_stale_output_is_noticed(made):
     shown = "low 11 0.87 (0.36 to 2.07)"
@@ -69,7 +69,8 @@ def test_notebooks_show_what_their_cells_give(path):
     for shown, made in zip(stored.cells, run_notebook(path).cells, strict=True):
         assert_same_output(cell_text(shown), cell_text(made))
     outputs = [output for cell in stored.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    images = [output["data"] for output in outputs if "image/png" in output.get("data", {})]
+    assert images and not any(image["text/plain"].startswith("<Figure") for image in images)
     assert not any(output.get("name") == "stderr" for output in outputs)
 
 
