@@ -59,13 +59,12 @@ def joint_test_notes(meaning: str, methods: Iterable[str]) -> list[str]:
 
 def open_interval_notes(measure: Measure, eventless: Iterable[str], any_open: bool) -> Iterator[str]:
     """Explain open intervals, and why a level that is `eventless` has an estimate all the same."""
-    if not any_open:
-        return
     extreme = "0 or ∞" if measure.is_ratio else "-∞ or ∞"
-    yield f"An interval that ends at {extreme} is open: the data set no limit on that side."
+    if any_open:
+        yield f"An interval that ends at {extreme} is open: the data set no limit on that side."
     if names := "; ".join(dict.fromkeys(eventless)):
         yield (
-            f"No {measure.events} occurred in: {names}. Maximum likelihood would give {extreme} there. The estimate "
+            f"No {measure.events} occurred in: {names}. Maximum likelihood would put the risk there at 0. The estimate "
             f"shown is less extreme, because a group at some risk can have no {measure.events} by chance. It is only "
             "a guide; the evidence is in the interval."
         )

@@ -34,9 +34,15 @@ class LineEstimate(NamedTuple):
     p: Figure | None = None
 
     @property
-    def is_open(self) -> bool:
-        """Whether a limit is infinite."""
-        return self.coefficients is not None and bool(np.isinf(self.coefficients[1:]).any())
+    def is_known(self) -> bool:
+        """Whether it has limits, or is the reference of others."""
+        return self.remark == "Reference" if self.coefficients is None else not np.isnan(self.coefficients[1:]).all()
+
+    def is_open(self, measure: Measure) -> bool:
+        """Tell whether a limit is infinite, or a ratio of 0."""
+        limits = np.ones(2) if self.coefficients is None else self.coefficients[1:]
+        reaches_zero = measure.is_ratio and not measure.is_logarithmic and measure.of(limits)[0] == 0
+        return bool(np.isinf(limits).any() or reaches_zero)
 
     def text(self, measure: Measure, digits: int) -> str:
         """Return the interval, or the remark."""
@@ -138,11 +144,12 @@ class Report(NamedTuple):
             yield f"A period's counts are the rows at risk in it, and the {self.measure.events} in it."
         eventless = [
             f"{part.variable}, {line.level}"
-            for part, pairs in zip(self.sections, self.counts, strict=True)
-            for line, pair in zip(part.lines, pairs, strict=True)
-            if pair and pair[0] and not pair[1]
+            for estimates in models.values()
+            for part, pairs, section in zip(self.sections, self.counts, estimates, strict=True)
+            for line, pair, one in zip(part.lines, pairs, section.lines, strict=True)
+            if pair and pair[0] and not pair[1] and one.is_known
         ]
-        any_open = any(line.is_open for one in estimated for line in one.lines)
+        any_open = any(line.is_open(self.measure) for one in estimated for line in one.lines)
         yield from open_interval_notes(self.measure, eventless, any_open)
 
 

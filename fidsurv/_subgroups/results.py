@@ -243,7 +243,7 @@ class SubgroupResults:
                 by = ", ".join(labels.get(name, name) for name in group.by) or labels.get(OVERALL, OVERALL)
                 counts = self._counts(group, estimand)
                 for arm, (rows, events) in zip(estimand.comparison.captions, counts, strict=False):
-                    if rows and not events and own[i].is_open:
+                    if rows and not events and own[i].is_known:
                         eventless.append(f"{arm} ({f'{by} {level}'.strip()})")
                 counts = counts if by_arm else [tuple(np.sum(counts, axis=0))]
                 cells = {name: f"{events}/{rows}" for name, (rows, events) in zip(headings, counts, strict=True)}
@@ -259,7 +259,7 @@ class SubgroupResults:
         listing.footnotes.extend(self._method_notes())
         meaning = f"{_P_INTERACTION} tests that the effect is the same in all of a variable's subgroups"
         listing.footnotes.extend(joint_test_notes(meaning, [test.method for test in tests if test.df]))
-        any_open = any(one.is_open for own in estimates for one in own)
+        any_open = any(one.is_open(measure) for own in estimates for one in own)
         listing.footnotes.extend(open_interval_notes(measure, eventless, any_open))
         return listing
 

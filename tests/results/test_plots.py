@@ -4,10 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from samples import cohort, fit, tiny, tiny_separated
 
-from fidsurv import additive_fiducial
+from fidsurv import DataWarning, additive_fiducial, cumulative_incidence, plot_cumulative_incidence
 
 AWKWARD = r"_$\nonsense$"
 
@@ -38,7 +39,7 @@ def test_a_forest_plot_draws_its_table_with_an_arrow_for_an_open_end(separated, 
 def test_no_text_of_a_figure_is_cut_off_or_written_over():
     data = cohort().assign(site=lambda d: d["site"].replace("A", "A teaching hospital with a remarkably long name"))
     results = fit("time ~ site * arm + z", data)
-    for drawn in (results.plot_forest(), results.plot_survival("site", kaplan_meier=True, at_risk=True)):
+    for drawn in (results.plot_forest(footnotes=True), results.plot_survival("site", kaplan_meier=True, at_risk=True)):
         drawn.figure.canvas.draw()
         boxes = [text.get_window_extent() for text in [*drawn.texts, drawn.xaxis.label] if text.get_text()]
         boxes += [text.get_window_extent() for text in drawn.get_yticklabels() if drawn.get_xscale() == "log"]
@@ -62,6 +63,85 @@ def test_a_confidence_curve_marks_its_limits_and_the_null(separated, ax):
     assert set(marked) <= set(texts(ax))
     ends = [line.get_xdata()[0] for line in separated.plot_confidence_curve("z").lines if line.get_marker() == "o"]
     assert_allclose(ends, separated.conf_int().loc["z"])
+
+
+def test_a_confidence_curve_of_the_hazard_ratio(results):
+    ax = results.plot_confidence_curve("z", hazard_ratio=True, null=1.5)
+    ends = [line.get_xdata()[0] for line in ax.lines if line.get_marker() == "o"]
+    assert_allclose(ends, np.exp(results.conf_int().loc["z"]))
+    p = np.interp(1.5, *ax.lines[0].get_data())
+    assert ax.get_xscale() == "log" and p == pytest.approx(results.contrast("z").pvalue(np.log(1.5)))
+    with pytest.raises(ValueError, match="exponential link"):
+        fit("time ~ a", tiny(), link="linear").plot_confidence_curve(hazard_ratio=True)
+
+
+def test_tables_and_plots_of_a_large_fit_start_no_sampler(monkeypatch):
+    def sample(*arguments, **options):
+        raise AssertionError("A sampler was started.")
+
+    options = dict(estimate="firth", n_draws=None)
+    results = fit("time ~ z + site", cohort(30), **options)
+    varying = fit("time ~ z", cohort(30), time_varying={"z": "t"}, **options)
+    monkeypatch.setattr(type(results._fit.law), "__getattr__", sample)
+    results.plot_confidence_curve("z")
+    results.plot_schoenfeld("z")
+    varying.plot_coefficient_curve(times=[2, 8], band="simultaneous")
+    for one in (results, varying):
+        one.plot_forest(footnotes=True)
+    with pytest.raises(AssertionError, match="sampler"):
+        results.plot_draws("z")
+    plt.close("all")
+
+
+def test_schoenfeld_residuals_are_drawn_with_their_least_squares_smooth():
+    data = cohort().assign(n=np.arange(60) % 3 + 1)
+    results = fit("time ~ z", data, freq_weights="n")
+    ax = results.plot_schoenfeld(transform="identity")
+    events = data.assign(residual=results.scaled_schoenfeld_residuals["z"]).query("status == 1")
+    assert_allclose(ax.collections[0].get_offsets(), events[["time", "residual"]])
+    knots = np.quantile(events["time"], [1 / 3, 2 / 3]).tolist()
+    oracle = smf.ols(f"residual ~ 0 + cr(time, knots={knots})", events.loc[events.index.repeat(events["n"])]).fit()
+    expected = oracle.get_prediction(pd.DataFrame({"time": ax.lines[0].get_xdata()}))
+    assert_allclose(ax.lines[0].get_ydata(), expected.predicted_mean)
+    assert_allclose(np.unique(ax.collections[1].get_paths()[0].vertices[:, 1]), np.unique(expected.conf_int()))
+    assert f"Trend: p = {results.test_proportional_hazards('identity')['p']['z']:.3f}" in texts(ax)
+    plt.close("all")
+
+
+def test_a_coefficient_with_an_infinite_mle_has_no_smooth():
+    data = cohort().assign(status=lambda d: d["status"] * (d["site"] != "C"))
+    finite, infinite = fit("time ~ site", data).plot_schoenfeld().figure.axes
+    assert (len(finite.lines), len(infinite.lines)) == (2, 1) and "Not tested: the MLE is infinite" in texts(infinite)
+    plt.close("all")
+
+
+def test_incidence_has_a_panel_for_each_cause_and_each_group_to_its_own_end():
+    data = cohort().assign(cause=lambda d: d["status"] * (1 + d.index % 2))
+    fits = {name: fit("time ~ 1", data, f"cause == {k}", strata="site") for k, name in ((1, "Relapse"), (2, "Death"))}
+    panels = plot_cumulative_incidence(fits, at_risk=True).figure.axes
+    assert [panel.get_title("left") for panel in panels] == list(fits)
+    assert panels[0].get_ylim() == panels[1].get_ylim() and legend(panels[1]) == [f"site = {site}" for site in "ABC"]
+    for place, (site, time) in enumerate(data.groupby("site")["time"]):
+        line = panels[1].lines[place]
+        assert line.get_xdata()[[0, -1]].tolist() == [0, time.max()]
+        last = cumulative_incidence(fits, {"site": [site]}, time.max())["incidence"].iloc[1]
+        assert line.get_ydata()[-1] == pytest.approx(last)
+        written = [text for text in panels[1].texts if text.xyann == (0, -60 - 13 * place)]
+        assert [int(text.get_text()) for text in written] == [(time >= tick).sum() for tick in panels[1].get_xticks()]
+    with pytest.raises(ValueError, match="needs 2 axes"):
+        plot_cumulative_incidence(fits, times=1, ax=panels[:1])
+    plt.close("all")
+
+
+def test_a_short_stratum_does_not_cut_a_standardized_curve_in_silence():
+    data = cohort().assign(g=lambda d: np.where(d["time"] < 2, "brief", "long"))
+    results, last = fit("time ~ arm", data, strata="g"), data["time"].max()
+    with pytest.warns(DataWarning, match="in the stratum 'brief'.*data=.*extrapolate=True"):
+        assert results.plot_survival("arm").get_xlim()[1] < 2
+    for advice in ({"extrapolate": True}, {"data": data.query("g == 'long'")}):
+        x, y = results.plot_survival("arm", **advice).lines[0].get_data()
+        assert x[-1] == last and np.isfinite(y).all()
+    plt.close("all")
 
 
 def legend(ax):

@@ -1,6 +1,7 @@
 """The table for a paper: its numbers are those of contrasts written by hand, and its labels stay text."""
 
 import html
+import io
 import shutil
 import subprocess
 
@@ -11,7 +12,7 @@ import pytest
 from samples import cohort, fit, reloaded
 
 import fidsurv
-from fidsurv import AliasedWarning, PHRegFiducial, additive_fiducial, univariable_table
+from fidsurv import AliasedWarning, PaperTable, PHRegFiducial, additive_fiducial, univariable_table
 from fidsurv._inference.confidence import Figure
 from fidsurv._models.cox import CoxModel
 from fidsurv._results.tables import Report
@@ -92,6 +93,53 @@ def test_an_effect_within_each_level_has_its_counts():
         assert table.loc["arm"].iloc[:, :2].to_numpy().tolist() == counts.to_numpy().tolist()
 
 
+def test_the_counts_beside_a_ratio_are_of_the_rows_at_which_the_other_variable_is_held():
+    def counts(query):
+        return [str(len(rows := DATA.query(query))), str(rows["status"].sum())]
+
+    table = fit("time ~ site * arm + g * z", DATA, estimate="firth", n_draws=None).table().iloc[:, :2]
+    assert table.loc[("site (at arm = 0)", "B")].tolist() == counts("site == 'B' and arm == 0")
+    assert table.loc[("arm (at site = A)", "0")].tolist() == counts("site == 'A' and arm == 0")
+    assert table.loc[("z (at g = 0)", "per unit")].tolist() == counts("g == 0")
+    assert table.loc[("g (at z = 0)", "1")].tolist() == counts("g == 1")
+    for right, heading, query in [("arm", "arm = 1 (events/rows)", " and arm == 1"), ("z", "events/rows", "")]:
+        groups = fidsurv.fit_subgroups(f"time ~ {right} * site", DATA, "g", "status", estimate="firth")
+        table = groups.table(right)
+        assert table[heading]["g", "1"] == "/".join(counts("g == 1 and site == 'A'" + query)[::-1])
+        assert all(f"{right} (at site = A)" in text for text in (str(table), table.to_html(), table.to_latex()))
+
+
+def test_footnotes_give_the_method_the_rows_dropped_and_the_level_with_no_events(tmp_path):
+    data = fidsurv.datasets.load_dose_trial()
+    data.loc[:2, "age"] = np.nan
+    results = fit("time ~ dose + age", data, "event", interval="profile", estimate="firth", n_draws=None)
+    assert "footnotes" not in results.table().attrs
+    table = results.table(labels={"high": "<20 mg> & 5%"}, footnotes=True)
+    notes = " ".join(table.attrs["footnotes"])
+    events = data.dropna()["event"].sum()
+    for fact in (f"117 rows with {events} events", "missing values: 3 rows", "profile", "Firth", "in: dose, <20 mg>"):
+        assert fact in notes
+    assert "in: dose, &lt;20 mg&gt; &amp; 5%" in table.to_html() and r"\& 5\%. Maximum" in table.to_latex()
+    assert "3 rows" in str(table.drop(columns="p"))
+    table.to_excel(tmp_path / "table.xlsx", startrow=2)
+    first = [row[0].value for row in openpyxl.load_workbook(tmp_path / "table.xlsx").active]
+    assert first[first.index("age") + 1 :] == [None, *table.attrs["footnotes"]]
+    bounded = str(fit("time ~ dose", data, "event", bounds=5, n_draws=40).table(footnotes=True))
+    assert "in: dose, high" in bounded and "Constraints" in bounded and "open" not in bounded
+    assert "No events" not in str(fit("time ~ arm", DATA).table(footnotes=True))
+
+
+def test_printed_text_can_go_through_a_windows_pipe():
+    data = fidsurv.datasets.load_dose_trial()
+    formula = "time ~ C(dose, Treatment('high')) + age"
+    results = fit(formula, data, "event", time_varying={"age": "C(t > 150)"})
+    table, groups = results.table(footnotes=True), fidsurv.fit_subgroups(formula, data, "site", "event", n_draws=40)
+    assert "to ∞)" in table[HR].iloc[0] and "to inf)" in str(table)
+    shown = [table, table[HR], table.iloc[0], table.T, table.to_string(), table.to_latex(), groups, groups.table()]
+    for one in [*shown, results, results.lr_test(), results.wald_test_terms(), results.contrast("age")]:
+        str(one).encode("cp1252")
+
+
 def test_a_factors_p_value_is_that_of_its_term_and_a_spline_has_no_ratio():
     results = fit("time ~ site + bs(z, df=3) + arm", DATA[:40], time_varying={"arm": "t"}, interval="paper")
     table, tests = results.table(), results.wald_test_terms().table["pvalue"]
@@ -155,6 +203,7 @@ def test_no_number_is_rounded_into_another_meaning(logs, expected):
 def test_a_p_value_that_is_a_bound_is_shown_as_one():
     values = [Figure(0.0496), Figure(0.0504), Figure(0.456), Figure(1), Figure(1e-9), Figure(2 / 201, 0, True)]
     assert list(map(p_cell, values)) == ["0.0496", "0.0504", "0.46", ">0.99", "<0.001", "<0.010"]
+    assert p_cell(Figure(0.049996)) == "0.049996"
 
 
 def test_each_term_alone_beside_its_adjusted_effect():
@@ -191,6 +240,19 @@ def test_labels_stay_text_in_html_and_excel(awkward, tmp_path):
             cell.value: cell.data_type for row in openpyxl.load_workbook(tmp_path / "table.xlsx").active for cell in row
         }
         assert {cells[label] for label in ["=dose", *AWKWARD]} == {"s"}
+
+
+def test_any_frame_can_be_written_with_its_labels_as_text_and_its_numbers_as_numbers(tmp_path):
+    frame = pd.DataFrame({"p_holm": 2e-9, "hr_upper": np.inf, "note": pd.Categorical(AWKWARD)}, pd.Index(AWKWARD))
+    table = PaperTable(frame.rename_axis("=gene_id"))
+    table.to_excel(tmp_path / "frame.xlsx")
+    cells = [cell for row in openpyxl.load_workbook(tmp_path / "frame.xlsx").active for cell in row]
+    assert {cell.data_type for cell in cells if isinstance(cell.value, str)} == {"s"} and cells[5].value == 2e-9
+    assert r"=gene\_id" in table.to_latex() and r"\#N/A & 2e-09 & $\infty$ & \#N/A" in table.to_latex()
+    assert r"\#N/A & 0.0 \\" in table.to_latex(columns=["p_holm"], formatters={"p_holm": "{:.1f}".format})
+    table.to_html(page := io.StringIO())
+    assert page.getvalue().isascii() and "≥65 µg β" in html.unescape(page.getvalue())
+    assert frame["note"].tolist() == AWKWARD
 
 
 def test_labels_stay_text_in_latex(awkward, tmp_path):
