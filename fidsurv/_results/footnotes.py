@@ -21,12 +21,17 @@ def model_notes(analysis: Analysis, measure: Measure, labels: Labels) -> Iterato
     """Name the model, and say which rows it used and which it dropped."""
     spec, counts = analysis.spec, analysis.counts
     events = _count(counts.events, measure.events.removesuffix("s"), measure.events)
-    rows = f"{_count(counts.rows, 'row', 'rows')} with {events}"
+    if measure.short != measure.long:
+        yield f"{measure.short}: {measure.long.lower()}."
+    ties = f" Ties: {_TIE_RULES.get(spec.ties, spec.ties)} method." if counts.tied_share else ""
+    yield f"Model: {measure.scale.model}, fitted to {_count(counts.rows, 'row', 'rows')} with {events}.{ties}"
     if "strata" in spec.given:
         names = " and ".join(labels.get(part.text, part.text) for part in spec.sources.get("strata", ()))
-        rows += f", in {_count(counts.strata, *measure.scale.strata)}" + (f" by {names}" if names else "")
-    ties = f" Ties: {_TIE_RULES.get(spec.ties, spec.ties)} method." if counts.tied_share else ""
-    yield f"{measure.short}: {measure.long.lower()}. Model: {measure.scale.model}, fitted to {rows}.{ties}"
+        used = _count(counts.strata - counts.eventless_strata, *measure.scale.strata)
+        yield f"The estimates compare rows within {used}" + (f", defined by {names}." if names else ".")
+    if counts.eventless_strata:
+        strata = _count(counts.eventless_strata, *measure.scale.strata)
+        yield f"Counted in the rows, but with no {measure.events} and so no bearing on the estimates: {strata}."
     if counts.dropped:
         yield f"Dropped for missing values: {_count(counts.dropped, 'row', 'rows')}."
     if counts.zero_weights:
@@ -35,9 +40,6 @@ def model_notes(analysis: Analysis, measure: Measure, labels: Labels) -> Iterato
         yield f"The limits and p-values allow for correlation within {_count(counts.clusters, 'cluster', 'clusters')}."
     if "weights" in spec.given:
         yield "The estimates are weighted; the counts are not."
-    if counts.eventless_strata:
-        strata = _count(counts.eventless_strata, *measure.scale.strata)
-        yield f"With no {measure.events}, and so no bearing on the estimates: {strata}."
     if "start" in spec.given:
         yield "Rows are (start, stop] intervals, of which a subject may have several."
     if "freq_weights" in spec.given:

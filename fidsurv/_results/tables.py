@@ -210,6 +210,9 @@ def _without_ratio(results: Fitted, line: Line, rows: Array) -> LineEstimate:
     if varies:
         weights = np.pad(line.contrasts, [(0, 0), (int(analysis.spec.additive), 0)])
         rows = np.vstack([changes_in_time(analysis, row) for row in weights])
+        parameters = results._fit.parameters
+        if len(rows) and parameters.is_estimable(rows).all() and not parameters.scales(rows).any():
+            return LineEstimate(remark="Change with time is fixed")
     if not len(rows) or np.isnan((p := _test(results, rows).p).value):
         return LineEstimate(remark=NOT_ESTIMABLE)
     return LineEstimate(remark=_VARIES if varies else "", p=p)
@@ -232,7 +235,7 @@ def estimate_sections(results: Fitted, parts: Sequence[Section], alpha: float) -
         own = [ratios[at] if at in ratios else _without_ratio(results, lines[at], rows[at]) for at in places]
         tested = [rows[at] for at in places if len(rows[at])]
         overall = None
-        if len(tested) > 1 or any(line.remark == _VARIES for line in own):
+        if len(tested) > 1 or any(_varies(analysis, line) for line in part.lines):
             together = np.vstack(tested)
             overall = _test(results, together) if results._fit.parameters.scales(together).any() else None
         estimates.append(SectionEstimates(own, overall, method_notes(results._fit)))

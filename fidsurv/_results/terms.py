@@ -327,7 +327,9 @@ def by_period(analysis: Analysis, section: Section, time: str) -> Section:
     for line, columns in zip(section.lines, used, strict=True):
         own = periods.get(columns, shared)
         lines += [line._replace(level=f"{line.level}, {one.text(time)}", period=one) for one in own] or [line]
-    return section._replace(lines=sorted(lines, key=lambda line: line.period.start if line.period else -np.inf))
+    if shared:
+        lines.sort(key=lambda line: line.period.start if line.period else -np.inf)
+    return section._replace(lines=lines)
 
 
 def comparisons(variables: Variables, labels: Labels) -> dict[int, Comparison]:

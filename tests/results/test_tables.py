@@ -161,6 +161,8 @@ def test_what_the_data_cannot_tell_is_not_given_a_number():
 
 def test_what_a_constraint_fixes_has_no_interval_and_no_p_value():
     assert fit("time ~ z + arm", DATA, constraints="z = 1").table().iloc[0, 2:].tolist() == ["2.72 (fixed)", ""]
+    steady = fit("time ~ arm", DATA, time_varying={"arm": "t"}, constraints="arm:t = 0").table()
+    assert steady.iloc[1, 2:4].tolist() == ["Change with time is fixed", ""]
     found = fidsurv.fit_subgroups("time ~ z + arm", DATA, "g", "status", cross=False, constraints="z = 1")
     assert found.table("z").iloc[1, 1:].tolist() == ["2.72 (fixed)", "", ""]
 
