@@ -16,6 +16,7 @@ from fidsurv._model import FiducialResults
 from fidsurv._results import drawing
 from fidsurv._results.curve_groups import (
     NewRows,
+    greatest_height,
     panel_size,
     plotted_times,
     require_members,
@@ -117,8 +118,8 @@ def plot_cumulative_incidence(
     parts = dict(zip(causes, np.split(np.arange(len(table)), len(causes)), strict=True))
     shown = list(causes) if cause is None else [cause]
     curves = {name: split_curves(table.iloc[parts[name]], groups, cut) for name in shown}
-    top = 1.05 * max(np.nan_to_num(curve["upper"].max()) for own in curves.values() for curve in own) or 1
     steps = all(results._fit.product_limit for results in fits)
+    top = 1.05 * max(greatest_height(own, "incidence", steps) for own in curves.values()) or 1
 
     apart = panels and (ax is None or np.ndim(np.array(ax, dtype=object)) > 0)
     by_panel = [[name] for name in shown] if apart else [shown]

@@ -134,8 +134,14 @@ def plotted_times(
 
 def split_curves(table: pd.DataFrame, groups: Sequence[CurveGroup], cut: bool) -> list[pd.DataFrame]:
     """Split a long table into the curve of each group, and if `cut`, end each with its follow-up."""
-    curves = [table.iloc[rows] for rows in np.split(np.arange(len(table)), len(groups))]
+    curves = [table.iloc[rows].sort_values("time") for rows in np.split(np.arange(len(table)), len(groups))]
     return [curve[curve["time"] <= group.end] if cut else curve for curve, group in zip(curves, groups, strict=True)]
+
+
+def greatest_height(curves: Sequence[pd.DataFrame], value: str, steps: bool) -> float:
+    """Return the top of what some curves and their bands show. The last limit of a step function has no width."""
+    shown = [np.append(curve[value], curve["upper"].iloc[: -1 if steps else None]) for curve in curves]
+    return float(np.nanmax(np.concatenate(shown), initial=0))
 
 
 def require_members(groups: Sequence[CurveGroup]) -> None:

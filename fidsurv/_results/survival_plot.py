@@ -18,6 +18,7 @@ from fidsurv._results.curve_groups import (
     CurveGroup,
     NewRows,
     follow_up_end,
+    greatest_height,
     panel_size,
     plotted_times,
     require_members,
@@ -181,7 +182,7 @@ def plot_survival(
     if at_risk:
         write_at_risk(ax, data, groups, lines)
     names = [group.name for group in groups]
-    top = float(np.nan_to_num([curve["upper"].max() for curve in curves]).max())
+    top = greatest_height(curves, "survival", results._fit.product_limit)
     if kaplan_meier:
         for group, line in zip(groups, lines, strict=True):
             top = max(top, _draw_kaplan_meier(ax, data, group.members, incidence, line))

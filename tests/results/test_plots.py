@@ -123,7 +123,7 @@ def test_incidence_has_a_panel_for_each_cause_and_each_group_to_its_own_end():
     assert panels[0].get_ylim() == panels[1].get_ylim() and legend(panels[1]) == [f"site = {site}" for site in "ABC"]
     for place, (site, time) in enumerate(data.groupby("site")["time"]):
         line = panels[1].lines[place]
-        assert line.get_xdata()[[0, -1]].tolist() == [0, time.max()]
+        assert line.get_xdata()[[0, -1]].tolist() == [0, time.max()] and line.get_drawstyle() == "steps-post"
         last = cumulative_incidence(fits, {"site": [site]}, time.max())["incidence"].iloc[1]
         assert line.get_ydata()[-1] == pytest.approx(last)
         written = [text for text in panels[1].texts if text.xyann == (0, -60 - 13 * place)]
