@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 from dataclasses import dataclass, field, replace
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ import pandas as pd
 import fidsurv
 
 ROLES = ("strata", "entry", "start", "offset", "freq_weights", "weights", "groups")
+LIMITS = ("bounds", "constraints", "time_varying", "link")
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,12 @@ def random_model(rng):
         "link": (softplus if sometimes(0.04) else "linear", 0.07),
     }
     options |= {name: value for name, (value, chance) in features.items() if sometimes(chance)}
+    if "link" in options and sometimes(0.9):
+        options = {
+            name: value for name, value in options.items() if name not in ("ties", "estimate", "weights", "groups")
+        }
+    if options.keys() & {"weights", "groups"} and sometimes(0.8):
+        options = {name: value for name, value in options.items() if name not in ("interval", "estimate")}
     if "x" in terms and sometimes(0.18):
         limits = [
             {"bounds": {"x": 1.5}},
@@ -178,6 +186,11 @@ def other_time_unit(model, rng):
     return None if "time_varying" in model.options else replace(model, data=data, time_unit=4.0)
 
 
+def other_covariate_unit(model, rng):
+    applies = "z" in "".join(model.terms) and "z" not in model.options.get("constraints", "")
+    return replace(model, data=model.data.assign(z=model.data["z"] * 1024)) if applies else None
+
+
 def other_reference(model, rng):
     applies = "G" in "".join(model.terms) and "link" not in model.options and set(model.complete["g"]) == set("abc")
     return replace(model, reference=rng.choice(["b", "c"]).item()) if applies else None
@@ -186,7 +199,7 @@ def other_reference(model, rng):
 # These leave the arithmetic as it was, so that even the draws are the same.
 EXACT = {as_series, as_expressions, shuffled, saved, cleaned}
 RESTATEMENTS = [as_series, as_expressions, shuffled, saved, cleaned, written_out, shifted_offset, rescaled_weights]
-RESTATEMENTS += [other_time_unit, other_reference]
+RESTATEMENTS += [other_time_unit, other_covariate_unit, other_reference]
 
 
 # Methods. Each returns numbers or text that the restatements, but for those that it names, must leave unchanged.
@@ -196,7 +209,8 @@ METHODS = {}
 
 def method(*unlike, weight=1.0):
     def register(function):
-        METHODS[function] = (set(unlike), weight)
+        # What depends on the coding of a factor depends on the unit of a number too.
+        METHODS[function] = ({*unlike, *[other_covariate_unit] * (other_reference in unlike)}, weight)
         return function
 
     return register
@@ -218,6 +232,32 @@ def drawn(ax):
     lines = [np.asarray(line.get_ydata(), dtype=float) for line in np.ravel(ax)[0].lines]
     plt.close("all")
     return lines
+
+
+def warnings_of(function, *arguments, **options):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", fidsurv.FidsurvWarning)
+        value = function(*arguments, **options)
+    for one in said:
+        warnings.warn(one.message, stacklevel=1)
+    return value, {one.category for one in said if issubclass(one.category, fidsurv.FidsurvWarning)}
+
+
+def assert_same_limits(table, alone):
+    """Compare with a lone fit the figures that no seed enters."""
+    names = ["coef", "lower", "upper", "p"]
+    seedless = (alone.monte_carlo_error() == 0).all() & (alone.interval == "profile" or len(alone.params) == 1)
+    columns = [name for name in names if seedless[name] and alone.interval != "calibrated"]
+    np.testing.assert_allclose(table[columns], alone.summary_frame().loc[table.index, columns], rtol=2e-3, atol=2e-3)
+
+
+@method(other_reference, weight=0.5)
+def idle_bound(model):
+    model = replace(model, terms=("x",), options={k: v for k, v in model.options.items() if k not in LIMITS})
+    free = model.fit()
+    if np.isfinite(free.conf_int(1e-6)).all(axis=None) and free.interval == "paper" and free.estimate == "median":
+        assert_same_limits(model.fit(bounds=500).summary_frame(), free)
+    return free.summary_frame()
 
 
 @method(other_reference, weight=3)
@@ -286,7 +326,9 @@ def log_hazard_ratios(model):
 
 @method(weight=2)
 def survival(model):
-    return untimed(model.fit().predict_survival(model.new, model.times))
+    table = model.fit().predict_survival(model.new, model.times)
+    assert not (table.groupby("row")["survival"].diff() > 1e-9).any(), "survival rises"
+    return untimed(table)
 
 
 @method(other_time_unit)
@@ -319,9 +361,12 @@ def standardized_over_given_rows(model):
 @method()
 def incidence(model):
     if "cause" in model.options:
-        return untimed(model.fit().predict_incidence(model.new, model.times))
-    fits = {cause: model.fit(status=f"cause == {cause}") for cause in (1, 2)}
-    return untimed(fidsurv.cumulative_incidence(fits, model.new, model.times).select_dtypes("number"))
+        table = model.fit().predict_incidence(model.new, model.times).assign(cause=1)
+    else:
+        fits = {cause: model.fit(status=f"cause == {cause}") for cause in (1, 2)}
+        table = fidsurv.cumulative_incidence(fits, model.new, model.times)
+    assert not (table.groupby(["row", "cause"])["incidence"].diff() < -1e-9).any(), "incidence falls"
+    return table[["incidence", "lower", "upper"]]
 
 
 @method(other_reference, other_time_unit)
@@ -351,7 +396,12 @@ def pooled(model):
 def subgroups(model):
     if "cause" in model.options:
         return None
-    groups = fidsurv.fit_subgroups(model.formula, model.data, "half", **model.arguments())
+    groups, warned = warnings_of(fidsurv.fit_subgroups, model.formula, model.data, "half", **model.arguments())
+    learns_from_all_rows = "G" in "".join(model.terms) or "center" in model.formula
+    if 1 in groups.results and not learns_from_all_rows:
+        alone, own = warnings_of(replace(model, data=model.data[model.data["half"] == 1]).fit)
+        assert_same_limits(groups[1].summary_frame(), alone)
+        assert own - {fidsurv.SamplingWarning} <= warned, f"a lone fit gives {own}, and the subgroups {warned}"
     return groups.summary_frame().select_dtypes("number")
 
 
@@ -359,14 +409,22 @@ def subgroups(model):
 def univariable(model):
     if "cause" in model.options:
         return None
-    return fidsurv.univariable_table(model.formula, model.data, **model.arguments()).to_numpy().tolist()
+    table = fidsurv.univariable_table(model.formula, model.data, **model.arguments())
+    if model.terms[:2] == ("x", "z") and not model.options.keys() & {"link", "time_varying", "interval"}:
+        alone = replace(model, terms=("x",), data=model.complete).fit().table()
+        assert table["Unadjusted p"][: len(alone)].tolist() == alone["p"].tolist(), "a lone fit has another p-value"
+    return table.to_numpy().tolist()
 
 
 @method(other_reference, saved, weight=0.6)
 def screened(model):
     if model.options.keys() & {"cause", "bounds", "constraints", "link", "time_varying"}:
         return None
-    table = fidsurv.screen(model.formula, model.data, ["half"], **model.arguments())
+    table, warned = warnings_of(fidsurv.screen, model.formula, model.data, ["half"], **model.arguments())
+    if table["p"].notna().all():
+        alone, own = warnings_of(replace(model, terms=(*model.terms, "half")).fit)
+        assert_same_limits(table, alone)
+        assert own - {fidsurv.SamplingWarning} <= warned or table["note"].all(), f"only a lone fit gives {own - warned}"
     return table[["coef", "lower", "upper", "p"]]
 
 

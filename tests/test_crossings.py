@@ -4,6 +4,7 @@ FIDSURV_CROSSINGS=5000 runs it at length, from the number FIDSURV_SEED on. `chec
 """
 
 import os
+import re
 import traceback
 import warnings
 from dataclasses import replace
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from crossings import EXACT, METHODS, RESTATEMENTS, random_model
+from crossings import EXACT, METHODS, RESTATEMENTS, Model, random_model
 
 import fidsurv
 
@@ -24,6 +25,7 @@ class Answer(NamedTuple):
     value: object
     refusal: str
     warned: set
+    said: str
 
 
 def answer(method, model):
@@ -40,7 +42,8 @@ def answer(method, model):
                 raise
             refusal = str(error)
     pd.testing.assert_frame_equal(model.data, before)
-    return Answer(value, refusal, {one.category for one in said if issubclass(one.category, fidsurv.FidsurvWarning)})
+    ours = [one for one in said if issubclass(one.category, fidsurv.FidsurvWarning)]
+    return Answer(value, refusal, {one.category for one in ours}, " ".join([refusal, *(str(w.message) for w in ours)]))
 
 
 def cells(value):
@@ -49,12 +52,14 @@ def cells(value):
     return [cell for part in value for cell in cells(part)] if isinstance(value, list) else [value]
 
 
-def differing(first, second):
+def differing(first, second, tolerance=1e-4):
     first, second = cells(first), cells(second)
     assert len(first) == len(second), f"{len(first)} values, and then {len(second)}"
 
     def same(a, b):
-        return np.isclose(a, b, rtol=1e-4, atol=1e-6, equal_nan=True) if isinstance(a, float) else a == b
+        return (
+            np.isclose(a, b, rtol=tolerance, atol=tolerance / 100, equal_nan=True) if isinstance(a, float) else a == b
+        )
 
     return {i: pair for i, pair in enumerate(zip(first, second, strict=True)) if not same(*pair)}
 
@@ -72,6 +77,15 @@ def check_alone(one):
             assert one.warned or not outside.any(), f"{name} is outside its interval, and nothing says why"
 
 
+def check_advice(model, said, rng):
+    """Follow one piece of advice on an option of the fit, which must then not refuse that option."""
+    advice = re.findall(r"(?:[Uu]se|Fit with|need|, or| or) (ties|interval|estimate)='(\w+)'", said)
+    if advice:
+        name, value = advice[rng.integers(len(advice))]
+        refusal = answer(Model.fit, replace(model, options=model.options | {name: value})).refusal
+        assert not refusal.startswith(f"{name}={value!r}"), f"{said} But then: {refusal}"
+
+
 def crossing(number):
     rng = np.random.default_rng(number)
     model = random_model(rng)
@@ -86,6 +100,8 @@ def check(number):
     model, method, restate, other = crossing(number)
     first, second = answer(method, model), answer(method, other)
     check_alone(first)
+    if number % 3 == 0:
+        check_advice(model, first.said, np.random.default_rng(number))
     assert bool(first.refusal) == bool(second.refusal), f"only one is refused: {first.refusal or second.refusal}"
     changed = differing(first.value, second.value)
     warned = first.warned ^ second.warned
@@ -95,7 +111,7 @@ def check(number):
         for seed in range(100, 103):
             if changed:
                 reseeded = answer(method, replace(model, options=model.options | {"seed": seed}))
-                moved = changed if reseeded.refusal else differing(first.value, reseeded.value)
+                moved = changed if reseeded.refusal else differing(first.value, reseeded.value, 1e-10)
                 changed = {place: pair for place, pair in changed.items() if place not in moved}
     assert not changed, f"numbers changed: {changed}"
     assert not warned, f"only one gives {warned}"

@@ -10,12 +10,12 @@ from typing import Any
 _LITERAL = "|".join(rf"{quote}(?:[^{quote}\\]|\\.)*{quote}" for quote in "'\"")
 _IDENTIFIER = r"(?<![\w.])[^\W\d][\w.]*"
 _FROM_R = {
-    "cluster": "Add it as a term of its own, as in 'time ~ dose + cluster(id)', or pass groups=",
+    "cluster": "Add it as a term of its own, as in 'time ~ dose + cluster(id)'",
     "frailty": "There are no random effects. Use strata= for the groups, or a factor if they are few",
-    "tt": "Use time_varying=, as in time_varying={'dose': 'np.log(t)'}",
-    "ridge": "There are no penalties. Write the columns as plain terms, with bounds= if you know a range",
+    "tt": "Use time_varying= of phreg_fiducial, as in time_varying={'dose': 'np.log(t)'}",
+    "ridge": "There are no penalties. Write the columns as plain terms, with phreg_fiducial's bounds= for a known range",
     "strata": "Use strata= for that",
-    "offset": "Use offset= for that",
+    "offset": "Use offset= of phreg_fiducial for that",
     "poly": "Write the powers, as in age + I(age**2)",
     "relevel": "Use C(site, Treatment('B'))",
     "ifelse": "Use np.where(...)",

@@ -60,7 +60,7 @@ def doubts(sources: Sources, covariates: list[str], columns: Columns, outcome: O
     outcomes = [names[0] for role in roles if len(names := sources[role][0].columns) == 1]
     found = [
         f"A covariate uses {name!r}, which is part of the outcome, so the fit looks into the future and is biased. "
-        "Remove it; for an effect that changes with time, use time_varying=."
+        "Remove it; for an effect that changes with time, use time_varying= of phreg_fiducial."
         for name in dict.fromkeys(outcomes)
         if name in covariates
     ]

@@ -22,7 +22,7 @@ def nearest(name: str, known: Iterable[str]) -> str:
         # The same letters in another order is the commonest slip.
         best = next((option for option in close if sorted(option) == sorted(name)), close[0])
         return f"Did you mean {folded[best]!r}?"
-    return f"The choices are {listed(folded.values())}."
+    return f"The choices are {listed(folded.values())}." if folded else "There is none to choose from."
 
 
 def listed(values: Iterable[Any], most: int = 8) -> str:
