@@ -163,6 +163,7 @@ def _description(results: FiducialResults) -> dict[str, list[Any] | None]:
         "model": [results._scale.model],
         "link": _link(results),
         "outcome": [spec.response],
+        "cause": [getattr(results._analysis.model, "cause", None)],
         "arguments": sorted(spec.given),
         "strata": sorted(part.text for part in spec.sources.get("strata", ())) or None,
         **{f"levels of {factor.name()}": list(factor.levels) for factor in factors if factor.levels},

@@ -16,6 +16,7 @@ from fidsurv._inputs.design import Design
 from fidsurv._inputs.effects import TimeEffects
 from fidsurv._inputs.expression import Expression
 from fidsurv._models.base import RiskModel
+from fidsurv._models.finegray import FineGrayModel
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 
@@ -207,6 +208,14 @@ class Analysis:
                 "of interval='paper'. Fit the model again from the data."
             )
         return self.kept_rows
+
+    @property
+    def row_counts(self) -> Index:
+        """How many of the user's rows each fitted row stands for: none, for those that a Fine-Gray model adds."""
+        counts = frequencies(self.rows.data)
+        if isinstance(self.model, FineGrayModel):
+            return counts * (np.arange(len(counts)) < self.model.own_rows)
+        return counts
 
     def take(self, rows: Index, dropped: int, zero_weights: int = 0) -> Analysis:
         """Keep some rows, coded as all were."""

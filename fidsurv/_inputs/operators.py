@@ -13,7 +13,7 @@ _FROM_R = {
     "cluster": "Add it as a term of its own, as in 'time ~ dose + cluster(id)'",
     "frailty": "There are no random effects. Use strata= for the groups, or a factor if they are few",
     "tt": "Use time_varying= of phreg_fiducial, as in time_varying={'dose': 'np.log(t)'}",
-    "ridge": "There are no penalties. Write the columns as plain terms, with phreg_fiducial's bounds= for a known range",
+    "ridge": "There are no penalties. Write plain terms, with phreg_fiducial's bounds= if you know a range",
     "strata": "Use strata= for that",
     "offset": "Use offset= of phreg_fiducial for that",
     "poly": "Write the powers, as in age + I(age**2)",

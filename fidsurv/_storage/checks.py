@@ -99,9 +99,10 @@ def _check_rows(rows: PatientRows, analysis: Analysis) -> None:
     _require(data.ties == spec.ties, "it names two rules for ties")
     _require(data.basis is None or data.basis.shape == (len(data.event_times), len(spec.names)), "its basis is wrong")
     _require(data.weight is None or (data.weight > 0).all(), "a weight is not positive")
-    counts = frequencies(data)
+    _require(frequencies(data).min() > 0, "a frequency is not positive")
+    counts = analysis.row_counts
     totals = (counts.sum(), counts @ data.status)
-    _require(counts.min() > 0 and totals == (analysis.counts.rows, analysis.counts.events), "its counts are wrong")
+    _require(totals == (analysis.counts.rows, analysis.counts.events), "its counts are wrong")
 
 
 def check_analysis(analysis: Analysis) -> None:
