@@ -1,1 +1,4 @@
-"""Risk sets and the functions, cones and constraints defined on them."""
+"""Risk sets, the functions f_k, recession cones and coordinates.
+
+"The paper" is Cui, Hannig and Edlefsen (2024), arXiv:2404.18779.
+"""

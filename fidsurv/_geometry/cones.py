@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import linalg, optimize, spatial
 
 from fidsurv._geometry.batches import norms
 from fidsurv._geometry.risksets import distinct_rows
-from fidsurv._types import Array
+from fidsurv._types import Array, Index
 
 TOLERANCE = 1e-9  # A cosine that counts as 0: above the rounding of whitened rows, below any recorded digit.
 _ROUNDING = 1e-11  # What rounding leaves of a sum of unit rows that is 0, per unit of weight.
@@ -18,8 +19,9 @@ _BVLS_TOLERANCE = 1e-14  # Near machine precision, as the slower routine is the 
 _DECIMALS = 12  # Unit rows that agree this far differ by rounding alone.
 _MIN_PIVOT = 1e-3  # A span found from rows this close to dependent loses three digits.
 _BATCH_PER_DIMENSION = 8  # Two random rows for each dimension already tend to leave only the cone {0}.
-# Separated exact ties give a row for each pair of a case and a control. Convex hulls thin them, in few dimensions.
-_MIN_ROWS_TO_THIN, _MAX_HULL_DIM = 20_000, 5
+_MIN_ROWS_TO_THIN = 20_000  # Only separated exact ties give so many: a row for each pair of a case and a control.
+_MAX_HULL_DIM = 5  # In more dimensions nearly every point is a vertex, and Qhull takes very long to say so.
+_FLAT = 1e-10  # Points whose spread in a direction is a smaller share than this differ there by rounding.
 
 
 def nonnegative_fit(rows: Array, target: Array) -> Array:
@@ -70,7 +72,7 @@ def _distinct(rows: Array, scale: float) -> Array:
 def _span_and_interior(rows: Array, scale: float) -> tuple[Array, Array]:
     """Return a basis of the span of a cone, and in it a point at which each unit row is -1 or less, unless it is 0.
 
-    By Gordan's alternative, either some d makes every row negative, or 0 is a convex combination of the rows.
+    By the theorem of Gordan (1873), either some d makes every row negative, or 0 is a convex combination of them.
     Each row of that combination is then 0 on the whole cone, and the search goes on in the space where it is 0.
     """
     basis = np.eye(rows.shape[1])
@@ -119,17 +121,28 @@ def _by_working_sets(rows: Array, scale: float) -> tuple[Array, Array, Array]:
         working[failing[:: max(len(failing) // batch, 1)]] = True
 
 
+def hull_vertices(points: Array) -> Index:
+    """Return the places of some points with the same convex hull as all."""
+    centred = points - points.mean(axis=0)
+    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
+    left, singular, _ = np.linalg.svd(centred, full_matrices=False)
+    flat = left[:, singular > _FLAT * singular[0]]
+    if flat.shape[1] == 1:
+        return np.array([flat.argmin(), flat.argmax()])
+    if 2 <= flat.shape[1] <= _MAX_HULL_DIM and len(points) > 2 * flat.shape[1]:
+        # If Qhull fails, keeping every point is slower, and still right.
+        with suppress(spatial.QhullError):
+            return spatial.ConvexHull(flat).vertices
+    return np.arange(len(points))
+
+
 def _extreme(rows: Array, inside: Array) -> Array:
     """Drop, from very many rows that are all negative at `inside`, those that the others imply."""
-    if len(rows) < _MIN_ROWS_TO_THIN or len(inside) > _MAX_HULL_DIM + 1 or not (rows @ inside < 0).all():
+    if len(rows) < _MIN_ROWS_TO_THIN or not (rows @ inside < 0).all():
         return rows
-    section = rows @ linalg.null_space(inside[None]) / (rows @ inside)[:, None]
-    if section.shape[1] < 2:
-        return rows[[section.sum(axis=1).argmin(), section.sum(axis=1).argmax()]]
-    try:
-        return rows[spatial.ConvexHull(section).vertices]
-    except spatial.QhullError:
-        return rows
+    if len(inside) == 1:
+        return rows[[np.abs(rows).argmax()]]
+    return rows[hull_vertices(rows @ linalg.null_space(inside[None]) / (rows @ inside)[:, None])]
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ from fidsurv._types import Array, Mask
 
 ROUNDING_SHARE = 1e-14  # Differences this small beside a column's size are a few roundings of one number.
 _DOUBLE_NOISE, _SINGLE_NOISE = 1e-15, 2.4e-7  # A few units in the last place of each precision.
-_MOST_NOISE = 1e-4  # No more of a column's differences is put down to rounding, whatever its precision.
-_ALIASED = 1e-8  # A column with a smaller new part leaves no digit in the information, which holds its square.
+_MAX_NOISE = 1e-4  # No more of a column's differences is put down to rounding, whatever its precision.
+_ALIASED = 1e-8  # A column with a smaller relative residual leaves no digit in the information, which holds its square.
 _PINNED = 1e-10  # What rounding leaves of a length that the constraints make 0, in whitened units.
-_MOST_UNIT_RATIO = 1e6  # Its square conditions the solves, which then keep only four digits.
+_MAX_UNIT_RATIO = 1e6  # Its square is the solves' condition number, which then leaves only four digits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +93,12 @@ def identify(risk: RiskSets) -> tuple[Mask, Mask, Array]:
     constant = largest <= ROUNDING_SHARE
     kept = np.zeros(width, dtype=bool)
     # The share of a column's differences that rounding alone can explain.
-    rounding = np.minimum(_SINGLE_NOISE * _single_precision(risk.x), _MOST_NOISE * largest)
+    rounding = np.minimum(_SINGLE_NOISE * _single_precision(risk.x), _MAX_NOISE * largest)
     noise = np.maximum(_DOUBLE_NOISE, rounding) / (largest + constant)
     for column in np.flatnonzero(~constant):
         kept[column] = True
-        new_part = abs(triangular_factor(factor[:, kept])[-1, -1]) / np.linalg.norm(factor[:, column])
-        kept[column] = new_part > max(_ALIASED, noise[kept].max())
+        residual = abs(triangular_factor(factor[:, kept])[-1, -1]) / np.linalg.norm(factor[:, column])
+        kept[column] = residual > max(_ALIASED, noise[kept].max())
     if not kept.any():
         return kept, constant, np.empty((0, 0))
     triangle = triangular_factor(factor[:, kept])
@@ -137,9 +137,11 @@ def _feasible_cone(constraints: LinearConstraints, whitening: Array) -> Cone:
 
 
 def choose_coordinates(whitening: Array, constraints: LinearConstraints, standardize: bool) -> Coordinates:
-    """Solve the equalities among the constraints, stated or implied, and express the rest as walls."""
+    """Solve the equalities among the constraints, stated or implied, and express the inequalities in z."""
     width = len(whitening)
-    origin, transform, point = np.zeros(width), whitening, np.zeros(width)
+    origin = np.zeros(width)
+    transform = whitening
+    point = np.zeros(width)
     if len(constraints.labels):
         cone = _feasible_cone(constraints, whitening)
         point = whitening @ cone.interior[:-1] / cone.interior[-1]
@@ -147,12 +149,12 @@ def choose_coordinates(whitening: Array, constraints: LinearConstraints, standar
             free = (cone.span @ linalg.null_space(cone.span[-1:]))[:-1]
             z = cone.interior[:-1] / cone.interior[-1]
             origin, transform = whitening @ (z - free @ (free.T @ z)), whitening @ free
-    # A coefficient that the equalities fix must not keep a trace of rounding, which would pass for a tiny scale.
+    # A coefficient that the equalities fix must be exact: rounding in it would look like a tiny standard error.
     scale = np.linalg.norm(whitening, axis=1)
     fixed = np.linalg.norm(transform, axis=1) <= _PINNED * scale
     if not standardize and transform.shape[1]:
         axes, singular, _ = np.linalg.svd(transform, full_matrices=False)
-        if singular[0] > _MOST_UNIT_RATIO * singular[-1]:
+        if singular[0] > _MAX_UNIT_RATIO * singular[-1]:
             raise ValueError(
                 "With standardize=False the result depends on the covariates' units, and these differ by more "
                 "than a factor of a million. Rescale the covariates, or use standardize=True."

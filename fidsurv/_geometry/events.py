@@ -1,4 +1,8 @@
-"""The functions f_k = -log q_k of the Cox model, with their gradients and Hessians, at many points at once."""
+"""The functions f_k = -log q_k of the Cox model, with their gradients and Hessians, at many points at once.
+
+q_k is the failing row's share of its risk set, equation (11) of the paper. Its condition U_k <= q_k becomes
+f_k <= E_k, with the threshold E_k = -log U_k. Recession directions are given as coefficients, not as z.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +14,10 @@ import numpy as np
 
 from fidsurv._geometry.recursions import Recursion, risk_recursion
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._geometry.totals import UNDERFLOW, BandedTotals, DirectTotals
+from fidsurv._geometry.totals import BandedTotals, DirectTotals
 from fidsurv._types import Array, Index
 
-_MOST_MEMBERS = 30_000  # A table of groups by patterns beats the sparse sums while it stays in cache.
-_LEAST_TO_NARROW = 100_000  # Numbers in a batch below which rebuilding the sums costs more than it saves.
+_MIN_TO_NARROW = 100_000  # Numbers in a batch from which narrowing pays: at 8,000 rows it saves 28% of a fit.
 
 
 class Expansion(NamedTuple):
@@ -35,14 +38,14 @@ class Events(Protocol):
     def cost(self) -> int:
         """Numbers held per point, from which batches are sized."""
 
-    def values(self, z: Array, escape: Array | None = None) -> Array:
+    def values(self, z: Array, recession: Array | None = None) -> Array:
         """Return f_k at each point."""
 
-    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+    def expand(self, z: Array, recession: Array | None = None, which: Index | None = None) -> Expansion:
         """Return derivatives too: of all events, or of each point's own row of `which`."""
 
     def narrowed(self, which: Index) -> tuple[Events, Index]:
-        """Return a family that holds the events `which` and is no dearer to evaluate, and their places in it."""
+        """Return a family with the events `which`, and their places in it. It may be cheaper to evaluate."""
 
 
 class LogSumEvents(Events, Protocol):
@@ -57,8 +60,8 @@ class LogSumEvents(Events, Protocol):
     own_offset: Array
     group: Index
 
-    def recursion(self, events: Index, escape: Array | None) -> Recursion:
-        """Return the log-sums of some events, as one escape reduces them."""
+    def recursion(self, events: Index, recession: Array | None) -> Recursion:
+        """Return the log-sums of some events, in the limit along one recession direction."""
 
 
 def pick(values: np.ndarray, which: Index | None) -> np.ndarray:
@@ -72,10 +75,12 @@ def outer_sum(vectors: Array, weights: Array) -> Array:
 
 
 class CoxEvents:
-    """An f_k for each failing row, by Breslow's or Efron's rule. Escapes are given as coefficients, not as z."""
+    """An f_k for each failing row, by the tie rule of Breslow (1974) or of Efron (1977)."""
 
     def __init__(self, risk: RiskSets, origin: Array, transform: Array, direct: bool = False) -> None:
-        self.risk, self.origin, self.transform = risk, origin, transform
+        self.risk = risk
+        self.origin = origin
+        self.transform = transform
         self.size, self.dim = len(risk.own), transform.shape[1]
         self.group, self.own_x = risk.group, risk.own_x @ transform
         self.own_offset = risk.offset[risk.own] + risk.own_x @ origin
@@ -94,16 +99,16 @@ class CoxEvents:
             (self.risk.averages @ flat).reshape(self.risk.n_groups, len(values), *values.shape[2:]), 0, 1
         )
 
-    def values(self, z: Array, escape: Array | None = None) -> Array:
-        shift, sums, _ = self._totals(z, escape, derivatives=False)
+    def values(self, z: Array, recession: Array | None = None) -> Array:
+        shift, sums, _ = self._totals(z, recession, derivatives=False)
         return self._by_group(np.log(sums[:, :, 0]) + shift)[:, self.risk.group] - z @ self.own_x.T - self.own_offset
 
-    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
-        if which is not None and escape is None and (found := self._expand_few(z, which)) is not None:
-            return found
-        shift, sums, second = self._totals(z, escape, derivatives=True)
+    def expand(self, z: Array, recession: Array | None = None, which: Index | None = None) -> Expansion:
+        shift, sums, second = self._totals(z, recession, derivatives=True)
         event = np.arange(self.size)[None] if which is None else which
-        group, n_groups, efron = self.risk.group[event], self.risk.n_groups, self.risk.efron
+        group = self.risk.group[event]
+        n_groups = self.risk.n_groups
+        efron = self.risk.efron
         if efron:
             term_mean = sums[:, :, 1:] / sums[:, :, :1]
             log_total = pick(self._by_group(np.log(sums[:, :, 0]) + shift), group)
@@ -125,37 +130,12 @@ class CoxEvents:
         value = log_total - (own_x @ z[:, :, None])[:, :, 0] - self.own_offset[event]
         return Expansion(value, mean - own_x, curvature)
 
-    @cached_property
-    def _members(self) -> Array | None:
-        """Groups by patterns: the number at risk, where that table is small and says all about a risk set."""
-        plain = not (self._direct or self.risk.efron) and self.risk.n_groups * len(self.risk.x) <= _MOST_MEMBERS
-        return np.ascontiguousarray(self.risk.sums.rows(np.arange(self.risk.n_groups))) if plain else None
-
-    def _expand_few(self, z: Array, which: Index) -> Expansion | None:
-        """Sum only the risk sets asked for. Gives None if they are many or one underflows, for the general way."""
-        if which.shape[1] > self.dim or self._members is None:
-            return None
-        design = self._totals
-        eta = z @ design.x.T + design.offset
-        risks = self._members.take(self.risk.group[which], axis=0)
-        risks *= np.exp(eta - (peak := eta.max(axis=1, keepdims=True)))[:, None, :]
-        sums = (risks.reshape(which.size, -1) @ design.features).reshape(*which.shape, -1)
-        if not (total := sums[:, :, 0]).min() > UNDERFLOW:
-            return None
-        mean, own_x = sums[:, :, 1:] / sums[:, :, :1], self.own_x.take(which, axis=0)
-
-        def curvature(weights: Array) -> Array:
-            return design.second_moment(((weights / total)[:, None, :] @ risks)[:, 0]) - outer_sum(mean, weights)
-
-        value = np.log(total) + peak - (own_x @ z[:, :, None])[:, :, 0] - self.own_offset[which]
-        return Expansion(value, mean - own_x, curvature)
-
-    def recursion(self, events: Index, escape: Array | None) -> Recursion:
-        return risk_recursion(self.risk, events, escape)
+    def recursion(self, events: Index, recession: Array | None) -> Recursion:
+        return risk_recursion(self.risk, events, recession)
 
     def narrowed(self, which: Index) -> tuple[CoxEvents, Index]:
         """Drop the event times that `which` does not use, if that repays the rebuilding."""
-        if self.cost * len(which) < _LEAST_TO_NARROW:
+        if self.cost * len(which) < _MIN_TO_NARROW:
             return self, which
         groups = np.unique(self.risk.group[which])
         if 2 * len(groups) > self.risk.n_groups:

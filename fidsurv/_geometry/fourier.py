@@ -5,8 +5,8 @@ S = d, every subset of d rows has the chance that exact ties give it, whatever t
 
     f = -log P(the observed rows fail, and no others) + log P(S = d).
 
-S is Poisson-binomial, and P(S = d) is a discrete Fourier sum of its characteristic function. The tilt t is chosen so
-that S has mean d. Then P(S = d) is large, so nothing cancels, and under 30 frequencies carry all its digits.
+S is Poisson-binomial, and P(S = d) is a discrete Fourier sum of its characteristic function (Hong, 2013). The tilt t
+gives S the mean d. Then P(S = d) is large, so nothing cancels, and under 30 frequencies carry all its digits.
 """
 
 from __future__ import annotations
@@ -138,23 +138,23 @@ def _characteristic(p: Array, q: Array, rows: Array, d: Array, angle: Array) -> 
     return single.prod(axis=-1) * np.exp(exponent)
 
 
-def _still_in_doubt(sets: TiedSets, escape: Array | None, size: Array) -> tuple[Array, Array]:
+def _undecided_rows(sets: TiedSets, recession: Array | None, size: Array) -> tuple[Array, Array]:
     """Return `rows` and `failing` without the rows that a recession direction makes sure to fail, or sure not to."""
-    if escape is None:
+    if recession is None:
         return sets.rows[None], sets.failing[None]
-    height = np.moveaxis(sets.x @ escape.T, 2, 0)
+    height = np.moveaxis(sets.x @ recession.T, 2, 0)
     lowest = np.where(sets.failing > 0, height, np.inf).min(axis=2, keepdims=True)
-    level = np.abs(height - lowest) <= HEIGHT_TOLERANCE * (np.abs(escape) @ size)[:, None, None]
+    level = np.abs(height - lowest) <= HEIGHT_TOLERANCE * (np.abs(recession) @ size)[:, None, None]
     return sets.rows * level, sets.failing * level
 
 
-def expand_sets(sets: TiedSets, beta: Array, escape: Array | None, size: Array, derivatives: bool) -> Expansion:
+def expand_sets(sets: TiedSets, beta: Array, recession: Array | None, size: Array, derivatives: bool) -> Expansion:
     """Return the f of some sets at coefficients `beta`. `size` is the largest magnitude of each covariate.
 
     Without `derivatives`, only the values mean anything.
     """
     eta = np.moveaxis(sets.x @ beta.T, 2, 0) + sets.offset
-    rows, failing = _still_in_doubt(sets, escape, size)
+    rows, failing = _undecided_rows(sets, recession, size)
     d = failing.sum(axis=-1)
     surviving = rows - failing
     log_odds, p, q = _tilted(eta, rows, d)
@@ -162,8 +162,8 @@ def expand_sets(sets: TiedSets, beta: Array, escape: Array | None, size: Array, 
     # Each frequency stands for its negative too. The frequency 0 adds 1.
     terms = 2 * _characteristic(p, q, rows, d, angle)
     total = 1 + terms.real.sum(axis=-1)
-    surprise = _dot(surviving, np.maximum(log_odds, 0)) - _dot(failing, np.minimum(log_odds, 0))
-    value = surprise - _dot(rows, np.log1p(-np.minimum(p, q))) + np.log(total / period)
+    observed_loss = _dot(surviving, np.maximum(log_odds, 0)) - _dot(failing, np.minimum(log_odds, 0))
+    value = observed_loss - _dot(rows, np.log1p(-np.minimum(p, q))) + np.log(total / period)
     if not derivatives:
         return Expansion(value, np.empty((*value.shape, 0)), np.asarray)
     shift, curvature = _conditioned(sets.x, p, q, rows, angle, terms / total[..., None])
@@ -180,20 +180,20 @@ def _conditioned(
     """
     versine = 2 * np.sin(angle / 2) ** 2
     sine = np.sin(angle)
-    lean = p - q
+    difference = p - q
     variance = p * q
     ratio = 1 / variance[..., None, :] - 2 * versine[..., None]
     np.reciprocal(ratio, out=ratio)
-    real = versine[..., None] * (ratio @ ((rows * lean)[..., None] * x))
+    real = versine[..., None] * (ratio @ ((rows * difference)[..., None] * x))
     imaginary = sine[..., None] * (ratio @ (rows[..., None] * x))
     moves = real + 1j * imaginary
     mean = (share[..., None] * moves).real.sum(axis=-2)
-    # The mixture's mean of each row's variance, as a polynomial in `lean`.
+    # The mixture's mean of each row's variance, as a polynomial in `difference`.
     first = np.stack([share.imag * sine, -share.real * versine], axis=-2) @ ratio
     squares = share.real * sine**2, 2 * share.imag * sine * versine, -share.real * versine**2
     second = np.stack(squares, axis=-2) @ np.square(ratio, out=ratio)
     within = variance + second[..., 0, :]
-    within += lean * (first[..., 0, :] + second[..., 1, :] + lean * (first[..., 1, :] + second[..., 2, :]))
+    within += difference * (first[..., 0, :] + second[..., 1, :] + difference * (first[..., 1, :] + second[..., 2, :]))
 
     def curvature(weights: Array) -> Array:
         n_points, dim = len(weights), x.shape[-1]

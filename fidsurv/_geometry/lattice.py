@@ -1,8 +1,8 @@
 """The subsets of each risk set that could have failed together, as paths through a lattice.
 
-Patterns are taken one at a time. A node is "r rows chosen among the patterns so far", and an edge into it takes some
-rows of the latest pattern. The sum over all subsets of d rows is then a chain of short sums, and nested risk sets
-share one chain.
+This is the recursion of Gail, Lubin and Rubinstein (1981). It writes exact ties as cones for SCS, and lists the
+subsets of small sets. Patterns are taken one at a time. A node is "r rows chosen among the patterns so far", and an
+edge into it takes some rows of the latest pattern. Nested risk sets share one chain of patterns.
 """
 
 from __future__ import annotations
@@ -113,7 +113,7 @@ class Lattice:
         depth = place - np.searchsorted(chain, chain)
         usable = np.minimum(count, tied.max())
         seen = np.cumsum(usable)
-        # No more are chosen than a later group needs, and no fewer than let it reach its number.
+        # A node chooses at most as many rows as some later group needs, and at least enough to complete one.
         most = np.minimum(seen - (seen - usable)[place - depth], _to_chain_end(tied[group], chain))
         least = np.maximum(seen - _to_chain_end((seen[last] - tied)[group], chain), 0)
         _check_size((most - least + 1).sum())
@@ -149,19 +149,20 @@ class Lattice:
                 paths[layer.nodes] = paths[self.parent[layer.edge]].sum(axis=0, where=layer.used)
             return float(paths[self.head].sum())
 
-    def recursion(self, groups: Index, escape: Array | None) -> Recursion:
+    def recursion(self, groups: Index, recession: Array | None) -> Recursion:
         """Return the log-sums of some groups, with only the paths that are highest along a recession direction."""
         member = self.member[self.owner]
         x = self.x[member] * self.taken[:, None]
         offset = self.offset[member] * self.taken + self.log_ways
         kept = np.ones(len(x), dtype=bool)
-        if escape is not None:
-            rise = x @ escape
+        if recession is not None:
+            rise = x @ recession
             height = np.zeros(len(self.member) + 1)
             for layer in self.layers:
                 height[layer.nodes] = (height[self.parent[layer.edge]] + rise[layer.edge]).max(axis=0)
             kept = (
-                height[self.parent] + rise >= height[self.owner] - HEIGHT_TOLERANCE * np.abs(escape) @ self._magnitudes
+                height[self.parent] + rise
+                >= height[self.owner] - HEIGHT_TOLERANCE * np.abs(recession) @ self._magnitudes
             )
         events = np.arange(len(groups))
         return Recursion(self.owner[kept], self.parent[kept], x[kept], offset[kept], events, self.head[groups])
@@ -179,7 +180,9 @@ def listed_subsets(lattice: Lattice) -> RiskSets:
     finished = []
     while len(node):
         path, edge = ragged(lattice.first_edge[node], lattice.first_edge[node] + lattice.fan[node])
-        member, group, node = lattice.member[node[path]], group[path], lattice.parent[edge]
+        member = lattice.member[node[path]]
+        group = group[path]
+        node = lattice.parent[edge]
         extra = lattice.taken[edge] - members.failing[member] * (members.group[member] == group)
         own, log_ways = own[path] & (extra == 0), log_ways[path] + lattice.log_ways[edge]
         excess = excess[path] + extra[:, None] * rows[member]
@@ -192,7 +195,9 @@ def listed_subsets(lattice: Lattice) -> RiskSets:
     group, x = np.append(group[rival], np.arange(n_groups)), np.pad(excess[rival, 1:], ((0, n_groups), (0, 0)))
     fails, log_risk = np.arange(len(group)) >= rival.sum(), np.pad((log_ways + excess[:, 0])[rival], (0, n_groups))
     first, rank = distinct_rows([group, *x.T, fails])
-    group, offset, peak = group[first], np.full(len(first), -np.inf), np.zeros(n_groups)
+    group = group[first]
+    offset = np.full(len(first), -np.inf)
+    peak = np.zeros(n_groups)
     np.logaddexp.at(offset, rank, log_risk)
     np.maximum.at(peak, group, offset)
     spells = np.arange(len(group)), group, group, np.ones(len(group), dtype=np.intp), fails[first]

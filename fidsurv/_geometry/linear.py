@@ -1,17 +1,15 @@
-"""Risks that are linear in the coefficients, exp(offset) * (1 + x'b), in homogeneous coordinates (1, b)."""
+"""Risks exp(offset) * (1 + x'b), as in section 5.3 of the paper, in homogeneous coordinates (1, b)."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import spatial
 
+from fidsurv._geometry.cones import hull_vertices
 from fidsurv._geometry.events import Expansion, outer_sum, pick
 from fidsurv._geometry.risksets import RiskSets, distinct_rows
 from fidsurv._types import Array, Index
 
 _ZERO_RISK = 1e-8  # The solvers' feasibility tolerance: a smaller risk cannot be told from 0.
-_FLAT = 1e-10  # Points whose spread in a direction is a smaller share than this differ there by rounding.
-_MOST_HULL_DIM = 5  # In more dimensions nearly every point is a vertex, and Qhull takes very long to say so.
 
 
 def with_ones(x: Array) -> Array:
@@ -40,12 +38,12 @@ class LinearEvents:
         """Change to coordinates z with homogeneous coefficients ``chart @ (1, z)``."""
         return LinearEvents(self.own @ chart, self.total @ chart)
 
-    def values(self, z: Array, escape: Array | None = None) -> Array:
+    def values(self, z: Array, recession: Array | None = None) -> Array:
         own, total = with_ones(z) @ self.own.T, with_ones(z) @ self.total.T
         positive = (own > _ZERO_RISK) & (total > 0)
         return np.where(positive, np.log(np.where(positive, total, 1) / np.where(positive, own, 1)), np.inf)
 
-    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+    def expand(self, z: Array, recession: Array | None = None, which: Index | None = None) -> Expansion:
         event = np.arange(self.size)[None] if which is None else which
         own, total = (
             rows[event][:, :, 1:] / np.maximum(rows[event] @ with_ones(z)[:, :, None], _ZERO_RISK)
@@ -58,29 +56,14 @@ class LinearEvents:
         return self, which
 
 
-def _extreme_points(points: Array) -> Array:
-    """Return points with the same convex hull."""
-    centred = points - points.mean(axis=0)
-    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
-    left, singular, _ = np.linalg.svd(centred, full_matrices=False)
-    flat = left[:, singular > _FLAT * singular[0]]
-    if flat.shape[1] == 1:
-        return points[[flat.argmin(), flat.argmax()]]
-    if 2 <= flat.shape[1] <= _MOST_HULL_DIM and len(points) > 2 * flat.shape[1]:
-        try:
-            return points[spatial.ConvexHull(flat).vertices]
-        except spatial.QhullError:
-            pass  # Keeping every point is slower, and still right.
-    return points
-
-
 def risk_rows(risk: RiskSets) -> Array:
     """Return rows (1, x) whose risks are all non-negative exactly when those of everyone at risk are."""
     if risk.basis is None:
-        return with_ones(_extreme_points(risk.x))
+        return with_ones(risk.x[hull_vertices(risk.x)])
     distinct, rank = distinct_rows(list(risk.basis.T))
     parts = []
     for i, basis in enumerate(risk.basis[distinct]):
         present = risk.sums.spread((rank == i)[None].astype(float))[0] > 0
-        parts.append(_extreme_points(risk.x[present]) * basis)
+        x = risk.x[present]
+        parts.append(x[hull_vertices(x)] * basis)
     return with_ones(np.vstack(parts))

@@ -1,4 +1,4 @@
-"""The f_k for risks exp(offset) * link(x'b), with a link that the user supplies."""
+"""The f_k for risks exp(offset) * link(x'b), with a link that the user supplies: section 5.1 of the paper."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Index
 
 Link = Callable[[Array], Array]
-_MOST_CELLS = 5_000_000  # The table of weights is dense, and every step of every solve reads it.
+_MAX_CELLS = 5_000_000  # The table of weights is dense, and every step of every solve reads it.
 _STEP = 1e-6  # Near the cube root of machine precision, where a central difference is most accurate.
-_MOST_RISK = 1e300  # Leaves room to sum the risks without overflow.
+_MAX_RISK = 1e300  # Leaves room to sum the risks without overflow.
 
 
 def apply_link(link: Link, eta: Array) -> Array:
@@ -42,12 +42,15 @@ class LinkEvents:
     def __init__(self, risk: RiskSets, link: Link, origin: Array, transform: Array) -> None:
         self.size, self.dim = len(risk.own), transform.shape[1]
         self.cost = len(risk.term_group) * len(risk.x)
-        if self.cost > _MOST_CELLS:
+        if self.cost > _MAX_CELLS:
             raise ValueError(
-                f"A callable link is limited to {_MOST_CELLS:,} (event time, distinct row) pairs, and these data "
+                f"A callable link is limited to {_MAX_CELLS:,} (event time, distinct row) pairs, and these data "
                 f"have {self.cost:,}. Use link='exp' or link='linear'."
             )
-        self._link, self._origin, self._transform, self._risk = link, origin, transform, risk
+        self._link = link
+        self._origin = origin
+        self._transform = transform
+        self._risk = risk
         self._weights = risk.sums.rows(np.arange(len(risk.term_group))) * np.exp(risk.offset - risk.offset.max())
         self._basis = np.ones((1, len(origin))) if risk.basis is None else risk.basis[risk.term_group]
         self._needed = self._weights > 0 if risk.basis is not None else np.ones((1, len(risk.x)), dtype=bool)
@@ -66,7 +69,7 @@ class LinkEvents:
 
     def _at(self, z: Array) -> tuple[Array, Array]:
         eta, risk = self._risks(z)
-        if not (risk.min() > 0 and risk.max() < _MOST_RISK):
+        if not (risk.min() > 0 and risk.max() < _MAX_RISK):
             return np.full(self.size, np.inf), np.zeros((self.size, self.dim))
         step = _STEP * (1 + np.abs(eta))
         above, below = apply_link(self._link, np.stack([eta + step, eta - step]))
@@ -78,10 +81,10 @@ class LinkEvents:
         gradient = self._averages @ mean - (slope / risk)[self._own][:, None] * self._risk.own_x
         return value, gradient @ self._transform
 
-    def values(self, z: Array, escape: Array | None = None) -> Array:
+    def values(self, z: Array, recession: Array | None = None) -> Array:
         return self.expand(z).value
 
-    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
+    def expand(self, z: Array, recession: Array | None = None, which: Index | None = None) -> Expansion:
         """Return gradients too. Their outer products stand in for the Hessians, which only scale steps here."""
         value, gradient = (pick(np.array(part), which) for part in zip(*map(self._at, z), strict=True))
         return Expansion(value, gradient, lambda weights: outer_sum(gradient, weights))

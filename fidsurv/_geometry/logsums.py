@@ -1,4 +1,8 @@
-"""Risk totals with a shift for every partial sum, so that their cost does not grow with the spread of the risks."""
+"""Risk totals with a shift for every partial sum, so that their cost does not grow with the spread of the risks.
+
+Ordinary fits take 2 to 7 times as long with these as with `BandedTotals`' one shift. Fits to nearly separated
+continuous data take up to 12 times as long without them.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,9 @@ def shifted_totals(
         The totals (points, terms, features) are scaled by ``exp(-shift)``. `spread` maps a weight on each of
         them to the scaled risk that each pattern adds to the weighted sum.
     """
-    shift, totals, stages = eta.T, features[:, :, None], []
+    shift = eta.T
+    totals = features[:, :, None]
+    stages = []
     for factor in factors:
         sizes = np.diff(factor.indptr)
         # Row i of `add` sums the entries in row i of the factor.

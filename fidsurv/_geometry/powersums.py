@@ -55,36 +55,38 @@ class PowerSums:
         self._excess = np.add.reduceat(own - own[self._leader[risk.group]], self._leader)
         self.cost = len(self._orders) * self._events.cost
 
-    def is_quick(self, escape: Array | None) -> bool:
+    def is_quick(self, recession: Array | None) -> bool:
         """Tell whether the failing rows lie at few heights along a recession direction: each height needs a pass."""
-        if escape is None:
+        if recession is None:
             return True
-        height = np.sort(escape @ self._risk.relative_x[self._risk.own[self._leader]].T, axis=1)
+        height = np.sort(recession @ self._risk.relative_x[self._risk.own[self._leader]].T, axis=1)
         steps = np.diff(height, axis=1) > HEIGHT_TOLERANCE * np.abs(height).max(axis=1, keepdims=True)
         return bool(steps.sum(axis=1).max() < _MAX_HEIGHTS)
 
-    def _fail_level(self, escape: Array, size: Array) -> Mask:
+    def _fail_level(self, recession: Array, size: Array) -> Mask:
         """Mark the groups whose failing rows are level along a recession direction, as Breslow's totals assume."""
-        height = escape @ self._risk.own_x.T
+        height = recession @ self._risk.own_x.T
         spread = np.maximum.reduceat(height, self._leader, axis=1) - np.minimum.reduceat(height, self._leader, axis=1)
-        return spread <= HEIGHT_TOLERANCE * (np.abs(escape) @ size)[:, None]
+        return spread <= HEIGHT_TOLERANCE * (np.abs(recession) @ size)[:, None]
 
-    def expand(self, z: Array, escape: Array | None, size: Array, derivatives: bool) -> tuple[Expansion, Mask]:
+    def expand(self, z: Array, recession: Array | None, size: Array, derivatives: bool) -> tuple[Expansion, Mask]:
         """Do as `fourier.expand_sets` does, but in z. Also mark the groups whose figures are accurate at all points."""
         d, orders = self._n_tied, self._orders
         z = np.column_stack([z, np.ones(len(z))])
         points = (z[:, None] * orders[:, None]).reshape(-1, z.shape[1])
         accurate: Mask = np.ones(len(d), dtype=bool)
-        if escape is not None:
-            accurate &= self._fail_level(escape, size).all(axis=0)
-            escape = np.pad(escape if len(escape) == 1 else np.repeat(escape, len(orders), axis=0), ((0, 0), (0, 1)))
+        if recession is not None:
+            accurate &= self._fail_level(recession, size).all(axis=0)
+            recession = np.pad(
+                recession if len(recession) == 1 else np.repeat(recession, len(orders), axis=0), ((0, 0), (0, 1))
+            )
 
         def by_order(values: Array) -> Array:
             return values.reshape(len(z), len(orders), *values.shape[1:]).swapaxes(1, 2)
 
         if derivatives:
-            breslow = self._events.expand(points, escape, np.broadcast_to(self._leader, (len(points), len(d))))
-        logs = by_order(breslow.value if derivatives else self._events.values(points, escape)[:, self._leader])
+            breslow = self._events.expand(points, recession, np.broadcast_to(self._leader, (len(points), len(d))))
+        logs = by_order(breslow.value if derivatives else self._events.values(points, recession)[:, self._leader])
         # Risks are scaled to a total of 1.
         powers = np.exp(np.minimum(logs - orders * logs[..., :1], 0))
         signed = powers * (-1.0) ** (orders + 1)

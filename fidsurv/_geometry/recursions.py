@@ -1,4 +1,4 @@
-"""The log-sums in the f_k as a recursion, in which overlapping risk sets share their work. Cones are made from it."""
+"""The log-sums in the f_k as a recursion, in which overlapping risk sets share terms. SCS gets a cone for each."""
 
 from __future__ import annotations
 
@@ -57,16 +57,18 @@ class _Nest:
         return nodes
 
 
-def risk_recursion(risk: RiskSets, events: Index, escape: Array | None) -> Recursion:
-    """Return the recursion for some events' total risks, without the rows that `escape` leaves behind."""
+def risk_recursion(risk: RiskSets, events: Index, recession: Array | None) -> Recursion:
+    """Return the recursion for some events' total risks, without the rows that `recession` leaves behind."""
     terms = np.flatnonzero(np.isin(risk.term_group, risk.group[events]))
     weights = risk.sums.rows(terms)
     basis = np.ones((len(terms), risk.x.shape[1])) if risk.basis is None else risk.basis[risk.term_group[terms]]
-    if escape is not None:
-        height = (basis * escape) @ risk.x.T
+    if recession is not None:
+        height = (basis * recession) @ risk.x.T
         floor = height[np.arange(len(terms)), risk.term_own[terms]] - HEIGHT_TOLERANCE * np.abs(height).max()
         weights = weights * (height >= floor[:, None])
-    nest, nodes, node_basis = _Nest(), list[int](), list[Array]()
+    nest = _Nest()
+    nodes = list[int]()
+    node_basis = list[Array]()
     for run in np.split(np.arange(len(terms)), np.flatnonzero((basis[1:] != basis[:-1]).any(axis=1)) + 1):
         nodes += nest.add(weights[run])
         node_basis += [basis[run[0]]] * (len(nest.parent) - len(node_basis))

@@ -1,4 +1,4 @@
-"""Event constraints f_k(z) <= E_k and fixed linear walls, numbered together: events first."""
+"""The feasible set Q(E), inequalities (14) of the paper: f_k(z) <= E_k, followed by any linear constraints."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ from fidsurv._geometry.events import Events, Expansion
 from fidsurv._types import Array, Index
 
 _NO_NORMAL = 1e-12  # A normal this short beside the others, or beside its bound, is rounding.
-_DECIMALS = 11  # Unit walls that agree this far are one wall.
+_DECIMALS = 11  # Normalised constraints that agree this far are the same.
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The events, and the walls ``walls @ z <= bounds``, all reduced by `escape` if there is one."""
+    """The events and the constraints ``walls @ z <= bounds``, in the limit along `recession` if it is given."""
 
     events: Events
     walls: Array
     bounds: Array
-    escape: Array | None = None
+    recession: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -31,35 +31,35 @@ class Region:
         return self.events.cost + len(self.walls) + 4 * self.dim**2
 
     def values(self, z: Array) -> Array:
-        """Return each f_k, then each wall's excess over its bound."""
-        values = self.events.values(z, self.escape)
+        """Return each f_k, then each linear constraint's excess over its bound."""
+        values = self.events.values(z, self.recession)
         return np.hstack([values, z @ self.walls.T - self.bounds]) if len(self.walls) else values
 
     def expand(self, z: Array, which: Index | None = None) -> Expansion:
         """Return derivatives too: of all constraints, or of each point's own row of `which`."""
         if not len(self.walls):
-            return self.events.expand(z, self.escape, which)
+            return self.events.expand(z, self.recession, which)
         n_events = self.events.size
         if which is None:
             which = np.broadcast_to(np.arange(n_events + len(self.walls)), (len(z), n_events + len(self.walls)))
-        is_event, wall = which < n_events, np.maximum(which - n_events, 0)
-        value, gradient, curvature = self.events.expand(z, self.escape, np.where(is_event, which, 0))
-        normal = self.walls[wall]
+        is_event, linear = which < n_events, np.maximum(which - n_events, 0)
+        value, gradient, curvature = self.events.expand(z, self.recession, np.where(is_event, which, 0))
+        normal = self.walls[linear]
         return Expansion(
-            np.where(is_event, value, (normal @ z[:, :, None])[:, :, 0] - self.bounds[wall]),
+            np.where(is_event, value, (normal @ z[:, :, None])[:, :, 0] - self.bounds[linear]),
             np.where(is_event[:, :, None], gradient, normal),
             lambda weights: curvature(weights * is_event),
         )
 
     def narrowed(self, which: Index) -> tuple[Region, Index]:
-        """Return a region that holds the constraints `which` and is no dearer to evaluate, and their places in it."""
+        """Return a region with the constraints `which`, and their places in it. It may be cheaper to evaluate."""
         is_event = which < self.events.size
         events, place = self.events.narrowed(np.where(is_event, which, 0))
         return replace(self, events=events), np.where(is_event, place, which - self.events.size + events.size)
 
 
 def scaled_walls(walls: Array, bounds: Array) -> tuple[Array, Array]:
-    """Give walls unit normals, and drop repeats and those that have no normal."""
+    """Give linear constraints unit normals, and drop repeats and those that have no normal."""
     norm = np.linalg.norm(walls, axis=1)
     real = norm > _NO_NORMAL * np.maximum(np.abs(bounds), norm.max(initial=0))
     rows = np.column_stack([walls, bounds])[real] / norm[real, None]

@@ -67,7 +67,7 @@ class RiskSets:
     """Risk sets as spells: `count` rows of one covariate pattern, at risk from group `first` to group `last`.
 
     A group is an event time within a stratum. Patterns, spells and events are held in a canonical order,
-    so the order of the user's rows cannot reach the draws.
+    so the order of the user's rows cannot change the draws.
     """
 
     x: Array
@@ -111,7 +111,7 @@ class RiskSets:
         return self.ties.leave_gradually
 
     def with_values(self, **values: Any) -> RiskSets:
-        """Change `x`, `offset` or `basis`. The copy shares `sums`, which depend on the spells alone and are dear."""
+        """Change `x`, `offset` or `basis`. The copy shares `sums`, which are slow to build and do not use these."""
         copy = replace(self, **values)
         if not self.ties.fail_together:
             vars(copy)["sums"] = self.sums

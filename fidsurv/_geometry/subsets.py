@@ -93,7 +93,7 @@ class SubsetEvents:
         return blocks
 
     def _fourier(
-        self, groups: Index, z: Array, escape: Array | None, derivatives: bool
+        self, groups: Index, z: Array, recession: Array | None, derivatives: bool
     ) -> Iterator[tuple[slice, Index, Expansion]]:
         """Yield points, groups and their expansion in the coefficients."""
         beta = self.origin + z @ self.transform.T
@@ -101,23 +101,23 @@ class SubsetEvents:
             step = max(1, _CELLS // sets.rows.size)
             for begin in range(0, len(z), step):
                 points = slice(begin, begin + step)
-                direction = escape if escape is None or len(escape) == 1 else escape[points]
+                direction = recession if recession is None or len(recession) == 1 else recession[points]
                 yield points, sets.group, expand_sets(sets, beta[points], direction, self.risk.magnitudes, derivatives)
 
-    def _expand(self, z: Array, escape: Array | None, derivatives: bool) -> Expansion:
+    def _expand(self, z: Array, recession: Array | None, derivatives: bool) -> Expansion:
         value = np.empty((len(z), self.size))
         gradient = np.empty((len(z), self.size, self.dim * derivatives))
-        by_powers = len(self._by_powers) > 0 and self._powers.is_quick(escape)
+        by_powers = len(self._by_powers) > 0 and self._powers.is_quick(recession)
         batches = [self._by_fourier if by_powers else self.group]
         if by_powers:
-            powers, accurate = self._powers.expand(z, escape, self.risk.magnitudes, derivatives)
+            powers, accurate = self._powers.expand(z, recession, self.risk.magnitudes, derivatives)
             value[:, self._by_powers] = powers.value
             gradient[:, self._by_powers] = powers.gradient
             if not accurate.all():
                 batches.append(self._by_powers[~accurate])
 
         def parts() -> Iterator[tuple[slice, Index, Expansion]]:
-            return (part for groups in batches for part in self._fourier(groups, z, escape, derivatives))
+            return (part for groups in batches for part in self._fourier(groups, z, recession, derivatives))
 
         small = derivatives and self._is_small(np.concatenate(batches))
         kept = list(parts()) if small else None
@@ -135,11 +135,11 @@ class SubsetEvents:
 
         return Expansion(value, gradient, curvature)
 
-    def values(self, z: Array, escape: Array | None = None) -> Array:
-        return self._expand(z, escape, derivatives=False).value
+    def values(self, z: Array, recession: Array | None = None) -> Array:
+        return self._expand(z, recession, derivatives=False).value
 
-    def expand(self, z: Array, escape: Array | None = None, which: Index | None = None) -> Expansion:
-        whole = self._expand(z, escape, derivatives=True)
+    def expand(self, z: Array, recession: Array | None = None, which: Index | None = None) -> Expansion:
+        whole = self._expand(z, recession, derivatives=True)
         if which is None:
             return whole
 
@@ -153,6 +153,6 @@ class SubsetEvents:
     def narrowed(self, which: Index) -> tuple[SubsetEvents, Index]:
         return self, which
 
-    def recursion(self, events: Index, escape: Array | None) -> Recursion:
+    def recursion(self, events: Index, recession: Array | None) -> Recursion:
         groups, place = np.unique(events, return_inverse=True)
-        return Lattice(self.risk.at_groups(groups)).recursion(place, escape)
+        return Lattice(self.risk.at_groups(groups)).recursion(place, recession)

@@ -1,4 +1,4 @@
-"""The rules for events that share a time."""
+"""The rules for events that share a time: those of Breslow (1974), Efron (1977) and Cox (1972)."""
 
 from __future__ import annotations
 

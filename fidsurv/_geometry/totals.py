@@ -1,7 +1,7 @@
 """Risk-weighted moments of each risk set, accurate however far apart the risks lie.
 
-An `escape` is a direction in which the coefficients have run to infinity. Rows that it puts below the failing row
-have no risk left, and drop out of that row's risk set.
+Under separation the coefficients run to infinity along a recession direction d, and a row's *height* is x'd.
+Rows that are lower than the failing row have no risk left in the limit, and drop out of its risk set.
 """
 
 from __future__ import annotations
@@ -16,12 +16,12 @@ from fidsurv._geometry.logsums import shifted_totals
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Index, Mask
 
-HEIGHT_TOLERANCE = 1e-9  # Heights along an escape that differ by a smaller share are equal, as in the cone's test.
+HEIGHT_TOLERANCE = 1e-9  # Heights that differ by a smaller share are equal, as in the cone's test.
 UNDERFLOW = 1e-100  # A smaller total, about e^-230, is summed again under its own shift, long before digits go.
 _BAND = 200  # A total under UNDERFLOW holds no row within e^-200 of the peak, so the next pass can leave those out.
 _CELLS = 200_000  # A block of this many numbers stays in cache.
-_MOST_SQUARES, _MOST_KEPT = 25 * _CELLS, 10 * _CELLS  # Tables kept between calls stay within 40 and 16 MB.
-_MOST_BANDS = 3  # A shift for every partial sum costs about as much as this many bands.
+_MAX_SQUARES, _MAX_KEPT = 25 * _CELLS, 10 * _CELLS  # Tables kept between calls stay within 40 and 16 MB.
+_MAX_BANDS = 3  # A shift for every partial sum costs about as much as this many bands.
 
 
 class Totals(NamedTuple):
@@ -32,11 +32,13 @@ class Totals(NamedTuple):
     second: Callable[[Array], Array]
 
 
-class _Design:
+class _Totals:
     """The risk sets at coefficients ``origin + transform @ z``."""
 
     def __init__(self, risk: RiskSets, origin: Array, transform: Array) -> None:
-        self.risk, self.origin, self.transform = risk, origin, transform
+        self.risk = risk
+        self.origin = origin
+        self.transform = transform
         self.x = risk.x @ transform
         self.offset = risk.offset + risk.x @ origin
         self.features = np.column_stack([np.ones(len(self.x)), self.x])
@@ -47,12 +49,12 @@ class _Design:
 
     def second_moment(self, weights: Array) -> Array:
         dim = self.x.shape[1]
-        if self.x.size * dim <= _MOST_SQUARES:
+        if self.x.size * dim <= _MAX_SQUARES:
             return (weights @ self._squares).reshape(len(weights), dim, dim)
         return np.stack([(self.x.T * row) @ self.x for row in weights])
 
 
-class BandedTotals(_Design):
+class BandedTotals(_Totals):
     """O(n) totals. One shift serves all risk sets; those that underflow are redone in further bands of rows."""
 
     @cached_property
@@ -66,40 +68,40 @@ class BandedTotals(_Design):
     def _needs_many_bands(self, eta: Array, peak: Array) -> bool:
         """Count the bands of the failing rows, as no risk set lies lower than its own."""
         band = np.sort((peak - eta[:, self.risk.term_own]) // _BAND, axis=1)
-        return bool(np.isfinite(eta).all() and (np.diff(band, axis=1) > 0).sum(axis=1).max() >= _MOST_BANDS)
+        return bool(np.isfinite(eta).all() and (np.diff(band, axis=1) > 0).sum(axis=1).max() >= _MAX_BANDS)
 
     def _shifted(self, eta: Array, derivatives: bool) -> Totals:
         features = self.features if derivatives else self.features[:, :1]
         shift, sums, spread = shifted_totals(self.risk.sums.factors, eta, features)
         return Totals(shift, sums, lambda weights: self.second_moment(spread(weights)))
 
-    def __call__(self, z: Array, escape: Array | None, derivatives: bool) -> Totals:
+    def __call__(self, z: Array, recession: Array | None, derivatives: bool) -> Totals:
         eta = z @ self.x.T + self.offset
         sums = self.risk.sums
-        height = None if escape is None else escape @ self.risk.relative_x.T
+        height = None if recession is None else recession @ self.risk.relative_x.T
         pending = np.ones((len(z), sums.shape[0]), dtype=bool)
         bands: list[tuple[Array, Mask | bool]] = []
         while True:
             visible = eta
             if height is not None:
-                top = np.where(pending, height[:, self.risk.term_own], -np.inf).max(axis=1, keepdims=True)
+                highest = np.where(pending, height[:, self.risk.term_own], -np.inf).max(axis=1, keepdims=True)
                 tolerance = HEIGHT_TOLERANCE * np.abs(height).max(axis=1, keepdims=True)
-                visible = np.where(np.abs(height - top) <= tolerance, eta, -np.inf)
+                visible = np.where(np.abs(height - highest) <= tolerance, eta, -np.inf)
             peak = np.maximum(visible.max(axis=1, keepdims=True), np.finfo(float).min)
             risk = np.exp(visible - peak)
-            found = self._moments(risk) if derivatives else sums.total(risk)[:, :, None]
+            band_sums = self._moments(risk) if derivatives else sums.total(risk)[:, :, None]
             # NaN settles, to end the loop.
-            settled = pending & ~(found[:, :, 0] < UNDERFLOW)
+            settled = pending & ~(band_sums[:, :, 0] < UNDERFLOW)
             if not bands:
-                shift, total = peak, found
+                shift, total = peak, band_sums
             else:
-                shift, total = np.where(settled, peak, shift), np.where(settled[:, :, None], found, total)
+                shift, total = np.where(settled, peak, shift), np.where(settled[:, :, None], band_sums, total)
             pending &= ~settled
             done = not pending.any()
             bands.append((risk, True if done and not bands else settled))
             if done or len(bands) > len(self.x):
                 break
-            if escape is None and len(bands) == 1 and self._needs_many_bands(eta, peak):
+            if recession is None and len(bands) == 1 and self._needs_many_bands(eta, peak):
                 return self._shifted(eta, derivatives)
             eta = np.where(visible >= peak - _BAND, -np.inf, eta)
 
@@ -109,8 +111,8 @@ class BandedTotals(_Design):
         return Totals(shift, total, second)
 
 
-class DirectTotals(_Design):
-    """Totals term by term, in blocks: for covariates that change with time, or escapes with many heights."""
+class DirectTotals(_Totals):
+    """Totals term by term, for effects in time and for many heights. Elsewhere fits take 1.4 to 3 times as long."""
 
     @property
     def cost(self) -> int:
@@ -126,7 +128,7 @@ class DirectTotals(_Design):
     def _table(self) -> tuple[Index, Index, Array]:
         return self._log_weights(np.arange(len(self.risk.term_group)))
 
-    def _blocks(self, z: Array, escape: Array | None) -> Iterator[tuple[Index, slice, Array, Array, Array, Array]]:
+    def _blocks(self, z: Array, recession: Array | None) -> Iterator[tuple[Index, slice, Array, Array, Array, Array]]:
         """Yield terms, points, the rows at risk, the terms' multipliers, the shift and the shifted risks."""
         n_terms, beta = len(self.risk.term_group), self.origin + z @ self.transform.T
         step = max(1, _CELLS // len(self.x))
@@ -140,21 +142,22 @@ class DirectTotals(_Design):
             for begin in range(0, len(z), stride):
                 points = slice(begin, begin + stride)
                 eta = (beta[points, None, :] * basis) @ x.T + log_weights
-                if escape is not None:
-                    slope = (escape if len(escape) == 1 else escape[points])[:, None, :] * basis
-                    reach = (np.abs(slope) @ np.abs(x).max(axis=0)).max(axis=1)[:, None]
-                    floor = (slope * own).sum(axis=2) - HEIGHT_TOLERANCE * reach
+                if recession is not None:
+                    slope = (recession if len(recession) == 1 else recession[points])[:, None, :] * basis
+                    radius = (np.abs(slope) @ np.abs(x).max(axis=0)).max(axis=1)[:, None]
+                    floor = (slope * own).sum(axis=2) - HEIGHT_TOLERANCE * radius
                     eta = np.where(slope @ x.T < floor[:, :, None], -np.inf, eta)
                 peak = eta.max(axis=2)
                 eta -= peak[:, :, None]
                 yield terms, points, x, basis, peak, np.exp(eta, out=eta)
 
-    def __call__(self, z: Array, escape: Array | None, derivatives: bool) -> Totals:
-        n_terms, (width, dim) = len(self.risk.term_group), self.transform.shape
+    def __call__(self, z: Array, recession: Array | None, derivatives: bool) -> Totals:
+        n_terms = len(self.risk.term_group)
+        width, dim = self.transform.shape
         shift, sums = np.empty((len(z), n_terms)), np.empty((len(z), n_terms, 1 + dim * derivatives))
         kept = []
-        small = len(z) * n_terms * len(self.x) <= _MOST_KEPT
-        for block in self._blocks(z, escape):
+        small = len(z) * n_terms * len(self.x) <= _MAX_KEPT
+        for block in self._blocks(z, recession):
             terms, points, x, basis, peak, risk = block
             shift[points, terms], sums[points, terms, 0] = peak, risk.sum(axis=2)
             if derivatives:
@@ -164,7 +167,7 @@ class DirectTotals(_Design):
 
         def second(weights: Array) -> Array:
             moment = np.zeros((len(z), dim, dim))
-            for terms, points, x, basis, _, risk in kept or self._blocks(z, escape):
+            for terms, points, x, basis, _, risk in kept or self._blocks(z, recession):
                 weight = weights[points, terms]
                 if self.risk.basis is None:
                     rows = x @ self.transform

@@ -1,46 +1,60 @@
 # One chain of the default sampler. reference.py has the mathematics.
+# It needs RiskTotals from sums.pxi, cholesky from quadratic.pxi and SqpSolver from solve.pxi.
+
+cimport cython
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.math cimport INFINITY, fabs, isfinite, log, log1p, sqrt
+from libc.string cimport memset
+
+from .variates cimport BitGenerator, chi_square, normals, uniform
+from .vectors cimport Product, add_scaled, clear, copy, dot, logarithms, multiply, padded, set_scaled, square
+
+import numpy as np
 
 # Unit normals count as dependent when elimination leaves a pivot under this, as in the NumPy kernel.
-cdef double LEAST_PIVOT = 1e-7
-# Where Q(E) is a sliver, only small steps are accepted. Shortening this share of the moves frees a chain sooner.
+cdef double MIN_PIVOT = 1e-7
+# Where Q(E) is very thin, only small steps are accepted. Shortening this share of the moves frees a chain sooner.
 cdef double SHORTENED = 0.25
 
 
 @cython.final
 cdef class Chain:
-    """Holds the active set of the last solve, events first, and the force l_k |g_k| of each."""
+    """Holds the active set of the last solve, events first, and the scaled dual l_k |g_k| of each."""
 
-    cdef Solver solver
-    cdef RiskSums sums
+    cdef SqpSolver solver
+    cdef RiskTotals sums
     cdef BitGenerator *bits
     cdef Py_ssize_t dim, n_events, n_active, n_tight, n_blocked, solved, tried, accepted
     cdef bint movable, moved
     cdef const double[::1] centre
     cdef const double[:, ::1] root, inverse_root
     cdef double freedom, stride, weight
-    cdef double[::1] z, thresholds, w, u, new_z, new_u, forces, multipliers, pull, values, slack, uniforms
-    cdef double[:, ::1] units, free_axes, bend, blocked
+    cdef double[::1] z, thresholds, w, u, new_z, new_u, values, slack, uniforms
+    cdef double[::1] scaled_duals, multipliers, combined_normal
+    cdef double[:, ::1] units, free_axes, hessian, blocked
     cdef Py_ssize_t[::1] active, order
-    cdef unsigned char[::1] on_wall
+    cdef unsigned char[::1] on_boundary
 
     def __init__(self, design, proposal, generator, double[::1] thresholds, double[::1] z):
-        self.solver = Solver(design)
-        self.sums, self.dim, self.n_events = self.solver.sums, self.solver.dim, self.solver.n_events
+        self.solver = SqpSolver(design)
+        self.sums = self.solver.sums
+        self.dim = self.solver.dim
+        self.n_events = self.solver.n_events
         self.bits = <BitGenerator *> PyCapsule_GetPointer(generator.bit_generator.capsule, "BitGenerator")
         self.centre, self.root, self.inverse_root, self.freedom, self.stride = proposal
         self.thresholds, self.z = thresholds, z
-        self.w, self.u, self.new_z, self.new_u, self.forces, self.multipliers, self.pull = [
-            np.zeros(self.dim) for _ in range(7)
-        ]
+        self.w, self.u, self.new_z, self.new_u = np.zeros((4, self.dim))
+        self.scaled_duals, self.multipliers, self.combined_normal = np.zeros((3, self.dim))
         self.values, self.slack, self.uniforms = [np.ones(padded(self.n_events)) for _ in range(3)]
-        self.units, self.free_axes, self.bend, self.blocked = [np.zeros((self.dim, self.dim)) for _ in range(4)]
+        self.units, self.free_axes, self.hessian, self.blocked = [np.zeros((self.dim, self.dim)) for _ in range(4)]
         self.active, self.order = np.zeros(self.dim, np.intp), np.zeros(self.dim, np.intp)
-        self.on_wall = np.zeros(self.solver.n_walls + 1, np.uint8)
+        self.on_boundary = np.zeros(self.solver.n_linear + 1, np.uint8)
 
     cdef bint solve(self) noexcept nogil:
         """Go to the vertex in a fresh direction, if the compiled solver can certify it."""
         cdef Py_ssize_t i, k, place
-        cdef bint wall
+        cdef double multiplier
+        cdef bint linear
         normals(self.bits, &self.w[0], self.dim)
         copy(&self.new_z[0], &self.z[0], self.dim)
         if not self.solver.solve(&self.new_z[0], &self.thresholds[0], &self.w[0], NULL):
@@ -48,39 +62,40 @@ cdef class Chain:
         copy(&self.z[0], &self.new_z[0], self.dim)
         self.n_active, self.movable = 0, True
         self.solved += 1
-        for wall in range(2):
+        for linear in range(2):
             self.n_tight = self.n_active
             for i in range(self.solver.model.count):
                 place = self.solver.model.active[i]
                 k = self.solver.members[place]
-                if (k >= self.n_events) == wall:
+                multiplier = self.solver.model.multipliers[i]
+                if (k >= self.n_events) == linear:
                     self.active[self.n_active] = k
-                    self.forces[self.n_active] = self.solver.model.multipliers[i] * self.solver.model.lengths[place]
+                    self.scaled_duals[self.n_active] = multiplier * self.solver.model.lengths[place]
                     self.n_active += 1
         return True
 
-    cdef int adopt(self, z, active, forces) except -1:
+    cdef int adopt(self, z, active, scaled_duals) except -1:
         """Take another solver's answer. If more constraints meet there than there are dimensions, nothing moves."""
         cdef Py_ssize_t i
         np.asarray(self.z)[:] = z
         self.movable, self.n_active = len(active) <= self.dim, min(len(active), self.dim)
         self.n_tight = np.count_nonzero(active[: self.dim] < self.n_events)
         for i in range(self.n_active):
-            self.active[i], self.forces[i] = active[i], forces[i]
+            self.active[i], self.scaled_duals[i] = active[i], scaled_duals[i]
         return 0
 
     cdef void prepare_moves(self) noexcept nogil:
-        """Find the directions that the active walls block, and the proposal's coordinates u of the point."""
+        """Find the directions that the active linear constraints block, and the point's proposal coordinates u."""
         cdef Py_ssize_t i, j, k, dim = self.dim
         cdef double length
-        memset(&self.on_wall[0], 0, self.solver.n_walls)
+        memset(&self.on_boundary[0], 0, self.solver.n_linear)
         self.n_blocked, self.moved = 0, False
         self.sums.forget()
         for i in range(self.n_tight):
             self.sums.choose(self.active[i])
         for i in range(self.n_tight, self.n_active):
             k = self.active[i] - self.n_events
-            self.on_wall[k] = True
+            self.on_boundary[k] = True
             clear(&self.new_u[0], dim)
             for j in range(dim):
                 add_scaled(&self.new_u[0], self.solver.walls[k, j], &self.root[j, 0], dim)
@@ -90,9 +105,9 @@ cdef class Chain:
             for j in range(dim):
                 self.blocked[self.n_blocked, j] = self.new_u[j] / length
             self.n_blocked += 1
-        for k in range(self.solver.n_walls):
-            # Where a further wall meets the active ones, the multipliers are not a function of (E, w).
-            if not self.on_wall[k] and self.wall_excess(k, &self.z[0]) > -self.solver.feasibility:
+        for k in range(self.solver.n_linear):
+            # Where a further constraint is tight, the multipliers are not a function of (E, w).
+            if not self.on_boundary[k] and self.linear_excess(k, &self.z[0]) > -self.solver.feasibility:
                 self.movable = False
         for i in range(dim):
             self.new_z[i] = self.z[i] - self.centre[i]
@@ -102,7 +117,7 @@ cdef class Chain:
         self.weight = self.log_weight(&self.z[0], &self.u[0])
         self.movable = self.movable and isfinite(self.weight) and self.n_blocked < dim
 
-    cdef inline double wall_excess(self, Py_ssize_t k, const double *z) noexcept nogil:
+    cdef inline double linear_excess(self, Py_ssize_t k, const double *z) noexcept nogil:
         return dot(&self.solver.walls[k, 0], z, self.dim) - self.solver.bounds[k]
 
     cdef inline void keep_to_face(self, double *u) noexcept nogil:
@@ -113,8 +128,8 @@ cdef class Chain:
     cdef double log_weight(self, const double *z, const double *u) noexcept nogil:
         """Return the log of the target's density over the proposal's."""
         cdef Py_ssize_t k
-        for k in range(self.solver.n_walls):
-            if not self.on_wall[k] and self.wall_excess(k, z) > 0:
+        for k in range(self.solver.n_linear):
+            if not self.on_boundary[k] and self.linear_excess(k, z) > 0:
                 return -INFINITY
         cdef double loss = self.sums.evaluate(z), rank = self.dim - self.n_blocked
         return self.log_jacobian() - loss + (self.freedom + rank) / 2 * log1p(square(u, self.dim) / self.freedom)
@@ -122,32 +137,32 @@ cdef class Chain:
     cdef double log_jacobian(self) noexcept nogil:
         """Return log |G l|^-p |det [[sum l_k H_k, G], [G', 0]]| / prod |g_k| at the point last evaluated."""
         cdef Py_ssize_t i, dim = self.dim, n_free = self.dim - self.n_active
-        cdef double steepness
+        cdef double gradient_norm
         cdef Product size = Product(1, 0)
         self.sums.differentiate()
-        clear(&self.pull[0], dim)
+        clear(&self.combined_normal[0], dim)
         for i in range(self.n_active):
             if i < self.n_tight:
-                steepness = self.sums.gradient(self.active[i], &self.units[i, 0])
+                gradient_norm = self.sums.gradient(self.active[i], &self.units[i, 0])
             else:
                 copy(&self.units[i, 0], &self.solver.walls[self.active[i] - self.n_events, 0], dim)
-                steepness = sqrt(square(&self.units[i, 0], dim))
-            multiply(&size, steepness)
-            steepness = 1 / steepness
-            set_scaled(&self.units[i, 0], steepness, &self.units[i, 0], dim)
-            self.multipliers[i] = self.forces[i] * steepness
-            add_scaled(&self.pull[0], self.forces[i], &self.units[i, 0], dim)
+                gradient_norm = sqrt(square(&self.units[i, 0], dim))
+            multiply(&size, gradient_norm)
+            gradient_norm = 1 / gradient_norm
+            set_scaled(&self.units[i, 0], gradient_norm, &self.units[i, 0], dim)
+            self.multipliers[i] = self.scaled_duals[i] * gradient_norm
+            add_scaled(&self.combined_normal[0], self.scaled_duals[i], &self.units[i, 0], dim)
         if not self.eliminate(&size):
             return -INFINITY
         if n_free:
             self.sums.curvature(
-                &self.active[0], &self.multipliers[0], self.n_tight, &self.free_axes[0, 0], n_free, &self.bend[0, 0]
+                &self.active[0], &self.multipliers[0], self.n_tight, &self.free_axes[0, 0], n_free, &self.hessian[0, 0]
             )
-            if not cholesky(&self.bend[0, 0], n_free):
+            if not cholesky(&self.hessian[0, 0], n_free):
                 return -INFINITY
             for i in range(n_free):
-                multiply(&size, square(&self.bend[0, 0] + i * n_free + i, 1))
-        return log(size.factor) + size.logarithm - dim / 2.0 * log(square(&self.pull[0], dim))
+                multiply(&size, square(&self.hessian[0, 0] + i * n_free + i, 1))
+        return log(size.factor) + size.logarithm - dim / 2.0 * log(square(&self.combined_normal[0], dim))
 
     cdef bint eliminate(self, Product *size) noexcept nogil:
         """Multiply by the squared pivots of the unit normals, and write axes Z along which they are all 0.
@@ -163,7 +178,7 @@ cdef class Chain:
             for j in range(i, dim):
                 entry = fabs(self.units[i, self.order[j]])
                 best, pivot = best + (j - best) * (entry > pivot), max(entry, pivot)
-            if not pivot > (LEAST_PIVOT if self.n_blocked else 0):
+            if not pivot > (MIN_PIVOT if self.n_blocked else 0):
                 return False
             column = self.order[best]
             self.order[best], self.order[i] = self.order[i], column
@@ -180,7 +195,7 @@ cdef class Chain:
         return True
 
     cdef bint move(self, double stride) noexcept nogil:
-        """Make a Crank-Nicolson step given the t's latent variance, which leaves the t in place, and judge it."""
+        """Propose a Crank-Nicolson step, which preserves the t, and accept it by the Metropolis-Hastings rule."""
         cdef Py_ssize_t i, dim = self.dim
         cdef double weight, kept = sqrt(1 - stride * stride), spread = self.freedom + square(&self.u[0], dim)
         spread = stride * sqrt(spread / chi_square(self.bits, self.freedom + dim - self.n_blocked))

@@ -1,4 +1,4 @@
-"""The compiled kernel's face to the samplers. What it cannot certify goes to the space and its Python solvers."""
+"""The samplers' interface to the compiled kernel. What it cannot certify goes to the space and its Python solvers."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.events import CoxEvents, Events
 from fidsurv._geometry.region import Region
 from fidsurv._kernel.base import Proposal, Rounds
-from fidsurv._kernel.layout import Design, design_of, lay_out
+from fidsurv._kernel.layout import FlatDesign, design_of, lay_out
 from fidsurv._solvers.driver import Solver
 from fidsurv._spaces.base import LimitPoints, Space, State
 from fidsurv._spaces.cox import CoxSpace
@@ -28,8 +28,6 @@ except ImportError:
 # Work is counted from the sizes of the arrays, in units of about a nanosecond. One call does about this much: enough
 # to hide its set-up, and little enough that Ctrl-C and the progress bar answer at once.
 CALL_WORK = 5e7
-# Entries plus four times the events. Up to this many, solves in lanes were measured to be quicker, by up to 2.6 times.
-_MOST_IN_LANES = 400
 
 
 @cache
@@ -62,20 +60,20 @@ def _slices(count: int, work: float, n_jobs: int = 1) -> list[slice]:
     return [slice(i * count // calls, (i + 1) * count // calls) for i in range(calls)]
 
 
-def _move_work(design: Design) -> float:
+def _move_work(design: FlatDesign) -> float:
     dim, n_entries = design.columns.shape
     return 300 + n_entries * (3 + 0.6 * dim) + 15 * dim**2
 
 
-def scores(events: Events, z: Array, escape: Array) -> Array:
-    """Return the gradient of the log partial likelihood at each z, in the limit where it has an escape.
+def scores(events: Events, z: Array, recession: Array) -> Array:
+    """Return the score at each z, in the limit along its recession direction, which is given as coefficients.
 
-    Escapes are given as coefficients, as they are to `events`.
+    With NumPy's scores in their place, a compiled fit takes 1.3 to 2.2 times as long.
     """
     assert isinstance(events, CoxEvents)
     design = design_of(Region(events, np.empty((0, events.dim)), np.empty(0)), lay_out(events.risk))
     size = np.linalg.norm(events.transform, axis=1) + np.finfo(float).tiny
-    z, direction = np.ascontiguousarray(z), escape / size @ np.linalg.pinv(events.transform / size[:, None]).T
+    z, direction = np.ascontiguousarray(z), recession / size @ np.linalg.pinv(events.transform / size[:, None]).T
     return np.vstack([native.scores(design, z[part], direction[part]) for part in _slices(len(z), _move_work(design))])
 
 
@@ -94,24 +92,23 @@ class CompiledSpace:
         self._flat_faces: dict[bytes, Cone | None] = {}
         self.move_work = _move_work(self.design)
         self.solve_work = (8 + space.coordinates.dim) * self.move_work
-        self.in_lanes = native.lanes_pay and len(self._layout.joins) + 4 * space.region.events.size <= _MOST_IN_LANES
         self.draw_work = self.solve_work * bool(space.cone.dim)
         self.ends_work = self.solve_work * 2 * space.coordinates.dim
 
     @cached_property
-    def _unreduced(self) -> Design:
+    def _unreduced(self) -> FlatDesign:
         walls, bounds = self.space.coordinates.walls, self.space.coordinates.bounds
         return design_of(Region(self.space._unreduced, walls, bounds), self._layout, self._scale)
 
     def _maximise(self, solver: Solver, state: State, objective: Array, *faces: Array) -> tuple[Array, Mask]:
-        """Solve the chain's own problems or, given escapes and faces, problems in the full coordinates."""
+        """Solve the chain's own problems or, given directions and their faces, problems in the full coordinates."""
         design, z = self._unreduced if faces else self.design, np.array(state.z, order="C")
-        thresholds, objective, *escapes = map(np.ascontiguousarray, (state.thresholds, objective, *faces))
+        thresholds, objective, *reductions = map(np.ascontiguousarray, (state.thresholds, objective, *faces))
         inward = np.ascontiguousarray(self.space.cone.interior)
 
         def solve(part: slice) -> Mask:
-            reduction = (escapes[0][part], escapes[1][part], inward, TOLERANCE) if faces else None
-            return native.maximise(design, thresholds[part], z[part], objective[part], reduction, self.in_lanes)
+            reduction = (reductions[0][part], reductions[1][part], inward, TOLERANCE) if faces else None
+            return native.maximise(design, thresholds[part], z[part], objective[part], reduction)
 
         parts = _slices(len(z), self.solve_work, solver.n_jobs)
         solved = np.concatenate([np.empty(0, dtype=bool), *solver.map(solve, parts)])
@@ -157,7 +154,9 @@ class CompiledSpace:
 
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
         """Do as `CoxSpace.highest` does."""
-        space, count, c = self.space, len(state.z), contrast @ self.space.coordinates.transform
+        space = self.space
+        count = len(state.z)
+        c = contrast @ self.space.coordinates.transform
         face, unit = self._flat_face(c), c / np.linalg.norm(c)
         if face is None:
             return np.full(count, np.inf)
@@ -173,41 +172,44 @@ class CompiledSpace:
         return contrast @ space.coordinates.origin + z @ c
 
 
-class Pace(NamedTuple):
-    """A solve is followed by `keeps` runs of `moves` moves. After every `solves` solves, each run's end is kept."""
+class Thinning(NamedTuple):
+    """Each solve is followed by `n_kept` runs of `moves` moves. At every `solves`-th solve, each run gives a state."""
 
     solves: int
-    keeps: int
+    n_kept: int
     moves: int
 
 
 class CompiledKernel:
     """Each chain has its own random stream, so neither threads nor the lengths of the calls change a number.
 
-    A round is ``pace.solves`` solves. Only its last state has thresholds, unless `with_thresholds` is set.
+    A round is ``thinning.solves`` solves. Only its last state has thresholds, unless `with_thresholds` is set.
     """
 
-    def __init__(self, compiled: CompiledSpace, solver: Solver, streams: list[Generator], pace: Pace) -> None:
-        self.compiled, self.solver, self.streams, self.pace = compiled, solver, streams, pace
+    def __init__(self, compiled: CompiledSpace, solver: Solver, streams: list[Generator], thinning: Thinning) -> None:
+        self.compiled = compiled
+        self.solver = solver
+        self.streams = streams
+        self.thinning = thinning
         self.with_thresholds = False
 
     @property
     def round_work(self) -> float:
         """The work of one round of one chain."""
-        solves, keeps, moves = self.pace
-        return solves * (self.compiled.solve_work + keeps * (moves + self.with_thresholds) * self.compiled.move_work)
+        solves, n_kept, moves = self.thinning
+        return solves * (self.compiled.solve_work + n_kept * (moves + self.with_thresholds) * self.compiled.move_work)
 
     def advance(self, state: State, proposal: Proposal, rounds: int) -> Rounds:
         """Run some rounds of each chain."""
         thresholds, z = np.array(state.thresholds, order="C"), np.array(state.z, order="C")
-        kept_z = np.empty((len(z), rounds * self.pace.keeps, z.shape[1]))
+        kept_z = np.empty((len(z), rounds * self.thinning.n_kept, z.shape[1]))
         kept_e = np.empty((len(z), kept_z.shape[1] if self.with_thresholds else rounds, thresholds.shape[1]))
         centre, root = np.ascontiguousarray(proposal.centre), np.ascontiguousarray(proposal.root)
         tuning = centre, root, np.ascontiguousarray(np.linalg.inv(root)), proposal.freedom, proposal.stride
 
         def run(i: int) -> tuple[int, int, int]:
             chain = self.streams[i], thresholds[i], z[i], kept_z[i], kept_e[i]
-            return native.advance(self.compiled.design, tuning, self.pace, *chain, self._rescue)
+            return native.advance(self.compiled.design, tuning, self.thinning, *chain, self._rescue)
 
         solved, tried, accepted = np.sum(self.solver.map(run, range(len(z))), axis=0)
         self.solver.count("compiled", solved)
@@ -215,7 +217,7 @@ class CompiledKernel:
         return Rounds(State(thresholds, z), visited, accepted / tried if tried else 1.0)
 
     def _rescue(self, thresholds: Array, z: Array, w: Array) -> tuple[Array, Index, Array]:
-        """Solve one problem in Python. Return the point, its active constraints, and their forces."""
+        """Solve one problem in Python. Return the point, its active constraints, and their l_k |g_k|."""
         space = self.compiled.space
         # This may be one of the solver's own threads, which must not wait for the others.
         with Solver(scs_first=False) as helper:
@@ -223,5 +225,5 @@ class CompiledKernel:
         for name, solved in helper.counts.items():
             self.solver.count(name, solved)
         active = np.flatnonzero(answer.active[0])
-        steepness = np.linalg.norm(space.region.expand(answer.z, active[None]).gradient[0], axis=1)
-        return answer.z[0], active, answer.multipliers[0, active] * steepness
+        gradient_norm = np.linalg.norm(space.region.expand(answer.z, active[None]).gradient[0], axis=1)
+        return answer.z[0], active, answer.multipliers[0, active] * gradient_norm

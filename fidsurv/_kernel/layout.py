@@ -53,11 +53,11 @@ class Layout(NamedTuple):
     term_weight: Array
 
 
-class Design(NamedTuple):
-    """A layout with the covariates of its entries and of the failing rows, in the coordinates z, and the walls.
+class FlatDesign(NamedTuple):
+    """A layout with the covariates of its entries and of the failing rows, and the linear constraints, all in z.
 
     `widest` is the largest size in each column, and then in the offsets. `heights` is how fast each entry's risk grows
-    along the region's escape, if it has one. `scale` is a typical spread of z.
+    along the region's recession direction, if it has one. `scale` is a typical spread of z.
     """
 
     layout: Layout
@@ -120,16 +120,18 @@ def _laid_out(risk: RiskSets) -> Layout:
     opening = np.full(risk.stratum.max() + 1, n_groups)
     np.minimum.at(opening, stratum := risk.stratum[risk.pattern], risk.first)
     piece, anchor, end = _pieces(risk.first[spells], (risk.last - tied)[spells], opening[stratum[spells]])
-    spell, anchor, end = (
-        np.r_[spells[piece], leaving],
-        np.r_[anchor, risk.last[leaving]],
-        np.r_[end, risk.last[leaving]],
-    )
+    spell = np.r_[spells[piece], leaving]
+    anchor = np.r_[anchor, risk.last[leaving]]
+    end = np.r_[end, risk.last[leaving]]
     kind = np.r_[end[: len(piece)] < anchor[: len(piece)], np.full(len(leaving), 2)]
     # Within a run, the pieces that reach farthest from the anchor come first.
     key = (3 * anchor + kind) * n_groups + (n_groups - 1 - np.abs(end - anchor))
     order = np.argsort(key, kind="stable")
-    key, spell, anchor, end, kind = key[order], spell[order], anchor[order], end[order], kind[order]
+    key = key[order]
+    spell = spell[order]
+    anchor = anchor[order]
+    end = end[order]
+    kind = kind[order]
     opens = np.flatnonzero(np.diff(key // n_groups, prepend=-1))
     run, distance = ragged(np.zeros_like(opens), np.abs(end - anchor)[opens] + 1)
     head = opens[run]
@@ -154,22 +156,26 @@ def _laid_out(risk: RiskSets) -> Layout:
     )
 
 
-def design_of(region: Region, layout: Layout, scale: float = 1.0) -> Design:
+def design_of(region: Region, layout: Layout, scale: float = 1.0) -> FlatDesign:
     """Flatten a region of the Cox model."""
-    events, size, used = region.events, len(layout.joins), len(layout.pattern)
+    events = region.events
+    size = len(layout.joins)
+    used = len(layout.pattern)
     assert isinstance(events, CoxEvents)
-    risk, rows, offset = events.risk, aligned(size, _padded(region.dim)), np.full(size, -np.inf)
+    risk = events.risk
+    rows = aligned(size, _padded(region.dim))
+    offset = np.full(size, -np.inf)
     rows[:used, : region.dim] = (risk.x @ events.transform)[layout.pattern]
     offset[:used] = (risk.offset + risk.x @ events.origin)[layout.pattern] + np.log(layout.n_rows)
     heights = None
-    if region.escape is not None:
-        heights = np.pad((risk.x @ region.escape[0])[layout.pattern], (0, size - used))
+    if region.recession is not None:
+        heights = np.pad((risk.x @ region.recession[0])[layout.pattern], (0, size - used))
     columns, own_columns = aligned(region.dim, size), aligned(region.dim, _padded(events.size))
     own_offset = aligned(_padded(events.size))
     columns[:], own_columns[:, : events.size] = rows.T[: region.dim], events.own_x.T
     own_offset[: events.size] = events.own_offset
     own_rows, walls, bounds = map(np.ascontiguousarray, (events.own_x, region.walls, region.bounds))
     widest = np.append(np.abs(columns).max(axis=1), np.abs(offset[:used]).max())
-    return Design(
+    return FlatDesign(
         layout, rows, columns, offset, widest, heights, own_rows, own_columns, own_offset, walls, bounds, scale
     )

@@ -7,17 +7,17 @@ from typing import NamedTuple, Protocol
 from fidsurv._types import Array, Index
 
 # Newton's method takes under 40 steps to the supremum even under separation, so this many mean that it is stuck.
-MOST_STEPS = 1000
-# After so many steps, a slope this slight counts as level. It comes from covariates that differ only past their seventh
-# digit, and its curvature is lost in rounding, so that the steps would creep along it for ever.
+MAX_STEPS = 1000
+# After PATIENCE steps, a slope under SLIGHT counts as 0. Such slopes come from covariates that differ only past their
+# seventh digit. Their curvature is lost in rounding, so Newton's method would never stop.
 PATIENCE, SLIGHT = 150, 1e-7
 # The longest first step, in standard errors at b = 0: so long that its damping costs an ordinary fit no step.
-FIRST_REACH = 100.0
+FIRST_RADIUS = 100.0
 # The rounding error of a Hessian whose value at b = 0 is the identity.
-LEAST_CURVATURE = 1e-14
+MIN_CURVATURE = 1e-14
 # The rounding error of a log likelihood, as a share of its size and of the point's distance from 0.
 ROUNDING = 2e-14
-# A step that meets a wall at less than this angle runs along it: far above rounding, and far below what a fit can feel.
+# A step at less than this angle to a constraint's boundary runs along it. Rounding is far smaller.
 PARALLEL = 1e-9
 
 

@@ -1,25 +1,26 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-"""Simulate who fails, and refit with and without a hypothesis. `null_numpy` is the same, and easier to read."""
+"""Simulate who fails, and refit with and without a hypothesis. `null_numpy` is the same, and easier to read.
+
+This needs Likelihood, log_add and log_ways from null_likelihood.pxi, and Minimiser from null_newton.pxi.
+"""
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, NAN, exp, fabs, log, log1p, sqrt
-from libc.string cimport memcpy, memset
+from libc.math cimport INFINITY, exp, log1p
+from libc.string cimport memcpy
 
 import numpy as np
 
-from fidsurv._kernel import null_design
-
 include "null_likelihood.pxi"
-include "null_climb.pxi"
+include "null_newton.pxi"
 
 # A total risk below this has lost rows to underflow, and is summed again from its own peak.
-cdef double LEAST_TOTAL = 1e-200
+cdef double MIN_TOTAL = 1e-200
 # Spells whose risks are kept as one total, so that an event need not add them all up. Near the root of their number.
 cdef enum:
     BLOCK = 16
 
 
-cdef class CompiledSimulator(Climber):
+cdef class CompiledSimulator(Minimiser):
     """The `Simulator` of `null_design`. It holds scratch space, so it serves one thread."""
 
     cdef const Py_ssize_t[::1] begin, end, failed, data_last, data_count
@@ -30,12 +31,15 @@ cdef class CompiledSimulator(Climber):
 
     def __init__(self, design):
         super().__init__(design)
-        self.begin, self.end, self.failed, self.held = design.begin, design.end, design.failed, design.held
+        self.begin = design.begin
+        self.end = design.end
+        self.failed = design.failed
+        self.held = design.held
         self.data_last, self.data_count = design.last, design.size
         self.true_eta, self.true_risk = np.empty((2, self.n_cells))
         self.running, self.block_total = np.empty((2, self.n_spells))
         self.stale = np.empty(self.n_spells // BLOCK + 1, np.intp)
-        self.subsets = np.empty((self.most_tied + 1, self.exact * np.max(design.end - design.begin) + 1))
+        self.subsets = np.empty((self.max_tied + 1, self.exact * np.max(design.end - design.begin) + 1))
 
     def fit(self, start, Py_ssize_t n_free, double tolerance):
         """Return the infimum of -log L on the data over the first `n_free` coordinates, and a point that nears it."""
@@ -44,15 +48,15 @@ cdef class CompiledSimulator(Climber):
         self.restore()
         self.chosen[:] = self.failed
         self.arrange(False)
-        return self.climb(&z[0], n_free, tolerance), point
+        return self.minimise(&z[0], n_free, tolerance), point
 
     def simulate(
         self, const double[::1] truth, Py_ssize_t n_free, const double[:, ::1] uniforms,
         const Py_ssize_t[:, ::1] exits, double tolerance,
     ):
         """Return (simulations, 2): the likelihood ratio, and how far the full fit moves the last coordinate."""
-        found = np.empty((uniforms.shape[0], 2))
-        cdef double[:, ::1] out = found
+        ratios = np.empty((uniforms.shape[0], 2))
+        cdef double[:, ::1] out = ratios
         cdef double[::1] z = np.empty(self.dim)
         cdef double null_loss, peak = -INFINITY
         cdef Py_ssize_t i, k
@@ -71,10 +75,10 @@ cdef class CompiledSimulator(Climber):
                 self.draw(&uniforms[i, 0])
                 self.arrange(not self.held)
                 memcpy(&z[0], &truth[0], self.dim * sizeof(double))
-                null_loss = self.climb(&z[0], n_free, tolerance)
-                out[i, 0] = 2 * (null_loss - self.climb(&z[0], self.dim, tolerance))
+                null_loss = self.minimise(&z[0], n_free, tolerance)
+                out[i, 0] = 2 * (null_loss - self.minimise(&z[0], self.dim, tolerance))
                 out[i, 1] = z[self.dim - 1] - truth[self.dim - 1]
-        return found
+        return ratios
 
     cdef void restore(self) noexcept nogil:
         memcpy(&self.last[0], &self.data_last[0], self.n_spells * sizeof(Py_ssize_t))
@@ -119,14 +123,15 @@ cdef class CompiledSimulator(Climber):
 
     cdef Py_ssize_t draw_one(self, Py_ssize_t g, double uniform) noexcept nogil:
         """Return the first spell at which the running total of risk passes a share `uniform` of the whole."""
-        cdef Py_ssize_t s, block, chosen = -1, low = self.begin[g] // BLOCK, high = (self.end[g] - 1) // BLOCK + 1
+        cdef Py_ssize_t s, block, chosen = -1
+        cdef Py_ssize_t low = self.begin[g] // BLOCK, high = (self.end[g] - 1) // BLOCK + 1
         cdef double total = 0
         for block in range(low, high):
             if self.stale[block] <= g:
                 self.refresh(block, g)
             total += self.block_total[block]
-        if total < LEAST_TOTAL:
-            return self.draw_faint(g, uniform)
+        if total < MIN_TOTAL:
+            return self.draw_rescaled(g, uniform)
         total *= uniform
         for block in range(low, high):
             if self.block_total[block] > 0:
@@ -142,7 +147,7 @@ cdef class CompiledSimulator(Climber):
                     break
         return chosen
 
-    cdef Py_ssize_t draw_faint(self, Py_ssize_t g, double uniform) noexcept nogil:
+    cdef Py_ssize_t draw_rescaled(self, Py_ssize_t g, double uniform) noexcept nogil:
         """Do the same where every risk left is far below the greatest, by scaling them anew."""
         cdef Py_ssize_t s, base = self.cell_base[g]
         cdef double total = 0, peak = -INFINITY
@@ -163,7 +168,8 @@ cdef class CompiledSimulator(Climber):
 
         ``subsets[k, i]`` is the log total over the subsets of k rows among the spells from the i-th on.
         """
-        cdef Py_ssize_t low = self.begin[g], size = self.end[g] - low, event = self.event_start[g]
+        cdef Py_ssize_t low = self.begin[g], size = self.end[g] - low
+        cdef Py_ssize_t event = self.event_start[g]
         cdef Py_ssize_t i, j, k, rows, left = self.event_start[g + 1] - event, present = 0
         cdef double eta, ways, level, total
         for i in range(size):
@@ -188,7 +194,9 @@ cdef class CompiledSimulator(Climber):
             while self.subsets[left, i + 1] >= level:
                 i += 1
             rows, eta = self.at_risk(low + i, g), self.true_eta[self.cell_base[g] + self.pattern[low + i]]
-            j, ways, total = 0, 0, self.subsets[left, i + 1]
+            j = 0
+            ways = 0
+            total = self.subsets[left, i + 1]
             while j < min(rows, left) and total < level:
                 j += 1
                 ways += eta + log_ways(rows, j)
@@ -196,4 +204,6 @@ cdef class CompiledSimulator(Climber):
             for k in range(j):
                 self.chosen[event + k] = low + i
             self.count[low + i] -= j
-            event, left, i = event + j, left - j, i + 1
+            event = event + j
+            left = left - j
+            i = i + 1

@@ -1,34 +1,14 @@
-# The log partial likelihood of one data set, with its derivatives. Part of null_law.pyx.
+# The log partial likelihood of one data set, with its derivatives. It needs no other .pxi file.
+
+from libc.math cimport INFINITY, exp, fabs, log, log1p
+from libc.string cimport memcpy, memset
+
+from .vectors cimport add_scaled, dot, set_scaled
+
+import numpy as np
 
 # Log risks within this of 0 need no shift: sums and ratios of their exponentials stay far from overflow.
 cdef double PLAIN_RANGE = 200
-
-
-cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
-    cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
-    cdef Py_ssize_t i = 0
-    while i + 4 <= size:
-        s0 += a[i] * b[i]
-        s1 += a[i + 1] * b[i + 1]
-        s2 += a[i + 2] * b[i + 2]
-        s3 += a[i + 3] * b[i + 3]
-        i += 4
-    while i < size:
-        s0 += a[i] * b[i]
-        i += 1
-    return (s0 + s1) + (s2 + s3)
-
-
-cdef inline void add(double* total, double factor, const double* a, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        total[i] += factor * a[i]
-
-
-cdef inline void scale(double* a, double factor, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        a[i] *= factor
 
 
 cdef inline double log_add(double a, double b) noexcept nogil:
@@ -46,26 +26,34 @@ cdef class Likelihood:
     Going back through a run only adds pieces, so no total is ever found by subtraction.
     """
 
-    cdef Py_ssize_t dim, n_cells, n_spells, n_groups, n_events, most_tied
+    cdef Py_ssize_t dim, n_cells, n_spells, n_groups, n_events, max_tied
     cdef bint efron, exact
     cdef const double[:, ::1] x, columns
     cdef const double[::1] offset
     cdef const Py_ssize_t[::1] pattern, first, cell_base, run_end, event_group, event_start
     cdef Py_ssize_t[::1] last, count, chosen, piece_start, piece_cell, n_tied
-    cdef double[::1] eta, risk, expected, scratch, piece_weight, piece_risk, shift, hazard, relief
+    cdef double[::1] eta, risk, expected, scratch, piece_weight, piece_risk, shift, hazard, tied_hazard
     cdef double[::1] total, tied, mean, subset_log
     cdef double[:, ::1] subset_mean, subset_spread
 
     def __init__(self, design):
-        self.x, self.columns, self.offset = design.x, np.ascontiguousarray(design.x.T), design.offset
-        self.pattern, self.first, self.cell_base = design.pattern, design.first, design.cell_base
+        self.x = design.x
+        self.columns = np.ascontiguousarray(design.x.T)
+        self.offset = design.offset
+        self.pattern = design.pattern
+        self.first = design.first
+        self.cell_base = design.cell_base
         self.run_end, self.event_group = design.run_end, design.event_group
         self.n_cells, self.dim = design.x.shape
-        self.n_spells, self.n_groups, self.n_events = len(design.size), len(design.run_end), len(design.failed)
+        self.n_spells = len(design.size)
+        self.n_groups = len(design.run_end)
+        self.n_events = len(design.failed)
         self.efron, self.exact = design.ties == "efron", design.ties == "exact"
         self.event_start = np.searchsorted(design.event_group, np.arange(self.n_groups + 1))
-        self.most_tied = np.diff(self.event_start).max()
-        self.last, self.count, self.chosen = design.last.copy(), design.size.copy(), design.failed.copy()
+        self.max_tied = np.diff(self.event_start).max()
+        self.last = design.last.copy()
+        self.count = design.size.copy()
+        self.chosen = design.failed.copy()
         # Any row that fails in the data may be at risk in every run of its stratum, and so may any that fails instead.
         run = np.unique(design.run_end, return_inverse=True)[1]
         stratum_runs = np.bincount(design.begin[np.unique(design.run_end)])[design.begin[design.event_group]]
@@ -74,9 +62,9 @@ cdef class Likelihood:
         self.piece_weight, self.piece_risk = np.empty((2, n_pieces))
         self.piece_start, self.n_tied = np.empty((2, self.n_groups + 2), np.intp)
         self.eta, self.risk, self.expected, self.scratch = np.empty((4, self.n_cells))
-        self.shift, self.hazard, self.relief = np.empty((3, self.n_groups))
+        self.shift, self.hazard, self.tied_hazard = np.empty((3, self.n_groups))
         self.total, self.tied, self.mean = np.empty((3, self.dim))
-        size = self.exact * self.most_tied + 1
+        size = self.exact * self.max_tied + 1
         self.subset_log = np.empty(size)
         self.subset_mean, self.subset_spread = np.empty((size, self.dim)), np.empty((size, self.dim**2))
 
@@ -112,7 +100,7 @@ cdef class Likelihood:
         cdef bint plain = True
         memcpy(&self.eta[0], &self.offset[0], self.n_cells * sizeof(double))
         for j in range(self.dim):
-            add(&self.eta[0], z[j], &self.columns[j, 0], self.n_cells)
+            add_scaled(&self.eta[0], z[j], &self.columns[j, 0], self.n_cells)
         for j in range(self.n_cells):
             plain &= fabs(self.eta[j]) < PLAIN_RANGE
         return plain
@@ -124,7 +112,7 @@ cdef class Likelihood:
         """Return -log L, with its gradient and the lower triangle of its Hessian in the first n coordinates."""
         cdef bint plain = self.set_eta(z), apart
         cdef Py_ssize_t g, i, j, k, cell, d, terms
-        cdef double loss = 0, risk, level = 0, size = 0, tied_size, share, inverse, weight, hazard, relief
+        cdef double loss = 0, risk, level = 0, size = 0, tied_size, share, inverse, weight, hazard, tied_hazard
         cdef double* total = &self.total[0]
         cdef double* tied = &self.tied[0]
         cdef double* mean = &self.mean[0]
@@ -133,7 +121,9 @@ cdef class Likelihood:
         for cell in range(self.n_cells if plain else 0):
             self.risk[cell] = exp(self.eta[cell])
         for g in range(self.n_groups - 1, -1, -1):
-            d, hazard, relief = self.n_tied[g], 0, 0
+            d = self.n_tied[g]
+            hazard = 0
+            tied_hazard = 0
             if self.run_end[g] == g:
                 level, size = 0 if plain else -INFINITY, 0
                 memset(total, 0, n * sizeof(double))
@@ -143,24 +133,24 @@ cdef class Likelihood:
                     level = max(level, self.eta[self.piece_cell[i]])
                 if level > risk:
                     size *= exp(risk - level)
-                    scale(total, exp(risk - level), n)
+                    set_scaled(total, exp(risk - level), total, n)
             for i in range(self.piece_start[g], self.piece_start[g + 1]):
                 cell = self.piece_cell[i]
                 risk = self.piece_weight[i] * (self.risk[cell] if plain else exp(self.eta[cell] - level))
                 self.piece_risk[i] = risk
                 size += risk
-                add(total, risk, &self.x[cell, 0], n)
+                add_scaled(total, risk, &self.x[cell, 0], n)
             apart, tied_size = self.efron and d > 1, 0
             if apart:
                 memset(tied, 0, n * sizeof(double))
             for k in range(self.event_start[g], self.event_start[g] + d):
                 cell = self.own(k)
                 loss += level - self.eta[cell]
-                add(gradient, -1, &self.x[cell, 0], n)
+                add_scaled(gradient, -1, &self.x[cell, 0], n)
                 if apart:
                     risk = exp(self.eta[cell] - level)
                     tied_size += risk
-                    add(tied, risk, &self.x[cell, 0], n)
+                    add_scaled(tied, risk, &self.x[cell, 0], n)
             terms, weight = d if apart else d > 0, 1 if apart else d
             if self.exact and d > 1:
                 terms = 0
@@ -170,12 +160,14 @@ cdef class Likelihood:
                 inverse = 1 / (size - share * tied_size)
                 loss -= weight * log(inverse)
                 hazard += weight * inverse
-                relief += share * inverse
+                tied_hazard += share * inverse
                 for j in range(n):
                     mean[j] = (total[j] - share * tied[j] if apart else total[j]) * inverse
                     gradient[j] += weight * mean[j]
-                    add(hessian + j * n, -weight * mean[j], mean, j + 1)
-            self.shift[g], self.hazard[g], self.relief[g] = level, hazard, relief
+                    add_scaled(hessian + j * n, -weight * mean[j], mean, j + 1)
+            self.shift[g] = level
+            self.hazard[g] = hazard
+            self.tied_hazard[g] = tied_hazard
         if n:
             self.add_second_moments(plain, n, hessian)
         return loss
@@ -193,8 +185,8 @@ cdef class Likelihood:
             cumulative += self.hazard[g]
             for i in range(self.piece_start[g], self.piece_start[g + 1]):
                 self.expected[self.piece_cell[i]] += cumulative * self.piece_risk[i]
-            for k in range(self.event_start[g], self.event_start[g] + (self.n_tied[g] if self.relief[g] else 0)):
-                self.expected[self.own(k)] -= self.relief[g] * exp(self.eta[self.own(k)] - self.shift[g])
+            for k in range(self.event_start[g], self.event_start[g] + (self.n_tied[g] if self.tied_hazard[g] else 0)):
+                self.expected[self.own(k)] -= self.tied_hazard[g] * exp(self.eta[self.own(k)] - self.shift[g])
         for j in range(n):
             for i in range(self.n_cells):
                 self.scratch[i] = self.expected[i] * self.columns[j, i]
@@ -236,6 +228,6 @@ cdef class Likelihood:
                             spread[a * n + b] += share * (
                                 self.subset_spread[k - j, a * n + b] - spread[a * n + b] + (1 - share) * gap[a] * gap[b]
                             )
-        add(gradient, 1, &self.subset_mean[d, 0], n)
-        add(hessian, 1, &self.subset_spread[d, 0], n * n)
+        add_scaled(gradient, 1, &self.subset_mean[d, 0], n)
+        add_scaled(hessian, 1, &self.subset_spread[d, 0], n * n)
         return self.subset_log[d]

@@ -1,4 +1,7 @@
-"""Simulate who fails, and refit with and without a hypothesis: the twin of `null_law` for installs with no compiler."""
+"""Simulate who fails, and refit with and without a hypothesis: the twin of `null_law` for installs with no compiler.
+
+The risk sets differ in every simulated data set and the maximum may be infinite, so `_geometry` cannot serve.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fidsurv._kernel.null_design import (
-    FIRST_REACH,
-    LEAST_CURVATURE,
-    MOST_STEPS,
+    FIRST_RADIUS,
+    MAX_STEPS,
+    MIN_CURVATURE,
     PARALLEL,
     PATIENCE,
     ROUNDING,
@@ -25,8 +28,8 @@ Loss = Callable[[Array, Index], tuple[Array, Array, Array]]
 _BATCH_CELLS = 1_000_000
 
 
-def _newton_step(gradient: Array, hessian: Array, active: Array, reach: Array) -> tuple[Array, Array]:
-    """Return a step along the `active` walls that is no longer than `reach`, and the walls' multipliers."""
+def _newton_step(gradient: Array, hessian: Array, active: Array, radius: Array) -> tuple[Array, Array]:
+    """Return a step no longer than `radius` that keeps the `active` constraints tight, and their multipliers."""
     identity, multipliers = np.eye(gradient.shape[1]), np.zeros(active.shape[:2])
     along = identity
     if active.any():
@@ -34,7 +37,7 @@ def _newton_step(gradient: Array, hessian: Array, active: Array, reach: Array) -
         along, multipliers = identity - inverse @ active, -(gradient[:, None] @ inverse)[:, 0]
     slope = along @ gradient[:, :, None]
     # Under separation the slope and the curvature vanish together, so this damping never stalls a fit.
-    damping = np.linalg.norm(slope, axis=1) / reach[:, None] + LEAST_CURVATURE
+    damping = np.linalg.norm(slope, axis=1) / radius[:, None] + MIN_CURVATURE
     curvature, axes = np.linalg.eigh(along @ hessian @ along + identity - along)
     step = -along @ axes @ (axes.transpose(0, 2, 1) @ slope / (np.maximum(curvature, 0) + damping)[:, :, None])
     return step[:, :, 0], multipliers
@@ -51,14 +54,18 @@ def climb(
     loss, gradient, hessian = loss_at(z, todo)
     if not n_free:
         return loss, z
-    # A wall that nothing can reach stands first, so that "no wall" is an index like any other.
-    walls, bounds, free = np.vstack([0 * z[0], walls]), np.append(1.0, bounds), slice(n_free)
-    infimum, reach, released = np.full(len(z), np.nan), np.full(len(z), FIRST_REACH), np.zeros(len(z), dtype=np.intp)
+    # A constraint that never binds comes first, so that index 0 can mean "none".
+    walls = np.vstack([0 * z[0], walls])
+    bounds = np.append(1.0, bounds)
+    free = slice(n_free)
+    infimum = np.full(len(z), np.nan)
+    radius = np.full(len(z), FIRST_RADIUS)
+    released = np.zeros(len(z), dtype=np.intp)
     active = np.zeros((len(z), len(walls)), dtype=bool)
-    for taken in range(MOST_STEPS):
+    for taken in range(MAX_STEPS):
         normals = active[todo, :, None] * walls[:, free]
-        step, multipliers = _newton_step(gradient[todo, free], hessian[todo, free, free], normals, reach[todo])
-        fall, length = -(gradient[todo, free] * step).sum(axis=1), np.linalg.norm(step, axis=1)
+        step, multipliers = _newton_step(gradient[todo, free], hessian[todo, free, free], normals, radius[todo])
+        decrease, length = -(gradient[todo, free] * step).sum(axis=1), np.linalg.norm(step, axis=1)
         rate, room = step @ walls[:, free].T, np.maximum(bounds - z[todo] @ walls.T, 0)
         shares = np.divide(
             room, rate, out=np.ones_like(room), where=(rate > PARALLEL * length[:, None]) & (room < rate)
@@ -66,11 +73,11 @@ def climb(
         share, blocking = shares.min(axis=1), shares.argmin(axis=1)
 
         noise = ROUNDING * (1 + np.abs(loss) + np.linalg.norm(z, axis=1))
-        level = fall < tolerance + 10 * noise[todo] + (taken > PATIENCE) * SLIGHT * length
+        level = decrease < tolerance + 10 * noise[todo] + (taken > PATIENCE) * SLIGHT * length
         leaves = level & (multipliers.min(axis=1) < -PARALLEL)
         bounced = ~level & (blocking > 0) & (blocking == released[todo]) & (share * length < PARALLEL)
         done = (level & ~leaves) | bounced
-        infimum[todo[done]] = (loss[todo] - level * fall / 2)[done]
+        infimum[todo[done]] = (loss[todo] - level * decrease / 2)[done]
         released[todo[leaves]] = multipliers.argmin(axis=1)[leaves]
         active[todo[leaves], released[todo[leaves]]] = False
 
@@ -80,14 +87,18 @@ def climb(
             break
         if not len(at):
             continue
-        step, share, blocking, trial = step[moves], share[moves], blocking[moves], z[at]
+        step = step[moves]
+        share = share[moves]
+        blocking = blocking[moves]
+        trial = z[at]
         trial[:, free] += share[:, None] * step
-        found = loss_at(trial, at)
-        better = found[0] <= loss[at] - 0.1 * share * fall[moves] + noise[at]
-        longer = np.where(blocking > 0, reach[at], np.minimum(4 * reach[at], 1 / LEAST_CURVATURE))
-        reach[at] = np.where(better, longer, np.minimum(reach[at], share * length[moves]) / 2)
+        at_trial = loss_at(trial, at)
+        better = at_trial[0] <= loss[at] - 0.1 * share * decrease[moves] + noise[at]
+        longer = np.where(blocking > 0, radius[at], np.minimum(4 * radius[at], 1 / MIN_CURVATURE))
+        radius[at] = np.where(better, longer, np.minimum(radius[at], share * length[moves]) / 2)
         at, blocking = at[better], blocking[better]
-        z[at], loss[at], gradient[at], hessian[at] = trial[better], *(part[better] for part in found)
+        z[at] = trial[better]
+        loss[at], gradient[at], hessian[at] = (part[better] for part in at_trial)
         active[at, blocking], released[at] = blocking > 0, 0
     return infimum, z
 
@@ -105,7 +116,7 @@ class NumpySimulator:
 
     def simulate(self, truth: Array, n_free: int, uniforms: Array, exits: Index, tolerance: float) -> Array:
         """Return (simulations, 2): the likelihood ratio, and how far the full fit moves the last coordinate."""
-        design, found = self._design, []
+        design, ratios = self._design, []
         eta = design.x @ truth + design.offset
         size = max(1, _BATCH_CELLS // sum(map(len, self._spells)))
         for low in range(0, len(uniforms), size):
@@ -113,8 +124,8 @@ class NumpySimulator:
             loss_at, rules = self._loss(self.draw(eta, uniforms[batch], exits[batch])), (design.walls, design.bounds)
             null, z = climb(loss_at, np.tile(truth, (len(exits[batch]), 1)), n_free, *rules, tolerance)
             full, z = climb(loss_at, z, len(truth), *rules, tolerance)
-            found.append(np.column_stack([2 * (null - full), z[:, -1] - truth[-1]]))
-        return np.vstack(found)
+            ratios.append(np.column_stack([2 * (null - full), z[:, -1] - truth[-1]]))
+        return np.vstack(ratios)
 
     def draw(self, eta: Array, uniforms: Array, exits: Index) -> list[tuple[Index, Index]]:
         """Return data sets in which each cell has the log risk `eta`."""
@@ -141,13 +152,22 @@ class NumpySimulator:
 
         def loss_at(z: Array, which: Index) -> tuple[Array, Array, Array]:
             eta = z @ design.x.T + design.offset
-            loss, gradient, hessian = np.zeros(len(z)), np.zeros_like(z), np.zeros((*z.shape, z.shape[1]))
+            loss = np.zeros(len(z))
+            gradient = np.zeros_like(z)
+            hessian = np.zeros((*z.shape, z.shape[1]))
             for cells, most, (at_risk, failing) in zip(self._cells, self._n_tied, tables, strict=True):
-                x, log_risk, at_risk, failing = design.x[cells], eta[:, cells], at_risk[which], failing[which]
-                loss, gradient, tied = loss - (failing * log_risk).sum(axis=1), gradient - failing @ x, failing.sum(1)
+                x = design.x[cells]
+                log_risk = eta[:, cells]
+                at_risk = at_risk[which]
+                failing = failing[which]
+                loss = loss - (failing * log_risk).sum(axis=1)
+                gradient = gradient - failing @ x
+                tied = failing.sum(1)
                 if design.ties == "exact" and most > 1:
                     log_total, mean, covariance = subset_moments(log_risk, x, at_risk, tied)
-                    loss, gradient, hessian = loss + log_total, gradient + mean, hessian + covariance
+                    loss = loss + log_total
+                    gradient = gradient + mean
+                    hessian = hessian + covariance
                     continue
                 for rank in range(most if design.ties == "efron" else 1):
                     weight = rank < tied if design.ties == "efron" else tied

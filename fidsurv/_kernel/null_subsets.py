@@ -17,7 +17,9 @@ def _log_ways(count: Index, taken: int, eta: Array) -> Array:
 def subset_moments(eta: Array, x: Array, at_risk: Index, size: Index) -> tuple[Array, Array, Array]:
     """Return, for each data set, the log total risk of its subsets of `size`, and the moments of their sum of x."""
     shape, dim = (len(eta), size.max() + 1), x.shape[1]
-    total, mean, spread = np.full(shape, -np.inf), np.zeros((*shape, dim)), np.zeros((*shape, dim, dim))
+    total = np.full(shape, -np.inf)
+    mean = np.zeros((*shape, dim))
+    spread = np.zeros((*shape, dim, dim))
     total[:, 0] = 0
     for spell, count in enumerate(at_risk.T):
         before = total.copy(), mean.copy(), spread.copy()
@@ -35,7 +37,8 @@ def subset_moments(eta: Array, x: Array, at_risk: Index, size: Index) -> tuple[A
 
 def draw_subsets(eta: Array, at_risk: Index, uniforms: Array) -> Index:
     """Return how many rows of each spell fail: as many in all as there are uniforms, or everyone left."""
-    (n_sets, n_spells), most = at_risk.shape, uniforms.shape[1]
+    n_sets, n_spells = at_risk.shape
+    most = uniforms.shape[1]
     # totals[i, j][:, k] sums the subsets of k rows from spell i on that take at most j from spell i.
     totals: list[Array] = []
     later = np.tile(np.where(np.arange(most + 1), -np.inf, 0), (n_sets, 1))

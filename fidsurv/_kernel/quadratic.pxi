@@ -1,7 +1,15 @@
-# Goldfarb and Idnani's dual active-set method: maximise w'd - d'Bd / 2 subject to normals @ d <= room.
+# The dual active-set method of Goldfarb and Idnani (1983): maximise w'd - d'Bd / 2 subject to normals @ d <= room.
+# It needs no other .pxi file.
+
+cimport cython
+from libc.math cimport INFINITY, copysign, sqrt
+
+from .vectors cimport add_scaled, clear, copy, dot, rotate
+
+import numpy as np
 
 # An excess under this is rounding. It lies well below what a certified solve allows.
-cdef double LEAST_EXCESS = 1e-12
+cdef double MIN_EXCESS = 1e-12
 # A normal lies in the span of the active ones if less than this share of its squared length sticks out.
 cdef double DEPENDENT = 1e-22
 
@@ -44,14 +52,18 @@ cdef class Quadratic:
 
     cdef Py_ssize_t dim, size, count
     cdef double[:, ::1] normals, axes, triangle
-    cdef double[::1] lengths, room, step, multipliers, along, trade, spare
+    cdef double[::1] lengths, room, step, multipliers, along, dual_step, spare
     cdef Py_ssize_t[::1] active, earlier
 
     def __init__(self, Py_ssize_t dim, Py_ssize_t most):
-        self.dim, self.size, self.count = dim, 0, 0
-        self.normals, self.axes, self.triangle = np.empty((most, dim)), np.empty((dim, dim)), np.empty((dim, dim))
+        self.dim = dim
+        self.size = 0
+        self.count = 0
+        self.normals = np.empty((most, dim))
+        self.axes = np.empty((dim, dim))
+        self.triangle = np.empty((dim, dim))
         self.lengths, self.room = np.ones(most), np.zeros(most)
-        self.step, self.multipliers, self.along, self.trade, self.spare = [np.zeros(dim) for _ in range(5)]
+        self.step, self.multipliers, self.along, self.dual_step, self.spare = [np.zeros(dim) for _ in range(5)]
         self.active, self.earlier = np.zeros(dim, np.intp), np.zeros(dim, np.intp)
 
     cdef void set_round_metric(self, double stiffness) noexcept nogil:
@@ -120,10 +132,10 @@ cdef class Quadratic:
             x[i] /= self.triangle[i, i]
             add_scaled(x, -x[i], &self.triangle[i, 0], i)
 
-    cdef void settle(self, const double *w) noexcept nogil:
-        """Solve with the active constraints as equalities, releasing those that pull the wrong way."""
+    cdef void solve_on_active(self, const double *w) noexcept nogil:
+        """Solve with the active constraints as equalities, releasing those whose multipliers are negative."""
         cdef Py_ssize_t i, worst
-        cdef double force, least
+        cdef double scaled_dual, least
         while True:
             for i in range(self.count):
                 self.along[i] = self.room[self.active[i]] - dot(&self.triangle[i, 0], &self.along[0], i)
@@ -132,9 +144,9 @@ cdef class Quadratic:
             self.back_substitute(&self.multipliers[0])
             worst, least = -1, 0
             for i in range(self.count):
-                force = self.multipliers[i] * self.lengths[self.active[i]]
-                if force < least:
-                    worst, least = i, force
+                scaled_dual = self.multipliers[i] * self.lengths[self.active[i]]
+                if scaled_dual < least:
+                    worst, least = i, scaled_dual
             if worst < 0:
                 break
             self.drop(worst)
@@ -144,12 +156,12 @@ cdef class Quadratic:
                 self.along[i] = dot(&self.axes[i, 0], w, self.dim)
             add_scaled(&self.step[0], self.along[i], &self.axes[i, 0], self.dim)
 
-    cdef Py_ssize_t most_broken(self) noexcept nogil:
+    cdef Py_ssize_t most_violated(self) noexcept nogil:
         """Return the inactive constraint that the step passes by the greatest distance, or -1."""
         cdef Py_ssize_t i, j, worst = -1
         cdef double excess, farthest = 0
         for i in range(self.size):
-            excess = dot(&self.normals[i, 0], &self.step[0], self.dim) - self.room[i] - LEAST_EXCESS
+            excess = dot(&self.normals[i, 0], &self.step[0], self.dim) - self.room[i] - MIN_EXCESS
             if excess > farthest * self.lengths[i]:
                 for j in range(self.count):
                     if self.active[j] == i:
@@ -163,20 +175,22 @@ cdef class Quadratic:
         cdef Py_ssize_t i, leaving
         cdef double outside, amount, multiplier = 0
         while True:
-            outside, amount, leaving = self.resolve(constraint), INFINITY, -1
+            outside = self.resolve(constraint)
+            amount = INFINITY
+            leaving = -1
             if outside:
                 amount = (dot(&self.normals[constraint, 0], &self.step[0], self.dim) - self.room[constraint]) / outside
-            copy(&self.trade[0], &self.along[0], self.count)
-            self.back_substitute(&self.trade[0])
+            copy(&self.dual_step[0], &self.along[0], self.count)
+            self.back_substitute(&self.dual_step[0])
             for i in range(self.count):
-                if self.trade[i] > 0 and self.multipliers[i] < amount * self.trade[i]:
-                    amount, leaving = self.multipliers[i] / self.trade[i], i
+                if self.dual_step[i] > 0 and self.multipliers[i] < amount * self.dual_step[i]:
+                    amount, leaving = self.multipliers[i] / self.dual_step[i], i
             if not amount < INFINITY:
                 return False
             if outside:
                 for i in range(self.count, self.dim):
                     add_scaled(&self.step[0], -amount * self.along[i], &self.axes[i, 0], self.dim)
-            add_scaled(&self.multipliers[0], -amount, &self.trade[0], self.count)
+            add_scaled(&self.multipliers[0], -amount, &self.dual_step[0], self.count)
             multiplier += amount
             if leaving < 0:
                 self.multipliers[self.count] = multiplier
@@ -195,10 +209,10 @@ cdef class Quadratic:
             outside = self.resolve(self.earlier[i])
             if outside:
                 self.add(self.earlier[i], outside)
-        self.settle(w)
+        self.solve_on_active(w)
         # A solve takes two or three exchanges per dimension. Ten times that means that rounding has made it cycle.
         for _ in range(30 * self.dim + 30):
-            constraint = self.most_broken()
+            constraint = self.most_violated()
             if constraint < 0:
                 return True
             if not self.enforce(constraint):

@@ -2,7 +2,7 @@
 
 In the variables (z, active set S, multipliers l) the other constraints' slacks are independent Exp(1), and z has
 density L(z) |G l|^-p |det [[sum l_k H_k, G], [G', 0]]| once the length of l is integrated out. What is held fixed
-is each force l_k |g_k|, which divides that by the product of the |g_k|: a gradient can shrink by many orders of
+is each scaled dual l_k |g_k|, which divides the density by the product of the |g_k|: a gradient can shrink by orders of
 magnitude along a move, and its multiplier must be free to grow.
 """
 
@@ -20,14 +20,14 @@ from fidsurv._spaces.base import Space, State
 from fidsurv._types import Array, Index, Mask
 
 
-def log_jacobian(curvature: Array, unit: Array, steepness: Array, used: Mask) -> Array:
-    """Return log |det [[H, G], [G', 0]]| / prod |g_k|, for gradients of some `steepness` along `unit` normals.
+def log_jacobian(curvature: Array, unit: Array, gradient_norm: Array, used: Mask) -> Array:
+    """Return log |det [[H, G], [G', 0]]| / prod |g_k|, for gradients of some `gradient_norm` along `unit` normals.
 
     Rows of `unit` that are not `used` are padding, and are 0.
     """
     padding = np.eye(used.shape[1]) * ~used[:, None, :]
     matrix = np.block([[curvature, unit.transpose(0, 2, 1)], [unit, padding]])
-    return np.linalg.slogdet(matrix)[1] + np.log(steepness).sum(axis=1)
+    return np.linalg.slogdet(matrix)[1] + np.log(gradient_norm).sum(axis=1)
 
 
 class _Target:
@@ -39,31 +39,31 @@ class _Target:
         self.used = pick(answer.active, order)
         self.which = np.where(self.used, order, order[:, :1])
         self.narrow, self.place = region.narrowed(self.which)
-        unit, steepness = self._normals(self.narrow.expand(answer.z, self.place).gradient)
-        self.forces = pick(answer.multipliers, self.which) * steepness * self.used
-        self.free_walls = ~answer.active[:, region.events.size :]
+        unit, gradient_norm = self._normals(self.narrow.expand(answer.z, self.place).gradient)
+        self.scaled_duals = pick(answer.multipliers, self.which) * gradient_norm * self.used
+        self.inactive_linear = ~answer.active[:, region.events.size :]
         # Where more constraints meet than there are dimensions, the multipliers are not a function of (E, w).
         self.regular = answer.active.sum(axis=1) <= dim
         self.face = np.broadcast_to(np.eye(dim), (len(order), dim, dim))
-        if not self.free_walls.all():
-            on_wall = self.used & (self.which >= region.events.size)
-            normals = region.walls[np.maximum(self.which - region.events.size, 0)] * on_wall[:, :, None]
+        if not self.inactive_linear.all():
+            on_boundary = self.used & (self.which >= region.events.size)
+            normals = region.walls[np.maximum(self.which - region.events.size, 0)] * on_boundary[:, :, None]
             self.regular &= np.linalg.matrix_rank(np.nan_to_num(unit), tol=1e-7) == self.used.sum(axis=1)
             self.face = np.eye(dim) - np.linalg.pinv(normals @ root, rcond=1e-12) @ normals @ root
 
     def _normals(self, gradient: Array) -> tuple[Array, Array]:
-        steepness = np.where(self.used, np.sqrt(np.einsum("bkp,bkp->bk", gradient, gradient)), 1)
-        return gradient * (self.used / steepness)[:, :, None], steepness
+        gradient_norm = np.where(self.used, np.sqrt(np.einsum("bkp,bkp->bk", gradient, gradient)), 1)
+        return gradient * (self.used / gradient_norm)[:, :, None], gradient_norm
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """Return the log density and the f_k."""
         values, n_events = self.region.values(z), self.region.events.size
         _, gradient, curvature = self.narrow.expand(z, self.place)
-        unit, steepness = self._normals(gradient)
-        length = np.linalg.norm((self.forces[:, None, :] @ unit)[:, 0], axis=1)
-        density = log_jacobian(curvature(self.forces / steepness), unit, steepness, self.used)
+        unit, gradient_norm = self._normals(gradient)
+        length = np.linalg.norm((self.scaled_duals[:, None, :] @ unit)[:, 0], axis=1)
+        density = log_jacobian(curvature(self.scaled_duals / gradient_norm), unit, gradient_norm, self.used)
         density -= z.shape[1] * np.log(length) + values[:, :n_events].sum(axis=1)
-        allowed = np.isfinite(density) & ~(self.free_walls & (values[:, n_events:] > 0)).any(axis=1)
+        allowed = np.isfinite(density) & ~(self.inactive_linear & (values[:, n_events:] > 0)).any(axis=1)
         return np.where(allowed, density, -np.inf), values[:, :n_events]
 
 
@@ -71,7 +71,9 @@ class NumpyKernel:
     """Each round solves once per chain and yields two draws: the solution, and a point among the moves from it."""
 
     def __init__(self, space: Space, solver: Solver, rng: Generator) -> None:
-        self.space, self.solver, self.rng = space, solver, rng
+        self.space = space
+        self.solver = solver
+        self.rng = rng
         # Moves are refused more often as dimensions are added. These cost about as much as the solve.
         self._moves = 2 + space.region.dim // 4
 
@@ -116,7 +118,7 @@ class NumpyKernel:
         for number in range(2 * self._moves):
             noise = (target.face @ rng.standard_normal((*z.shape, 1)))[:, :, 0]
             if number % 2:
-                # A Crank-Nicolson step given the t's latent variance, which leaves the t itself in place.
+                # A Crank-Nicolson step (Cotter and others, 2013) given the t's latent variance. It preserves the t.
                 variance = (freedom + (u**2).sum(axis=1)) / rng.chisquare(freedom + rank)
                 new_u = np.sqrt(1 - stride**2) * u + stride * np.sqrt(variance)[:, None] * noise
             else:

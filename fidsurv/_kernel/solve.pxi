@@ -1,59 +1,76 @@
-# Maximise w'z over Q(E) by sequential quadratic programming on the nearest constraints, verified on all.
+# Problem (13) of the paper: maximise w'z over Q(E). Sequential quadratic programming (Nocedal and Wright, 2006,
+# chapter 18) runs on the nearest constraints, and the answer is verified on all of them.
+# It is kept beside _solvers/newton.py because compiled fits are 10 to 20 times as quick.
+# It needs RiskTotals from sums.pxi, and Quadratic and factorise from quadratic.pxi.
 
-# Q(E) spans about dim / sqrt(events) spreads. A first step of this many such spans takes the fewest iterations.
-cdef double FIRST_REACH = 2.5
+cimport cython
+from libc.math cimport INFINITY, isfinite, sqrt
+from libc.string cimport memset
+
+from .vectors cimport LANES, add_scaled, copy, dot, largest, padded, square
+
+import numpy as np
+
+# Q(E) is about dim / sqrt(events) standard errors wide. A first step of this many widths needs the fewest iterations.
+cdef double FIRST_RADIUS = 2.5
 # Slacks are Exp(1), so about this many constraints per dimension start in the working set. Others join when near.
 cdef double NEAR_PER_DIMENSION = 4
 # Beyond this many events per dimension, constraints are so nearly linear that a vertex is found without the Hessian.
 cdef double NEARLY_LINEAR = 10
 # A step may break a constraint by this much; more, and it is cut back. The allowance then shrinks, to end any cycle.
-cdef double OVERSHOOT = 1, CUT_BACK = 0.4, SHRINKAGE = 0.7
-# Most solves take 4 to 10 iterations. What takes the most here is a sliver, for which Python has better methods.
-cdef int USUAL_ITERATIONS = 10, MOST_ITERATIONS = 60
+cdef double OVERSHOOT = 1
+cdef double CUT_BACK = 0.4
+cdef double SHRINKAGE = 0.7
+# Most solves take 4 to 10 iterations. Those that reach the limit have a very thin Q(E), and go to Python's solvers.
+cdef int USUAL_ITERATIONS = 10, MAX_ITERATIONS = 60
 # As a share of |w|. A smaller ridge would let rounding move the point along directions that are flat.
-cdef double LEAST_RIDGE = 1e-9
+cdef double MIN_RIDGE = 1e-9
 # From farther out Newton's method gains only a unit a step; from deeper in the cone it has to walk back.
 cdef double NEARLY_FEASIBLE = 0.1
 
 
 @cython.final
-cdef class Solver:
-    """Constraints are numbered events first, then walls. In the working set the walls come first."""
+cdef class SqpSolver:
+    """Constraints are numbered events first, then linear ones. In the working set the linear ones come first."""
 
-    cdef RiskSums sums
+    cdef RiskTotals sums
     cdef Quadratic model
-    cdef Py_ssize_t dim, n_events, n_walls
+    cdef Py_ssize_t dim, n_events, n_linear
     cdef const double[:, ::1] walls
     cdef const double[::1] bounds
-    cdef double feasibility, stationarity, complementarity, first_reach, near
-    cdef double[::1] live_bounds, excess, trial, imbalance, pulls
-    cdef double[:, ::1] bend, factor
-    cdef Py_ssize_t[::1] members, pulling
+    cdef double feasibility, stationarity, complementarity, first_radius, near
+    cdef double[::1] live_bounds, excess, trial, residual, event_duals
+    cdef double[:, ::1] hessian, factor
+    cdef Py_ssize_t[::1] members, active_events
     cdef unsigned char[::1] is_member
 
     def __init__(self, design):
-        self.sums, self.walls, self.bounds = RiskSums(design), design.walls, design.bounds
-        self.dim, self.n_events, self.n_walls = self.sums.dim, self.sums.n_events, len(design.bounds)
+        self.sums = RiskTotals(design)
+        self.walls = design.walls
+        self.bounds = design.bounds
+        self.dim = self.sums.dim
+        self.n_events = self.sums.n_events
+        self.n_linear = len(design.bounds)
         self.feasibility, self.stationarity, self.complementarity = design.tolerances
-        most = self.n_events + self.n_walls
+        most = self.n_events + self.n_linear
         self.model, self.live_bounds = Quadratic(self.dim, most), np.array(design.bounds)
         self.members, self.is_member = np.empty(most, np.intp), np.zeros(most, np.uint8)
         self.excess = np.empty(most + LANES)
-        self.trial, self.imbalance, self.pulls = [np.zeros(self.dim) for _ in range(3)]
-        self.bend, self.factor = np.empty((self.dim, self.dim)), np.empty((self.dim, self.dim))
-        self.pulling = np.zeros(self.dim, np.intp)
-        self.first_reach = FIRST_REACH * design.scale * min(1, self.dim / sqrt(self.n_events))
+        self.trial, self.residual, self.event_duals = [np.zeros(self.dim) for _ in range(3)]
+        self.hessian, self.factor = np.empty((self.dim, self.dim)), np.empty((self.dim, self.dim))
+        self.active_events = np.zeros(self.dim, np.intp)
+        self.first_radius = FIRST_RADIUS * design.scale * min(1, self.dim / sqrt(self.n_events))
         self.near = NEAR_PER_DIMENSION * (self.dim + 1) / self.n_events
 
     cdef double measure(self, const double *z, const double *thresholds) noexcept nogil:
         """Move to z, find by how much each constraint is broken, and return the most. NaN counts as infinite."""
-        cdef Py_ssize_t k, size = self.n_events + self.n_walls
+        cdef Py_ssize_t k, size = self.n_events + self.n_linear
         if not isfinite(self.sums.evaluate(z)):
             return INFINITY
         self.sums.values(z, &self.excess[0])
         for k in range(self.n_events):
             self.excess[k] -= thresholds[k]
-        for k in range(self.n_walls):
+        for k in range(self.n_linear):
             self.excess[self.n_events + k] = dot(&self.walls[k, 0], z, self.dim) - self.live_bounds[k]
         for k in range(size, padded(size)):
             self.excess[k] = -INFINITY
@@ -63,8 +80,8 @@ cdef class Solver:
         cdef Py_ssize_t i
         memset(&self.is_member[0], 0, self.n_events)
         self.sums.forget()
-        self.model.size, self.model.count = self.n_walls, 0
-        for i in range(self.n_walls):
+        self.model.size, self.model.count = self.n_linear, 0
+        for i in range(self.n_linear):
             self.members[i], self.model.lengths[i] = self.n_events + i, sqrt(square(&self.walls[i, 0], self.dim))
             copy(&self.model.normals[i, 0], &self.walls[i, 0], self.dim)
 
@@ -80,77 +97,81 @@ cdef class Solver:
         self.sums.differentiate()
         for i in range(size):
             self.model.room[i] = -self.excess[self.members[i]]
-            if i >= self.n_walls:
+            if i >= self.n_linear:
                 self.model.lengths[i] = self.sums.gradient(self.members[i], &self.model.normals[i, 0])
 
-    cdef double unbalanced(self, const double *w) noexcept nogil:
-        """Return the length of what the multipliers leave of w."""
+    cdef double dual_residual(self, const double *w) noexcept nogil:
+        """Return the dual residual, the length of w - sum_k l_k g_k."""
         cdef Py_ssize_t i
-        copy(&self.imbalance[0], w, self.dim)
+        copy(&self.residual[0], w, self.dim)
         for i in range(self.model.count):
             add_scaled(
-                &self.imbalance[0], -self.model.multipliers[i], &self.model.normals[self.model.active[i], 0], self.dim
+                &self.residual[0], -self.model.multipliers[i], &self.model.normals[self.model.active[i], 0], self.dim
             )
-        return sqrt(square(&self.imbalance[0], self.dim))
+        return sqrt(square(&self.residual[0], self.dim))
 
     cdef bint certified(self, const double *z, double worst, double error, double length) noexcept nogil:
         """Judge the KKT residuals, as the solver in NumPy does."""
         cdef Py_ssize_t i, place
-        cdef double force, steepest = 1, greatest = 0, rounding, far = max(sqrt(square(z, self.dim)), 1)
+        cdef double scaled_dual, slack, max_gradient_norm = 1, greatest = 0, rounding
+        cdef double z_norm = max(sqrt(square(z, self.dim)), 1)
         for i in range(self.model.size):
-            steepest = max(steepest, self.model.lengths[i])
-        rounding = 1e-14 * far * steepest
+            max_gradient_norm = max(max_gradient_norm, self.model.lengths[i])
+        rounding = 1e-14 * z_norm * max_gradient_norm
         if not worst <= self.feasibility + rounding:
             return False
         for i in range(self.model.count):
             place, greatest = self.model.active[i], max(greatest, self.model.multipliers[i])
-            force = self.model.multipliers[i] * self.model.lengths[place] / length
-            if not (force > -1e-14 and min(force, 1) * (self.model.room[place] - rounding) <= self.complementarity):
+            scaled_dual = self.model.multipliers[i] * self.model.lengths[place] / length
+            slack = self.model.room[place] - rounding
+            if not (scaled_dual > -1e-14 and min(scaled_dual, 1) * slack <= self.complementarity):
                 return False
-        return error <= length * (self.stationarity + min(1e-14 * far * greatest, 1e-3))
+        return error <= length * (self.stationarity + min(1e-14 * z_norm * greatest, 1e-3))
 
     cdef bint set_metric(self, double ridge, const double *pinned) noexcept nogil:
-        """Give the model the Hessian of the Lagrangian, plus a ridge that keeps its step within reach."""
+        """Give the model the Hessian of the Lagrangian, plus a ridge that keeps its step within the trust radius."""
         cdef Py_ssize_t i, n = 0, dim = self.dim
         cdef double scale = ridge
         for i in range(self.model.count):
-            if self.model.active[i] >= self.n_walls:
-                self.pulling[n], self.pulls[n] = self.members[self.model.active[i]], self.model.multipliers[i]
+            if self.model.active[i] >= self.n_linear:
+                self.active_events[n] = self.members[self.model.active[i]]
+                self.event_duals[n] = self.model.multipliers[i]
                 n += 1
         if not n or (self.model.count == dim and self.n_events > NEARLY_LINEAR * dim):
             self.model.set_round_metric(ridge)
             return True
-        self.sums.curvature(&self.pulling[0], &self.pulls[0], n, NULL, dim, &self.bend[0, 0])
+        self.sums.curvature(&self.active_events[0], &self.event_duals[0], n, NULL, dim, &self.hessian[0, 0])
         if pinned != NULL:
             for i in range(dim):
-                scale += self.bend[i, i]
-            add_scaled(&self.bend[0, 0], scale, pinned, dim * dim)
-        if not factorise(&self.factor[0, 0], &self.bend[0, 0], ridge, dim):
+                scale += self.hessian[i, i]
+            add_scaled(&self.hessian[0, 0], scale, pinned, dim * dim)
+        if not factorise(&self.factor[0, 0], &self.hessian[0, 0], ridge, dim):
             return False
         self.model.set_metric(&self.factor[0, 0])
         return True
 
     cdef bint solve(self, double *z, const double *thresholds, const double *w, const double *pinned) noexcept nogil:
-        """Move z to the maximum, and tell whether that is certified. `pinned` projects on the idle directions."""
-        if self.climb(z, thresholds, w, pinned):
+        """Move z to the maximum, and tell whether that is certified. `pinned` projects on the flat directions."""
+        if self.iterate(z, thresholds, w, pinned):
             return True
         if pinned != NULL:
             return False
         # Nearly separated data give a long thin Q(E), and from its far tip the way back takes too many steps.
         memset(z, 0, self.dim * sizeof(double))
-        return self.climb(z, thresholds, w, NULL)
+        return self.iterate(z, thresholds, w, NULL)
 
-    cdef bint climb(self, double *z, const double *thresholds, const double *w, const double *pinned) noexcept nogil:
+    cdef bint iterate(self, double *z, const double *thresholds, const double *w, const double *pinned) noexcept nogil:
         cdef Py_ssize_t iteration, dim = self.dim
-        cdef double length = sqrt(square(w, dim)), reach = self.first_reach, allowed = OVERSHOOT
+        cdef double length = sqrt(square(w, dim))
+        cdef double radius = self.first_radius, allowed = OVERSHOOT
         cdef double error, after, share, distance, worst = self.measure(z, thresholds)
         self.restart()
-        for iteration in range(MOST_ITERATIONS):
+        for iteration in range(MAX_ITERATIONS):
             self.linearise()
-            error = self.unbalanced(w)
+            error = self.dual_residual(w)
             if self.certified(z, worst, error, length):
                 return True
-            if not self.set_metric(max(min(error, length), LEAST_RIDGE * length) / reach, pinned):
+            if not self.set_metric(max(min(error, length), MIN_RIDGE * length) / radius, pinned):
                 return False
             if not self.model.solve(w):
                 return False
@@ -164,7 +185,7 @@ cdef class Solver:
                 share *= CUT_BACK
                 if share < 1e-12:
                     return False
-            reach = share * distance if share < 1 else max(reach, 2 * distance)
+            radius = share * distance if share < 1 else max(radius, 2 * distance)
             copy(z, &self.trial[0], dim)
             worst = after
             if iteration >= USUAL_ITERATIONS:
@@ -172,10 +193,10 @@ cdef class Solver:
         return False
 
     cdef void leave_behind(self, const double *direction, double tolerance) noexcept nogil:
-        """Reduce the problem by an escape: rows drop out of risk sets, and the walls that it runs from go."""
+        """Take the limit along a recession direction: rows leave risk sets, and constraints that slacken go."""
         cdef Py_ssize_t k
-        self.sums.escape(direction)
-        for k in range(self.n_walls):
+        self.sums.reduce_along(direction)
+        for k in range(self.n_linear):
             self.live_bounds[k] = self.bounds[k]
             if dot(&self.walls[k, 0], direction, self.dim) < -tolerance:
                 self.live_bounds[k] = INFINITY

@@ -1,13 +1,27 @@
 # The functions f_k of the Cox model, with their gradients and Hessians. layout.py explains the arrays.
+# This is the compiled twin of _geometry/events.py. It needs no other .pxi file.
+
+cimport cython
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.string cimport memchr
+
+from .vectors cimport (
+    accumulate, add_scaled, clear, combine, dot, exponentials, largest, logarithms, padded, running_sums, set_scaled,
+    subtract, weighted_dots,
+)
+
+import numpy as np
+
+from fidsurv._kernel.layout import aligned
 
 # exp flushes risks below e^-700 to 0. A total above this has lost nothing by that, and its reciprocal is safe.
-cdef double LEAST_TOTAL = 1e-200
+cdef double MIN_TOTAL = 1e-200
 # Log risks known to lie within this of 0 need no shift, and so no search for the greatest.
 cdef double MODEST = 100
 
 
 @cython.final
-cdef class RiskSums:
+cdef class RiskTotals:
     """Totals over risk sets at one point, by additions only. `evaluate` sets the point for the other methods."""
 
     cdef Py_ssize_t dim, width, n_entries, n_terms, n_events
@@ -16,10 +30,10 @@ cdef class RiskSums:
     cdef const Py_ssize_t[::1] part_entry, part_term, term_parts, group_terms, event_group
     cdef double height_tolerance, widest_offset
     cdef const double[::1] widest
-    # The problem as an escape has reduced it.
+    # The problem in the limit along a recession direction.
     cdef double[::1] live_offset, live_joins, live_weight, own_total
     # At the point: running[e] = carry[e] * running[e - 1] + risk[e], and a total adds up share * running.
-    cdef double[::1] eta, risk, running, level, total, log_total, scaled_joins, scaled_weight, pull, ones, zeros
+    cdef double[::1] eta, risk, running, level, total, log_total, scaled_joins, scaled_weight, adjoint, ones, zeros
     cdef double[::1] point, spare
     cdef double loss
     cdef double *carry
@@ -34,23 +48,42 @@ cdef class RiskSums:
     cdef double[:, ::1] stored, term_mean, group_mean, projected
 
     def __init__(self, design):
-        self.rows, self.columns, self.offset = design.rows, design.columns, design.offset
-        self.own_rows, self.own_columns, self.own_offset = design.own_rows, design.own_columns, design.own_offset
+        self.rows = design.rows
+        self.columns = design.columns
+        self.offset = design.offset
+        self.own_rows = design.own_rows
+        self.own_columns = design.own_columns
+        self.own_offset = design.own_offset
         layout, self.height_tolerance = design.layout, design.height_tolerance
-        self.joins, self.part_entry, self.part_weight = layout.joins, layout.part_entry, layout.part_weight
-        self.part_term, self.term_parts, self.term_weight = layout.part_term, layout.term_parts, layout.term_weight
+        self.joins = layout.joins
+        self.part_entry = layout.part_entry
+        self.part_weight = layout.part_weight
+        self.part_term = layout.part_term
+        self.term_parts = layout.term_parts
+        self.term_weight = layout.term_weight
         self.group_terms, self.event_group = layout.group_terms, layout.event_group
         self.dim, self.n_entries = design.columns.shape
-        self.width, self.n_terms, self.n_events = self.rows.shape[1], len(self.term_weight), len(self.event_group)
+        self.width = self.rows.shape[1]
+        self.n_terms = len(self.term_weight)
+        self.n_events = len(self.event_group)
         cdef double[:, ::1] block = aligned(9, self.n_entries), terms = aligned(2, padded(self.n_terms))
-        self.live_offset, self.eta, self.risk, self.running = block[0], block[1], block[2], block[3]
-        self.level, self.scaled_joins, self.pull = block[4], block[5], block[6]
+        self.live_offset = block[0]
+        self.eta = block[1]
+        self.risk = block[2]
+        self.running = block[3]
+        self.level = block[4]
+        self.scaled_joins = block[5]
+        self.adjoint = block[6]
         self.ones, self.zeros = block[7], block[8]
         self.total, self.log_total = terms[0], terms[1]
         self.total[:] = 1
-        self.live_offset[:], self.ones[:], self.live_joins = self.offset, 1, np.array(self.joins)
+        self.live_offset[:] = self.offset
+        self.ones[:] = 1
+        self.live_joins = np.array(self.joins)
         self.live_weight, self.scaled_weight = np.array(self.part_weight), np.array(self.part_weight)
-        self.own_total, self.spare, self.point = design.own_rows.sum(axis=0), np.empty(self.dim), np.empty(self.dim)
+        self.own_total = design.own_rows.sum(axis=0)
+        self.spare = np.empty(self.dim)
+        self.point = np.empty(self.dim)
         self.widest, self.widest_offset = design.widest[:self.dim], design.widest[self.dim]
         n_groups = len(self.group_terms) - 1
         self.stored, self.projected = aligned(self.n_entries, self.width), aligned(self.dim, self.n_entries)
@@ -62,7 +95,7 @@ cdef class RiskSums:
         if heights is not None:
             self.reduce(&heights[0])
 
-    cdef void escape(self, const double *direction) noexcept nogil:
+    cdef void reduce_along(self, const double *direction) noexcept nogil:
         """Reduce the problem by a direction in which z has run to infinity."""
         combine(&self.eta[0], &self.zeros[0], &self.columns[0, 0], direction, self.dim, self.n_entries)
         self.reduce(&self.eta[0])
@@ -70,22 +103,22 @@ cdef class RiskSums:
     cdef void reduce(self, const double *height) noexcept nogil:
         """Leave only the highest rows in each risk set. The failing row is always among them."""
         cdef Py_ssize_t e, t, i
-        cdef double top = 0, tolerance = 0
+        cdef double highest = 0, tolerance = 0
         self.carry = NULL
         for e in range(self.n_entries):
             tolerance = max(tolerance, self.height_tolerance * fabs(height[e]))
         for e in range(self.n_entries):
-            self.live_joins[e] = self.joins[e] != 0 and height[e] <= top + tolerance
+            self.live_joins[e] = self.joins[e] != 0 and height[e] <= highest + tolerance
             if not self.live_joins[e]:
-                top = height[e]
-            self.live_offset[e] = self.offset[e] if height[e] >= top - tolerance else -INFINITY
-            self.level[e] = top
+                highest = height[e]
+            self.live_offset[e] = self.offset[e] if height[e] >= highest - tolerance else -INFINITY
+            self.level[e] = highest
         for t in range(self.n_terms):
-            top = -INFINITY
+            highest = -INFINITY
             for i in range(self.term_parts[t], self.term_parts[t + 1]):
-                top = max(top, self.level[self.part_entry[i]])
+                highest = max(highest, self.level[self.part_entry[i]])
             for i in range(self.term_parts[t], self.term_parts[t + 1]):
-                self.live_weight[i] = self.part_weight[i] if self.level[self.part_entry[i]] >= top - tolerance else 0
+                self.live_weight[i] = self.part_weight[i] * (self.level[self.part_entry[i]] >= highest - tolerance)
 
     cdef double evaluate(self, const double *z) noexcept nogil:
         """Move to z, and return the sum of the f_k, less a constant."""
@@ -112,7 +145,10 @@ cdef class RiskSums:
     cdef void use(self, double *carry, double *share) noexcept nogil:
         """Take new carries and shares, and list the entries at which a running sum does not simply go on."""
         cdef Py_ssize_t e, opening = 0
-        self.carry, self.share, self.n_breaks, self.stops_known = carry, share, 0, False
+        self.carry = carry
+        self.share = share
+        self.n_breaks = 0
+        self.stops_known = False
         for e in range(self.n_entries):
             self.breaks[self.n_breaks] = e
             self.n_breaks += carry[e] < 1
@@ -131,34 +167,34 @@ cdef class RiskSums:
         if self.part_entry.shape[0] == self.n_terms:
             for t in range(self.n_terms):
                 self.total[t] = total = self.share[t] * self.running[self.part_entry[t]]
-                if not total >= LEAST_TOTAL:
+                if not total >= MIN_TOTAL:
                     trusted = False
             return trusted
         clear(&self.total[0], self.n_terms)
         for i in range(self.part_entry.shape[0]):
             self.total[self.part_term[i]] += self.share[i] * self.running[self.part_entry[i]]
         for t in range(self.n_terms):
-            if not self.total[t] >= LEAST_TOTAL:
+            if not self.total[t] >= MIN_TOTAL:
                 trusted = False
         return trusted
 
     cdef void rescale(self) noexcept nogil:
         """Where risks lie too far apart for one scale, hold each running sum relative to its greatest risk."""
         cdef Py_ssize_t e, t, i
-        cdef double top = 0
+        cdef double highest = 0
         self.carry, self.share = &self.scaled_joins[0], &self.scaled_weight[0]
         for e in range(self.n_entries):
             if not self.live_joins[e]:
-                self.carry[e], top = 0, self.eta[e]
-            elif self.eta[e] > top:
-                self.carry[e], top = exp(top - self.eta[e]), self.eta[e]
+                self.carry[e], highest = 0, self.eta[e]
+            elif self.eta[e] > highest:
+                self.carry[e], highest = exp(highest - self.eta[e]), self.eta[e]
             else:
                 self.carry[e] = 1
-            self.level[e], self.risk[e] = top, exp(self.eta[e] - top) if self.eta[e] > -INFINITY else 0
+            self.level[e], self.risk[e] = highest, exp(self.eta[e] - highest) if self.eta[e] > -INFINITY else 0
         for t in range(self.n_terms):
-            top = self.term_level(t)
+            highest = self.term_level(t)
             for i in range(self.term_parts[t], self.term_parts[t + 1]):
-                self.share[i] = self.live_weight[i] * exp(min(self.level[self.part_entry[i]] - top, 0))
+                self.share[i] = self.live_weight[i] * exp(min(self.level[self.part_entry[i]] - highest, 0))
         self.use(self.carry, self.share)
         self.add_up()
         for t in range(self.n_terms):
@@ -166,11 +202,11 @@ cdef class RiskSums:
 
     cdef double term_level(self, Py_ssize_t t) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double top = -INFINITY
+        cdef double highest = -INFINITY
         for i in range(self.term_parts[t], self.term_parts[t + 1]):
             if self.live_weight[i]:
-                top = max(top, self.level[self.part_entry[i]])
-        return top
+                highest = max(highest, self.level[self.part_entry[i]])
+        return highest
 
     cdef void values(self, const double *z, double *out) noexcept nogil:
         """Write each f_k, and padding. z is the point that was evaluated."""
@@ -190,17 +226,19 @@ cdef class RiskSums:
             out[k] = mean - out[k]
 
     cdef void forget(self) noexcept nogil:
-        """Want the derivatives of no event."""
+        """Clear the list of events whose derivatives are wanted."""
         cdef Py_ssize_t a
         for a in range(self.n_chosen):
             self.is_chosen[self.chosen[a]] = False
         self.n_chosen, self.stops_known = 0, False
 
     cdef inline void choose(self, Py_ssize_t k) noexcept nogil:
-        """Want the derivatives of event k."""
+        """Add event k to those whose derivatives are wanted."""
         cdef Py_ssize_t g = self.event_group[k]
         if not self.is_chosen[g]:
-            self.is_chosen[g], self.chosen[self.n_chosen], self.stops_known = True, g, False
+            self.is_chosen[g] = True
+            self.chosen[self.n_chosen] = g
+            self.stops_known = False
             self.n_chosen += 1
 
     cdef void find_stops(self) noexcept nogil:
@@ -237,7 +275,9 @@ cdef class RiskSums:
             g = self.chosen[a]
             first, last = self.group_terms[g], self.group_terms[g + 1]
             for t in range(first, last):
-                mean, scale, i = &self.term_mean[t, 0], 1 / self.total[t], self.term_parts[t]
+                mean = &self.term_mean[t, 0]
+                scale = 1 / self.total[t]
+                i = self.term_parts[t]
                 set_scaled(mean, scale * self.share[i], &self.stored[self.slot[self.part_entry[i]], 0], dim)
                 for i in range(i + 1, self.term_parts[t + 1]):
                     add_scaled(mean, scale * self.share[i], &self.stored[self.slot[self.part_entry[i]], 0], dim)
@@ -252,31 +292,31 @@ cdef class RiskSums:
         cdef const double *mean = &self.term_mean[t, 0] if self.group_terms[g + 1] == t + 1 else &self.group_mean[g, 0]
         return sqrt(subtract(out, mean, &self.own_rows[k, 0], self.dim))
 
-    cdef inline void charge(self, Py_ssize_t t, double weight) noexcept nogil:
-        """Add a weight on term t to `pull`, at the running sums that it reads."""
+    cdef inline void add_term_weight(self, Py_ssize_t t, double weight) noexcept nogil:
+        """Add a weight on term t to `adjoint`, at the running sums that it reads."""
         cdef Py_ssize_t i
         for i in range(self.term_parts[t], self.term_parts[t + 1]):
-            self.pull[self.part_entry[i]] += weight * self.share[i] / self.total[t]
+            self.adjoint[self.part_entry[i]] += weight * self.share[i] / self.total[t]
 
     cdef void spread(self) noexcept nogil:
-        """Pass `pull` back from the running sums to their entries: the transpose of `add_up`."""
+        """Pass `adjoint` back from the running sums to their entries: the transpose of `add_up`."""
         cdef Py_ssize_t e, i
         cdef double total = 0
         for i in range(self.n_breaks - 1, -1, -1):
             e = self.breaks[i + 1] - 1
-            total = accumulate(&self.pull[e], &self.pull[e], total, e + 1 - self.breaks[i], -1)
+            total = accumulate(&self.adjoint[e], &self.adjoint[e], total, e + 1 - self.breaks[i], -1)
             total *= self.carry[self.breaks[i]]
         for e in range(self.n_entries):
-            self.pull[e] *= self.risk[e]
+            self.adjoint[e] *= self.risk[e]
 
     cdef void slope(self, double *out) noexcept nogil:
         """Write the sum of all the gradients."""
         cdef Py_ssize_t t
-        clear(&self.pull[0], self.n_entries)
+        clear(&self.adjoint[0], self.n_entries)
         for t in range(self.n_terms):
-            self.charge(t, self.term_weight[t])
+            self.add_term_weight(t, self.term_weight[t])
         self.spread()
-        weighted_dots(out, &self.ones[0], &self.pull[0], &self.columns[0, 0], self.dim, self.n_entries)
+        weighted_dots(out, &self.ones[0], &self.adjoint[0], &self.columns[0, 0], self.dim, self.n_entries)
         add_scaled(out, -1, &self.own_total[0], self.dim)
 
     cdef void curvature(
@@ -288,13 +328,13 @@ cdef class RiskSums:
         cdef const double *columns = &self.columns[0, 0]
         cdef const double *mean
         cdef double weight
-        clear(&self.pull[0], n)
+        clear(&self.adjoint[0], n)
         clear(out, size * size)
         for a in range(count):
             g = self.event_group[events[a]]
             weight = weights[a] / (self.group_terms[g + 1] - self.group_terms[g])
             for t in range(self.group_terms[g], self.group_terms[g + 1]):
-                self.charge(t, weight)
+                self.add_term_weight(t, weight)
                 mean = &self.term_mean[t, 0]
                 if axes != NULL:
                     for i in range(size):
@@ -308,5 +348,5 @@ cdef class RiskSums:
                 combine(&self.projected[i, 0], &self.zeros[0], columns, axes + i * dim, dim, n)
             columns = &self.projected[0, 0]
         for i in range(size):
-            weighted_dots(&self.spare[0], columns + i * n, &self.pull[0], columns, i + 1, n)
+            weighted_dots(&self.spare[0], columns + i * n, &self.adjoint[0], columns, i + 1, n)
             add_scaled(out + i * size, 1, &self.spare[0], i + 1)

@@ -11,9 +11,9 @@ import numpy as np
 
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints
 from fidsurv._geometry.events import Events
+from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._kernel.summit import maximise
 from fidsurv._spaces.base import Space
 from fidsurv._spaces.local import SmoothConstraint
 from fidsurv._types import Array, Mask, SurvivalData
@@ -93,7 +93,7 @@ class RiskModel(ABC):
         raise NotImplementedError
 
     def local_coordinates(self, risk: RiskSets, coordinates: Coordinates) -> Coordinates:
-        """Add any walls that the local solver needs to keep the risks defined."""
+        """Add any linear constraints that the local solver needs to keep the risks defined."""
         return coordinates
 
     def separation(self, risk: RiskSets, coordinates: Coordinates, rows: Array, space: Space | None) -> Mask:
@@ -104,7 +104,7 @@ class RiskModel(ABC):
         return np.zeros((2, len(rows)), dtype=bool)
 
     def summit(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
-        """Return the top of a likelihood with no `separation`, or None if it cannot be found."""
+        """Return the MLE of a likelihood with no `separation`, or None if it cannot be found."""
         return maximise(Region(events, free.walls, free.bounds), free.inside, barrier=0.0)[0]
 
     def information(self, events: Events, z: Array, units: Array) -> Array:

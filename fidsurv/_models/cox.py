@@ -8,7 +8,6 @@ from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.cox import cox_events
 from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._kernel.summit import maximise
 from fidsurv._models.base import RatioMap, RiskModel, Scale
 from fidsurv._spaces.base import Space
 from fidsurv._spaces.cox import CoxSpace, recession_cone
@@ -41,7 +40,7 @@ class CoxModel(RiskModel):
 
     def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
         """Return the space with exact limits under separation."""
-        return CoxSpace(risk, coordinates, maximise)
+        return CoxSpace(risk, coordinates)
 
     def separation(self, risk: RiskSets, coordinates: Coordinates, rows: Array, space: Space | None) -> Mask:
         """Read it off the recession cone."""

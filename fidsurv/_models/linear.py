@@ -1,4 +1,4 @@
-"""Risks 1 + x'b: the excess relative risk, and Aalen's additive hazards."""
+"""Risks 1 + x'b: the excess relative risk, and the additive hazards of Aalen (1980), in the paper's section 5.3."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from fidsurv._spaces.base import Space
 from fidsurv._spaces.linear import LinearSpace
 from fidsurv._types import Array, Mask
 
-# A summit at infinity is found by a barrier, which leaves about a hundredth of this in its direction.
-_SUMMIT_SLOPE = 1e-4
-# Well past the solvers' tolerance, so that a draw on the wall of zero risk does not count as negative.
+# An infinite MLE is found by a barrier, which leaves an error of about a hundredth of this in its direction.
+_INFINITE_MLE_SLOPE = 1e-4
+# Well past the solvers' tolerance, so that a draw with a risk of 0 does not count as negative.
 _NEGATIVE = -1e-5
-# What the solvers leave of a risk on that wall.
+# What the solvers leave of a risk that is 0.
 _NO_RISK = 1e-8
 
 
@@ -78,22 +78,22 @@ class LinearRiskModel(RiskModel):
         return LinearSpace.within_positive_risks(risk, coordinates)
 
     def separation(self, risk: RiskSets, coordinates: Coordinates, rows: Array, space: Space | None) -> Mask:
-        """Read it off the direction of a summit at infinity."""
-        slope = rows @ (space if isinstance(space, LinearSpace) else LinearSpace(risk, coordinates)).summit()[1]
-        tolerance = _SUMMIT_SLOPE * np.linalg.norm(rows, axis=1)
+        """Read it off the direction of an infinite MLE."""
+        slope = rows @ (space if isinstance(space, LinearSpace) else LinearSpace(risk, coordinates)).mle()[1]
+        tolerance = _INFINITE_MLE_SLOPE * np.linalg.norm(rows, axis=1)
         return np.array([slope < -tolerance, slope > tolerance])
 
     def summit(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
         """Search among the positive risks."""
-        return LinearSpace(risk, free).summit()[0]
+        return LinearSpace(risk, free).mle()[0]
 
     def growth(self, eta: Array, slope: Array, tolerance: Array) -> tuple[Array, Array]:
-        """Give one order to every risk that runs off, since each grows like t and not like exp(t)."""
+        """Give one order to every unbounded risk, since each grows like t and not like exp(t)."""
         runs = np.abs(slope) > tolerance
         return runs * 2 * tolerance, self.log_risk(np.where(runs, slope - 1, eta))
 
     def is_negative(self, eta: Array, slope: Array, tolerance: Array) -> Mask:
-        """Mark them by their slope if they run off."""
+        """Mark them by their slope if they are unbounded."""
         return np.where(np.abs(slope) > tolerance, slope < 0, 1 + eta < _NEGATIVE)
 
     @classmethod

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from fidsurv._kernel.compiled import CALL_WORK, CompiledKernel, CompiledSpace, Pace
+from fidsurv._kernel.compiled import CALL_WORK, CompiledKernel, CompiledSpace, Thinning
 from fidsurv._samplers.diagnostics import chain_families, normal_scores
 from fidsurv._samplers.kkt import KktSampler
 from fidsurv._samplers.progress import Progress
@@ -20,28 +20,30 @@ from fidsurv._types import Array, Index
 # A start counts as forgotten when its correlation has fallen to this.
 _FORGOTTEN = 0.02
 # Rounds in which a correlation of 0.98 falls that far. R-hat reports a slower chain.
-_MOST_WARM_UP = 200
+_MAX_WARM_UP = 200
 # Numbers in one batch of states: 4 MB.
 _BATCH = 500_000
 # The long chains' proposal is fitted this often. The stride needs about as many corrections to settle.
 _WINDOWS = 4
 # Measured on R's survival data, effective draws per second are level around these: the states kept per solve are
-# _KEEPS over the square of the active set's hold, and the moves between them lower their correlation by e^_FORGETTING.
-_KEEPS, _MOST_KEEPS, _FORGETTING = 0.9, 10, 1.6
-# Where the hold is so weak that more states than this are kept, those this far apart are nearly independent.
-_APART = 3
+# _KEPT_SCALE / (1 - decorrelation)^2, and the moves between them lower their correlation by e^_DECORRELATION.
+_KEPT_SCALE = 0.9
+_MAX_KEPT = 10
+_DECORRELATION = 1.6
+# Where more states than this are kept for each solve, those this far apart are nearly independent.
+_INDEPENDENT_LAG = 3
 # Storing a state counts as this share of a round, and thinning stops short of this many solves.
-_LEAST_USE, _MOST_SOLVES = 0.5, 30
+_MIN_USE, _MAX_SOLVES = 0.5, 30
 # Kept states with this correlation are worth a quarter of a draw each, which is what n_draws allows for.
-_MOST_ALIKE = 0.6
-# A hundred times what the solvers leave between a point and its wall.
-_ON_WALL = 1e-6
+_MAX_CORRELATION = 0.6
+# A hundred times the slack that the solvers leave in an active constraint.
+_ON_BOUNDARY = 1e-6
 
 
 class Sampler(Protocol):
     """A Markov chain on the thresholds E, run for many chains at once."""
 
-    least_warm_up: int
+    min_warm_up: int
     draws_per_round: int
 
     def start(self, families: Index) -> State:
@@ -55,13 +57,13 @@ class Sampler(Protocol):
 
 
 class Batch(NamedTuple):
-    """The states to draw from, and those of them that are spaced for ends. Each is by iteration and then by chain."""
+    """The states to draw from, and the thinned ones that give ends. Each is by iteration and then by chain."""
 
     visited: State
     spaced: State
 
 
-class Chains(Protocol):
+class ChainRunner(Protocol):
     """Chains after `warm_up` rounds. `state_work` is the work behind each state, and one in `spacing` is spaced."""
 
     warm_up: int
@@ -76,20 +78,20 @@ def _correlations(space: Space, history: Array) -> Array:
     """Return each coordinate's correlation from one round to the next, in the later half of the warm-up."""
     recent = history[len(history) // 2 - 1 :] @ np.linalg.inv(space.spread).T
     columns = map(normal_scores, np.moveaxis(recent, 2, 0))
-    found = [(scores[1:] * scores[:-1]).mean() / (scores**2).mean() if scores.any() else 0 for scores in columns]
-    return np.clip(found, 0.01, 0.99)
+    correlations = [(scores[1:] * scores[:-1]).mean() / (scores**2).mean() if scores.any() else 0 for scores in columns]
+    return np.clip(correlations, 0.01, 0.99)
 
 
 def _rounds_to_forget(correlations: Array) -> int:
-    return min(_MOST_WARM_UP, math.ceil(math.log(_FORGOTTEN) / math.log(correlations.max())) + 1)
+    return min(_MAX_WARM_UP, math.ceil(math.log(_FORGOTTEN) / math.log(correlations.max())) + 1)
 
 
-def _thinning(correlations: Array, use: float) -> int:
+def _rounds_per_state(correlations: Array, use: float) -> int:
     """Return how many rounds to run for each state, if using it costs as much as `use` rounds."""
-    rounds = np.arange(1, _MOST_SOLVES)
+    rounds = np.arange(1, _MAX_SOLVES)
     typical, worst = correlations.mean() ** rounds, correlations.max() ** rounds
-    effort = (rounds + max(use, _LEAST_USE)) * (1 + typical) / (1 - typical)
-    return int(rounds[max(int(np.argmin(effort)), int(np.count_nonzero(worst[:-1] > _MOST_ALIKE)))])
+    effort = (rounds + max(use, _MIN_USE)) * (1 + typical) / (1 - typical)
+    return int(rounds[max(int(np.argmin(effort)), int(np.count_nonzero(worst[:-1] > _MAX_CORRELATION)))])
 
 
 class ShortChains:
@@ -104,7 +106,7 @@ class ShortChains:
         self._batch = min(batch, _BATCH // space.region.events.size)
         self.state_work = (60_000 + 200.0 * space.region.cost) * bool(space.region.dim)
         self._state, history = sampler.start(chain_families(n_chains)), list[Array]()
-        needed = sampler.least_warm_up if n_burn is None or not sampler.least_warm_up else n_burn
+        needed = sampler.min_warm_up if n_burn is None or not sampler.min_warm_up else n_burn
         while len(history) < needed:
             self._state, _ = sampler.advance(self._state)
             history.append(self._state.z)
@@ -128,11 +130,11 @@ class ShortChains:
 
 
 class LongChains:
-    """Chains of the compiled kernel, paced by the work of a draw. Ends cost more, so their states are spaced further.
+    """Chains of the compiled kernel, thinned by the cost of a draw. Ends cost more, so they are thinned further.
 
     With many events a solve changes little, and the moves from one active set give many nearly independent draws.
-    With few, the active set holds the moves back, and it takes several solves to get anywhere. The chains take one
-    path whatever is asked of them, so that ends found at the fit are those that would be found later.
+    With few, moves that keep the active set stay close, and a fresh point takes several solves. The chains' states
+    do not depend on what is asked of them, so a contrast has the same ends whenever it is asked for.
     """
 
     def __init__(
@@ -147,18 +149,18 @@ class LongChains:
         space, self._progress = compiled.space, progress
         dim, n_events = space.region.dim, space.region.events.size
         # These moves cost about as much as the solve, which is near the best split on every design measured.
-        self._kernel = kernel = CompiledKernel(compiled, solver, rng.spawn(n_chains), Pace(1, 1, 5 + dim))
+        self._kernel = kernel = CompiledKernel(compiled, solver, rng.spawn(n_chains), Thinning(1, 1, 5 + dim))
         self._sampler = KktSampler(space, kernel, rng)
         self._state = self._sampler.start(chain_families(n_chains))
         # The law is far from Wald's normal, and takes longer to learn, as dim^2 nears the number of events.
         window = 3 + min(math.ceil(10 * dim**2 / n_events), 60)
         correlations = self._warm_up(space, window, n_burn)
-        kernel.pace, kernel.with_thresholds = self._pace(correlations), compiled.draw_work > 0
-        self.state_work = kernel.round_work / kernel.pace.keeps
-        rounds = _thinning(correlations**kernel.pace.solves, compiled.ends_work / kernel.round_work)
-        self.spacing, self._visited = rounds * kernel.pace.keeps, 0
-        if kernel.with_thresholds and kernel.pace.keeps > _APART:
-            self.spacing = _APART
+        kernel.thinning, kernel.with_thresholds = self._choose_thinning(correlations), compiled.draw_work > 0
+        self.state_work = kernel.round_work / kernel.thinning.n_kept
+        rounds = _rounds_per_state(correlations**kernel.thinning.solves, compiled.ends_work / kernel.round_work)
+        self.spacing, self._visited = rounds * kernel.thinning.n_kept, 0
+        if kernel.with_thresholds and kernel.thinning.n_kept > _INDEPENDENT_LAG:
+            self.spacing = _INDEPENDENT_LAG
 
     def _warm_up(self, space: Space, window: int, n_burn: int | None) -> Array:
         """Tune the proposal, and return each coordinate's correlation from one round to the next."""
@@ -173,24 +175,27 @@ class LongChains:
                     correlations = _correlations(space, history)
                     needed = max(needed, _rounds_to_forget(correlations)) if n_burn is None else needed
         self.warm_up, region = len(history), space.region
-        self._meets_walls = bool((history @ region.walls.T - region.bounds > -_ON_WALL).any())
+        self._meets_boundary = bool((history @ region.walls.T - region.bounds > -_ON_BOUNDARY).any())
         return correlations
 
-    def _pace(self, correlations: Array) -> Pace:
-        """Choose what to keep. States that are nearly alike would only cost memory, and time in every later use."""
-        # The share of the way to a fresh point that a move goes. What it lacks of 1 is the active set's hold on it.
-        freshness = self._sampler.acceptance * self._sampler.proposal.stride**2
-        keeps = round(_KEEPS / max((1 - freshness) ** 2, _KEEPS / _MOST_KEEPS))
-        # Only a solve takes a chain on to a wall or off it.
-        if keeps > 1 and not self._meets_walls:
+    def _choose_thinning(self, correlations: Array) -> Thinning:
+        """Choose what to keep. Highly correlated states would only cost memory, and time in every later use."""
+        # How much one move lowers the correlation. It is under 1 because the active set stays fixed between solves.
+        decorrelation = self._sampler.acceptance * self._sampler.proposal.stride**2
+        n_kept = round(_KEPT_SCALE / max((1 - decorrelation) ** 2, _KEPT_SCALE / _MAX_KEPT))
+        # Only a solve can make a linear constraint active or inactive.
+        if n_kept > 1 and not self._meets_boundary:
             # A draw that needs a solve of its own is worth another move.
-            return Pace(1, keeps, round(_FORGETTING / freshness) + bool(self._kernel.compiled.draw_work))
+            return Thinning(1, n_kept, round(_DECORRELATION / decorrelation) + bool(self._kernel.compiled.draw_work))
         use = self._kernel.compiled.draw_work / self._kernel.round_work
-        return self._kernel.pace._replace(solves=_thinning(correlations, use))
+        return self._kernel.thinning._replace(solves=_rounds_per_state(correlations, use))
 
     def _run(self, rounds: int) -> Iterator[State]:
         kernel, state = self._kernel, self._state
-        numbers = kernel.pace.keeps * state.z.size + state.thresholds.size * kernel.pace.keeps**kernel.with_thresholds
+        numbers = (
+            kernel.thinning.n_kept * state.z.size
+            + state.thresholds.size * kernel.thinning.n_kept**kernel.with_thresholds
+        )
         step = max(1, min(int(CALL_WORK / kernel.round_work), _BATCH // numbers))
         for left in range(rounds, 0, -step):
             self._state, visited = self._sampler.advance(self._state, min(step, left))
@@ -199,8 +204,8 @@ class LongChains:
 
     def extend(self, length: int) -> Iterator[Batch]:
         """Yield batches until each chain has visited `length` more states."""
-        keeps, n_chains = self._kernel.pace.keeps, len(self._state.z)
-        for visited in self._run(math.ceil(length / keeps)):
+        n_kept, n_chains = self._kernel.thinning.n_kept, len(self._state.z)
+        for visited in self._run(math.ceil(length / n_kept)):
             length, with_thresholds = len(visited.z) // n_chains, len(visited.thresholds) // n_chains
             chosen = np.arange((-1 - self._visited) % self.spacing, length, self.spacing)[:, None]
             rows = (chosen * size // length * n_chains + np.arange(n_chains) for size in (with_thresholds, length))

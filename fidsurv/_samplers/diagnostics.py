@@ -1,4 +1,4 @@
-"""Effective sizes, R-hat and Monte Carlo errors. All are rank-based, so infinite draws count.
+"""Effective sizes, R-hat and Monte Carlo errors. All use ranks (Vehtari and others, 2021), so infinite draws count.
 
 Arrays of draws are (iterations, chains).
 """
@@ -55,17 +55,19 @@ def normal_scores(draws: Array) -> Array:
 
 def _autocovariance(centred: Array) -> Array:
     """Return sums of products by lag, at least as far as the first pair of lags whose sum is not positive."""
-    (length, n_chains), flat, found = centred.shape, centred.ravel(), []
+    length, n_chains = centred.shape
+    flat = centred.ravel()
+    sums = []
     for lag in range(min(length, _DIRECT_LAGS)):
-        found.append(flat[: flat.size - lag * n_chains] @ flat[lag * n_chains :])
-        if lag == length - 1 or (lag % 2 and found[-1] + found[-2] <= 0):
-            return np.array(found)
+        sums.append(flat[: flat.size - lag * n_chains] @ flat[lag * n_chains :])
+        if lag == length - 1 or (lag % 2 and sums[-1] + sums[-2] <= 0):
+            return np.array(sums)
     size = fft.next_fast_len(2 * length, real=True)
     return fft.irfft((np.abs(fft.rfft(centred, size, axis=0)) ** 2).sum(axis=1), size)[:length]
 
 
 def effective_size(draws: Array) -> float:
-    """Return the effective size of finite values by Geyer's initial monotone sequence, at most their number."""
+    """Return the effective size (the initial monotone sequence of Geyer, 1992), at most their number."""
     # Centring on the grand mean lets differences between chains count as correlation, and avoids short-chain bias.
     centred = draws - draws.mean()
     if not centred.any() or len(draws) < 2:
@@ -92,7 +94,7 @@ def tail_size(values: Array) -> float:
 
 
 def nested_r_hat(draws: Array) -> float:
-    """Compare families of chains, after Margossian and others; with few chains, compare their halves too."""
+    """Compare families of chains, after Margossian and others (2024); with few chains, compare their halves too."""
     families, halved = chain_families(draws.shape[1]), draws.shape[1] < 2 * N_FAMILIES and len(draws) > 1
     chains = np.ascontiguousarray(draws.T)
     groups = [chains[families == family] for family in range(families.max() + 1)]
@@ -107,7 +109,8 @@ def nested_r_hat(draws: Array) -> float:
 
 def diagnose(draws: Array) -> Diagnostics:
     """Summarise the mixing of one quantity."""
-    (ordered, scores), rank = _ranked(draws), _tail_rank(draws.size)
+    ordered, scores = _ranked(draws)
+    rank = _tail_rank(draws.size)
     tail = min(effective_size(1.0 * beyond) for beyond in (draws <= ordered[rank], draws >= ordered[-1 - rank]))
     return Diagnostics(effective_size(scores), tail, nested_r_hat(scores))
 

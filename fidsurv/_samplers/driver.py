@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._kernel.compiled import CompiledSpace
 from fidsurv._kernel.reference import NumpyKernel
-from fidsurv._samplers.chains import Chains, LongChains, Sampler, ShortChains
+from fidsurv._samplers.chains import ChainRunner, LongChains, Sampler, ShortChains
 from fidsurv._samplers.gibbs import GibbsSampler
 from fidsurv._samplers.independent import IndependentSampler
 from fidsurv._samplers.kkt import KktSampler
@@ -32,7 +32,7 @@ MOST_STORED = 50_000_000
 # States whose own solves go to NumPy together. More would save no more of its overhead.
 _NUMPY_BATCH = 512
 # Numbers in the states that wait for their ends while the draws are made, and in one batch of them: 8 MB and 4 MB.
-_MOST_WAITING, _ENDS_BATCH = 1_000_000, 500_000
+_MAX_WAITING, _ENDS_BATCH = 1_000_000, 500_000
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class ChainSchedule:
 
     @property
     def slow(self) -> bool:
-        """Whether a state costs so much that its number, not its precision, is what is asked for."""
+        """Whether states cost so much that the run stops at a number of draws, not at a precision."""
         return self.method == "gibbs" or self.scs_first
 
 
@@ -87,7 +87,7 @@ def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainS
     def announce(sweep_seconds: float) -> None:
         draws = schedule.n_draws * np.clip(0.1 * space.region.events.size, 1, CAP_FACTOR)
         seconds = sweep_seconds * (
-            draws / schedule.n_chains + (sampler.least_warm_up if schedule.n_burn is None else schedule.n_burn)
+            draws / schedule.n_chains + (sampler.min_warm_up if schedule.n_burn is None else schedule.n_burn)
         )
         if seconds > 60:
             duration = f"{seconds / 3600:.1f} hours" if seconds > 7200 else f"{math.ceil(seconds / 60)} minutes"
@@ -102,18 +102,20 @@ def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainS
 
 
 class Run:
-    """Chains that are warm, and the way from their states to draws and ends.
+    """Chains after warm-up, which turn their states into draws and into ends: a contrast's extremes over Q(E).
 
-    `draw_work` and `ends_work` are those of a state and its use. A run `for_ends` holds its spaced states while the
-    draws are made. If they grow too many it lets them go, and then `gives_ends` is no longer true.
+    `draw_work` and `ends_work` are the cost of making one state and using it. A run `for_ends` stores its thinned
+    states while the draws are made. If they grow too many it discards them, and `gives_ends` becomes false.
     """
 
     def __init__(self, space: Space, schedule: ChainSchedule, for_ends: bool, solver: Solver, bar: Progress) -> None:
         rng, self._draw_rng = np.random.default_rng(schedule.entropy).spawn(2)
-        self.schedule, self.solver, self.gives_ends = schedule, solver, for_ends
+        self.schedule = schedule
+        self.solver = solver
+        self.gives_ends = for_ends
         self._points: Space | CompiledSpace = CompiledSpace(space) if schedule.compiled else space
         self._waiting, self._state_size = list[State](), space.region.events.size + space.region.dim
-        self.chains: Chains
+        self.chains: ChainRunner
         if isinstance(self._points, CompiledSpace) and space.region.dim:
             self.chains = LongChains(self._points, solver, rng, schedule.n_chains, schedule.n_burn, bar)
         else:
@@ -134,7 +136,7 @@ class Run:
     def visited(self, length: int) -> Iterator[State]:
         """Yield batches of states to draw from, until each chain has given `length` more."""
         for visited, spaced in self.chains.extend(length):
-            self.gives_ends &= (self._n_waiting() + len(spaced.z)) * self._state_size <= _MOST_WAITING
+            self.gives_ends &= (self._n_waiting() + len(spaced.z)) * self._state_size <= _MAX_WAITING
             self._waiting = [*self._waiting, spaced] if self.gives_ends else []
             yield visited
 

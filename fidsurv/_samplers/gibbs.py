@@ -1,4 +1,4 @@
-"""Algorithm 1 of Cui, Hannig and Edlefsen: redraw each U_k given the others, then pick a point of Q."""
+"""Algorithm 1 of Cui, Hannig and Edlefsen (2024): redraw each U_k by problem (12), then pick a point by (13)."""
 
 from __future__ import annotations
 
@@ -22,13 +22,16 @@ class GibbsSampler:
     draws_per_round = 1
 
     def __init__(self, space: Space, solver: Solver, rng: Generator, announce: Callable[[float], None] | None) -> None:
-        self.space, self.solver, self.rng, self._announce = space, solver, rng, announce
+        self.space = space
+        self.solver = solver
+        self.rng = rng
+        self._announce = announce
         # The sweeps move like a random walk that forgets its past in about 0.4 sweeps per event.
-        self.least_warm_up = max(10, 2 * space.region.events.size)
+        self.min_warm_up = max(10, 2 * space.region.events.size)
 
     def start(self, families: Index) -> State:
         """Draw U_k uniformly below q_k at the MLE, or at 0 if there is none."""
-        values = self.space.region.events.values(self.space.first_point[None], self.space.region.escape)
+        values = self.space.region.events.values(self.space.first_point[None], self.space.region.recession)
         thresholds = values + self.rng.exponential(size=(families.max() + 1, values.shape[1]))
         return State(thresholds[families], np.tile(self.space.first_point, (len(families), 1)))
 

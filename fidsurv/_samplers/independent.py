@@ -12,12 +12,12 @@ from fidsurv._types import Array, Index
 class IndependentSampler:
     """Draws E_k = f_k + Exp(1), which is what both Markov chains reduce to."""
 
-    least_warm_up = 0
+    min_warm_up = 0
     # The fewest from which the diagnostics can judge a chain, so that one round can be a whole run.
     draws_per_round = 4
 
     def __init__(self, space: Space, rng: Generator) -> None:
-        self._values, self._rng = space.region.events.values(np.empty((1, 0)), space.region.escape), rng
+        self._values, self._rng = space.region.events.values(np.empty((1, 0)), space.region.recession), rng
 
     def start(self, families: Index) -> State:
         """Draw a state for each chain."""

@@ -13,8 +13,8 @@ from fidsurv._types import Array, Index
 _START_SPREAD = 1.5
 # Mixing is nearly level for rates from 0.2 to 0.45. The gain is how hard each miss corrects the stride.
 _BEST_ACCEPTANCE, _GAIN = 0.35, 2.0
-# With many events Wald's normal is nearly right. It counts as a point per event, up to this many.
-_MOST_WALD_POINTS = 300
+# The proposal is shrunk towards Wald's normal, which weighs as much as one warm-up point per event, up to this many.
+_MAX_WALD_POINTS = 300
 # A proposal a little too wide mixes better in the tails. The cost of that grows with the dimension.
 _WIDENING = 0.4
 
@@ -23,11 +23,13 @@ class KktSampler:
     """Solves once a round, then moves the solution by Metropolis-Hastings steps."""
 
     # The fewest rounds from whose later half the proposal and the autocorrelation can be judged.
-    least_warm_up = 4
+    min_warm_up = 4
     draws_per_round = 2
 
     def __init__(self, space: Space, kernel: Kernel, rng: Generator) -> None:
-        self.space, self.kernel, self.rng = space, kernel, rng
+        self.space = space
+        self.kernel = kernel
+        self.rng = rng
         # A little wider than Wald's normal, with heavy tails. In many dimensions a heavy t wastes most proposals.
         self.proposal = Proposal(space.centre, 1.05 * space.spread, 5 + space.region.dim, 0.8)
         self.acceptance = _BEST_ACCEPTANCE
@@ -37,7 +39,7 @@ class KktSampler:
         region, count = self.space.region, families.max() + 1
         offset = _START_SPREAD * self.rng.standard_normal((count, region.dim)) @ self.space.spread.T
         n_events = region.events.size
-        # Where the likelihood falls off a cliff, a start beyond it would take many rounds to forget.
+        # Where the likelihood falls steeply, a start far out would take many rounds to forget.
         worst = region.values(self.space.centre[None])[0, :n_events].sum() + 4 + 2 * region.dim
         while True:
             values = region.values(self.space.centre + offset)
@@ -61,7 +63,7 @@ class KktSampler:
         covariance = (scores - mean).T @ (scores - mean) / len(scores)
         # In many dimensions a sample covariance is noisier than the Wald shape is wrong.
         trust = len(scores) / (len(scores) + 10 + 4 * dim**2)
-        weight = len(scores) / (len(scores) + 10 * dim + min(self.space.region.events.size, _MOST_WALD_POINTS))
+        weight = len(scores) / (len(scores) + 10 * dim + min(self.space.region.events.size, _MAX_WALD_POINTS))
         scale = max(1 + weight * (np.trace(covariance) / dim - 1), 0.25)
         shape = trust * weight * covariance + (1 - trust * weight) * scale * np.eye(dim)
         stride = float(np.clip(self.proposal.stride * np.exp(_GAIN * (self.acceptance - _BEST_ACCEPTANCE)), 0.05, 1))

@@ -16,7 +16,7 @@ from fidsurv._geometry.recursions import Recursion
 from fidsurv._geometry.region import Region
 from fidsurv._types import Array, Index
 
-_LEAST_LOG_SHARE = -4.5  # A term with less than 1% of its node may well grow to that, so it is scaled as if it had.
+_MIN_LOG_SHARE = -4.5  # A term with less than 1% of its node may well grow to that, so it is scaled as if it had.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ def cox_program(
     start: Array,
     pinned: Array | None,
 ) -> ConeProgram:
-    """Write the paper's Theorem 2 for the constraints `which`, with equal rows merged and nested risk sets chained.
+    """Write the paper's Theorem 2.2 for the constraints `which`, with equal rows merged and nested sets chained.
 
     The variables are z, a log-sum s for each node, and each term's share t of its node, all measured from their
     values at the start: that keeps b small, and SCS's tolerances are relative to b. A term's cone is
@@ -96,22 +96,26 @@ def cox_program(
     that share, which gives a cone's slack and multiplier one size. SCS then needs a tenth of the iterations.
     """
     fixed, dim = _pinned_axes(pinned, events.dim), events.dim
-    at_event, at_wall = np.flatnonzero(which < events.size), np.flatnonzero(which >= events.size)
-    event, wall = which[at_event], which[at_wall] - events.size
-    escape = None if region.escape is None else region.escape[0]
-    recursion = events.recursion(event if len(event) else np.zeros(1, dtype=np.intp), escape)
-    owner, parent, x = recursion.owner, recursion.parent, recursion.x @ events.transform
+    at_event, at_linear = np.flatnonzero(which < events.size), np.flatnonzero(which >= events.size)
+    event, linear = which[at_event], which[at_linear] - events.size
+    recession = None if region.recession is None else region.recession[0]
+    recursion = events.recursion(event if len(event) else np.zeros(1, dtype=np.intp), recession)
+    owner = recursion.owner
+    parent = recursion.parent
+    x = recursion.x @ events.transform
     term = recursion.x @ events.origin + recursion.offset + x @ start
     log_sum = _node_values(recursion, term)
     log_share = term + log_sum[parent] - log_sum[owner]
-    root = np.exp(np.maximum(log_share, _LEAST_LOG_SHARE) / 2)
+    root = np.exp(np.maximum(log_share, _MIN_LOG_SHARE) / 2)
 
-    n_nodes, n_cones, first_node = len(log_sum) - 1, len(owner), len(fixed) + len(which)
+    n_nodes = len(log_sum) - 1
+    n_cones = len(owner)
+    first_node = len(fixed) + len(which)
     u_row, t_column = first_node + n_nodes + 3 * np.arange(n_cones), dim + n_nodes + np.arange(n_cones)
     slopes, b = np.zeros((u_row[-1] + 3, dim)), np.zeros(u_row[-1] + 3)
     slopes[: len(fixed)] = fixed
     slopes[len(fixed) + at_event], b[len(fixed) + at_event] = -events.own_x[event], events.own_offset[event]
-    slopes[len(fixed) + at_wall], b[len(fixed) + at_wall] = region.walls[wall], region.bounds[wall]
+    slopes[len(fixed) + at_linear], b[len(fixed) + at_linear] = region.walls[linear], region.bounds[linear]
     mine, dropped = slice(len(fixed), first_node), np.isinf(thresholds)
     b[mine] = np.where(dropped, 1, b[mine] + thresholds - slopes[mine] @ start)
     slopes[mine] *= ~dropped[:, None]

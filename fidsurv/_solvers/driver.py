@@ -25,7 +25,7 @@ Method = Callable[[Problems], Solution]
 
 _CHUNK = 1_000_000  # Numbers in a chunk's arrays: few enough to stay in cache, many enough to hide Python's overhead.
 _SCS_BATCH, _NEWTON_BATCH = 16, 1024  # SCS takes milliseconds a problem, so small batches keep progress moving.
-_LEAST_SAVING = 1.5  # A working set repays its verification only if all the constraints are this many times more.
+_MIN_SAVING = 1.5  # A working set repays its verification only if all the constraints are this many times more.
 
 
 def chunks(count: int, cost: int, most: int = 512) -> list[Index]:
@@ -40,7 +40,9 @@ class Solver:
     """
 
     def __init__(self, scs_first: bool, n_jobs: int = 1, tick: Callable[[], None] = lambda: None) -> None:
-        self.scs_first, self.n_jobs, self._tick = scs_first, n_jobs, tick
+        self.scs_first = scs_first
+        self.n_jobs = n_jobs
+        self._tick = tick
         self.counts: Counter[str] = Counter()
         self._lock, self._stop = threading.Lock(), threading.Event()
         self._pool = ThreadPoolExecutor(n_jobs) if n_jobs > 1 else None
@@ -95,7 +97,7 @@ class Solver:
         dim = problems.start.shape[1]
         # At most dim constraints bind, and they are nearly always among a few times as many of the nearest.
         methods: list[tuple[str, Method, int]] = [
-            ("newton", lambda part: newton.primal_dual(part, crowded=part.size < problems.size), 6 * dim + 10),
+            ("newton", newton.primal_dual, 6 * dim + 10),
             ("newton", barrier, problems.size),
         ]
         if isinstance(problems, LinearProblems):
@@ -121,37 +123,39 @@ class Solver:
         whole = Solution.unsolved(problems.start, problems.size)
         most = int(np.clip(len(whole.z) // 4, 1, _SCS_BATCH)) if self.scs_first else _NEWTON_BATCH
         parts = chunks(len(whole.z), problems.cost, most)
-        for index, found in zip(parts, self.map(in_turn, parts), strict=True):
-            whole.put(index, found)
+        for index, attempt in zip(parts, self.map(in_turn, parts), strict=True):
+            whole.put(index, attempt)
         return whole
 
 
-def _distances(residuals: Array, steepness: Array) -> Array:
-    return np.nan_to_num(-residuals, nan=np.inf) / (steepness + np.finfo(float).tiny)
+def _distances(residuals: Array, gradient_norm: Array) -> Array:
+    return np.nan_to_num(-residuals, nan=np.inf) / (gradient_norm + np.finfo(float).tiny)
 
 
 def _on_working_sets(method: Method, problems: Problems, width: int) -> Solution:
     """Solve under the nearest constraints, verify on all, and widen the set for the problems that fail."""
-    if _LEAST_SAVING * width >= problems.size:
+    if _MIN_SAVING * width >= problems.size:
         return method(problems)
     answer, index = Solution.unsolved(problems.start, problems.size), np.arange(len(problems.start))
     # Gradients differ little between chains, so a few stand for all; the verification covers the rest.
     sample = problems.take(index[: 2 if problems.pinned is None else 8])
-    steepness = np.linalg.norm(sample.expand(sample.start).gradient, axis=2).max(axis=0)
-    distance = _distances(problems.residuals(problems.start), steepness)
-    while len(index) and _LEAST_SAVING * width < problems.size:
+    gradient_norm = np.linalg.norm(sample.expand(sample.start).gradient, axis=2).max(axis=0)
+    distance = _distances(problems.residuals(problems.start), gradient_norm)
+    while len(index) and _MIN_SAVING * width < problems.size:
         part, rows = problems.take(index), np.arange(len(index))[:, None]
         which = np.sort(np.argpartition(distance, width, axis=1)[:, :width], axis=1)
-        found = method(part.narrowed(which))
-        residuals = part.residuals(found.z)
+        attempt = method(part.narrowed(which))
+        residuals = part.residuals(attempt.z)
         residuals[rows, which] = -np.inf
-        solved = found.solved & (residuals <= 0).all(axis=1)
-        answer.z[index], answer.solved[index] = found.z, solved
-        answer.multipliers[index[solved, None], which[solved]] = found.multipliers[solved]
-        answer.active[index[solved, None], which[solved]] = found.active[solved]
-        worst = np.argpartition(_distances(residuals, steepness), width // 2, axis=1)[:, : width // 2]
+        solved = attempt.solved & (residuals <= 0).all(axis=1)
+        answer.z[index], answer.solved[index] = attempt.z, solved
+        answer.multipliers[index[solved, None], which[solved]] = attempt.multipliers[solved]
+        answer.active[index[solved, None], which[solved]] = attempt.active[solved]
+        worst = np.argpartition(_distances(residuals, gradient_norm), width // 2, axis=1)[:, : width // 2]
         distance[rows, worst] = -np.inf
-        index, distance, width = index[~solved], distance[~solved], 2 * width
+        index = index[~solved]
+        distance = distance[~solved]
+        width = 2 * width
     if len(index):
         answer.put(index, method(problems.take(index)))
     return answer

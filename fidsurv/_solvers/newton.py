@@ -1,4 +1,4 @@
-"""The fast path: an interior-point Newton method on a whole batch, in the few unknowns z alone."""
+"""The first solver of the Cox model's problems: a primal-dual interior-point method on a whole batch, in z alone."""
 
 from __future__ import annotations
 
@@ -12,42 +12,45 @@ from fidsurv._solvers.problems import Problems, Solution
 from fidsurv._types import Array, Mask
 
 # The KKT residuals that certify an answer: far below Monte Carlo error, and well above the rounding of a log-sum.
-FEASIBILITY, STATIONARITY, COMPLEMENTARITY = 1e-8, 1e-7, 1e-9
-_ROUNDING, _MOST_EXCUSED = 1e-14, 1e-3  # Relative error of a sum of large terms, and the most imbalance it may excuse.
-_LEAST_SLACK = 1e-11  # A slack is a difference of log-sums, and keeps about four digits at this size.
-_MODEL_STEPS = 4  # Steps on tangent planes need no risk sums; after these, the planes are no longer close.
+FEASIBILITY = 1e-8
+STATIONARITY = 1e-7
+COMPLEMENTARITY = 1e-9
+_ROUNDING, _MAX_ROUNDING_ERROR = 1e-14, 1e-3  # The relative error of a long sum, and a cap on the allowance for it.
+_MIN_SLACK = 1e-11  # A slack is a difference of log-sums, and keeps about four digits at this size.
 _OVERSHOOT, _CUT_BACK = 3.0, 0.4  # A log-sum is far from its tangent 3 units out; a step to there is cut to this share.
 _COLD_SLACK = 1e-4, 0.5  # First slacks lie in this range: off the boundary, and within the Exp(1) slack of an event.
 _WARM_SLACK = 1e-7, 0.1  # Those of a warm start match its infeasibility, within this range.
-_WARM_GAP = 0.01  # A warm start's idle multipliers get this share of the largest gap, so that they can still grow.
-_FIRST_REACH, _REACH_SHARE = 4, 0.1  # Q is a few standard errors wide, and wider in proportion when it lies far out.
-_GAP_PER_ERROR, _CENTRING = 0.3, (1e-4, 0.5)  # A step keeps a share of the gap in this range, more if forces are off.
-_LEAST_FORCE = 0.9  # At an answer the forces' sizes sum to at least |w|, so this floor binds only on the way.
+_WARM_GAP = 0.01  # A warm start's inactive multipliers get this share of the largest gap, so that they can still grow.
+_FIRST_RADIUS, _RADIUS_SHARE = 4, 0.1  # Q is a few standard errors wide, and wider in proportion when it lies far out.
+_GAP_PER_ERROR, _CENTRING = 0.3, (1e-4, 0.5)  # The centring parameter's range. It rises with the dual residual.
+_MIN_DUAL_SUM = 0.9  # At an answer the l_k |g_k| sum to at least |w|, so this floor binds only on the way.
 _TO_BOUNDARY = 0.9, 0.9999  # The share of the way to a zero slack that a step may go, rising as the gap closes.
 
 
-class Verdict(NamedTuple):
-    """For each problem: how far the forces are from balance, the active set, and whether the KKT conditions hold."""
+class KktCheck(NamedTuple):
+    """For each problem: the relative dual residual, the active set, and whether the KKT conditions hold."""
 
     error: Array
     active: Mask
     solved: Mask
 
 
-def judge(w: Array, z: Array, at: Expansion, dual: Array) -> Verdict:
+def check_kkt(w: Array, z: Array, at: Expansion, dual: Array) -> KktCheck:
     """Check the KKT conditions, which alone certify an answer, whichever solver found it."""
-    value, length, steepness = at.value, norms(w), norms(at.gradient)
-    force, error = dual * steepness / length[:, None], norms(w - combine(dual, at.gradient)) / length
+    value = at.value
+    length = norms(w)
+    gradient_norm = norms(at.gradient)
+    scaled_dual, error = dual * gradient_norm / length[:, None], norms(w - combine(dual, at.gradient)) / length
     # A log-sum and its gradient are differences of terms as large as z, however flat the constraint is out there.
-    far = np.maximum(norms(z), 1)
-    rounding = _ROUNDING * far[:, None] * np.maximum(steepness.max(axis=1, keepdims=True), 1)
-    met = (value <= FEASIBILITY + rounding) & (np.minimum(force, 1) * (-value - rounding) <= COMPLEMENTARITY)
-    balanced = error <= STATIONARITY + np.minimum(_ROUNDING * far * dual.max(axis=1), _MOST_EXCUSED)
-    return Verdict(error, (force > -value) | (value > -FEASIBILITY), met.all(axis=1) & balanced)
+    z_norm = np.maximum(norms(z), 1)
+    rounding = _ROUNDING * z_norm[:, None] * np.maximum(gradient_norm.max(axis=1, keepdims=True), 1)
+    met = (value <= FEASIBILITY + rounding) & (np.minimum(scaled_dual, 1) * (-value - rounding) <= COMPLEMENTARITY)
+    balanced = error <= STATIONARITY + np.minimum(_ROUNDING * z_norm * dual.max(axis=1), _MAX_ROUNDING_ERROR)
+    return KktCheck(error, (scaled_dual > -value) | (value > -FEASIBILITY), met.all(axis=1) & balanced)
 
 
 def newton_matrix(problems: Problems, curvature: Array, gradient: Array, stiffness: Array, scale: Array) -> Array:
-    """Return the curvature with the constraints' stiffness added, and made firm where nothing changes."""
+    """Return H + G' diag(stiffness) G, where stiffness is dual / slack, made nonsingular along flat directions."""
     matrix = curvature + outer_sum(gradient, stiffness) + _ROUNDING * scale[:, None, None] * np.eye(gradient.shape[2])
     return matrix if problems.pinned is None else matrix + problems.pinned * scale[:, None, None]
 
@@ -63,20 +66,17 @@ class _Iterate(NamedTuple):
     z: Array
     slack: Array
     dual: Array
-    reach: Array
+    radius: Array
 
 
 def _where(chosen: Mask, first: _Iterate, second: _Iterate) -> _Iterate:
     return _Iterate(*(np.where(chosen[:, None], a, b) for a, b in zip(first, second, strict=True)))
 
 
-def primal_dual(
-    problems: Problems, warm: tuple[Array, Array] | None = None, iterations: int = 60, crowded: bool = False
-) -> Solution:
-    """Run Mehrotra's predictor-corrector method, from a (point, multipliers) pair if one is given.
+def primal_dual(problems: Problems, warm: tuple[Array, Array] | None = None, iterations: int = 60) -> Solution:
+    """Run the predictor-corrector method of Mehrotra (1992), from a (point, multipliers) pair if one is given.
 
     An answer counts as solved only on its KKT residuals. Finished problems leave the batch.
-    `crowded` says that these constraints are the nearest of many.
     """
     z = problems.start if warm is None else warm[0]
     answer, index = Solution.unsolved(z, problems.size), np.arange(len(z))
@@ -86,15 +86,11 @@ def primal_dual(
         if iteration == 0:
             now = _first_iterate(z, value, norms(gradient) / norms(w)[:, None], None if warm is None else warm[1])
             before, allowed = now, np.maximum(value.max(axis=1), _OVERSHOOT)
-            if warm is None and crowded and problems.pinned is None:
-                now = _on_tangent_planes(problems, now, at)
-                z = now.z
-                continue
-        # The forces must sum to w. With few constraints and a start on the far side, a step can take them all to 0.
+        # The l_k g_k must sum to w. With few constraints and a start on the far side, a step can take them all to 0.
         total = (now.dual * norms(gradient)).sum(axis=1) / norms(w)
-        now = now._replace(dual=now.dual * np.clip(_LEAST_FORCE / total, 1, 1 / _ROUNDING)[:, None])
+        now = now._replace(dual=now.dual * np.clip(_MIN_DUAL_SUM / total, 1, 1 / _ROUNDING)[:, None])
         overshot = ~(value.max(axis=1) <= allowed)
-        error, active, solved = judge(w, z, at, now.dual)
+        error, active, solved = check_kkt(w, z, at, now.dual)
         leaving = solved | ~(error + norms(z) < 1 / _ROUNDING) | (iteration == iterations)
         if leaving.any():
             answer.put(index[leaving], Solution(z[leaving], now.dual[leaving], active[leaving], solved[leaving]))
@@ -104,65 +100,62 @@ def primal_dual(
         matrix = newton_matrix(problems, curvature(now.dual), gradient, now.dual / now.slack, scale)
         if leaving.any():
             stay = np.flatnonzero(~leaving)
-            problems, index, now = problems.take(stay), index[stay], _Iterate(*(part[stay] for part in now))
-            value, gradient, matrix, error = value[stay], gradient[stay], matrix[stay], error[stay]
-            before, allowed, overshot = _Iterate(*(part[stay] for part in before)), allowed[stay], overshot[stay]
+            problems = problems.take(stay)
+            index = index[stay]
+            now = _Iterate(*(part[stay] for part in now))
+            value = value[stay]
+            gradient = gradient[stay]
+            matrix = matrix[stay]
+            error = error[stay]
+            before = _Iterate(*(part[stay] for part in before))
+            allowed = allowed[stay]
+            overshot = overshot[stay]
         after = _mehrotra_step(now, problems.objective, value, gradient, matrix, error)
         if overshot.any():
             # A step that breaks the constraints badly is cut back, and later ones may go no further.
             back = _Iterate(*(old + _CUT_BACK * (new - old) for old, new in zip(before, now, strict=True)))
-            back = back._replace(reach=norms(back.z - before.z)[:, None])
+            back = back._replace(radius=norms(back.z - before.z)[:, None])
             now, after = _where(overshot, before, now), _where(overshot, back, after)
         before, now = now, after
         z = now.z
     return answer
 
 
-def _first_iterate(z: Array, value: Array, steepness: Array, dual: Array | None) -> _Iterate:
+def _first_iterate(z: Array, value: Array, gradient_norm: Array, dual: Array | None) -> _Iterate:
     if dual is None:
         # The start lies on the boundary, so move the nearest constraints out to the distance of those just beyond.
         rank = min(2 * z.shape[1], value.shape[1] - 1)
         slack = np.maximum(np.abs(value), np.clip(np.partition(np.abs(value), rank)[:, rank : rank + 1], *_COLD_SLACK))
-        dual = 1 / np.maximum(norms(steepness / slack), _ROUNDING)[:, None] / slack
+        dual = 1 / np.maximum(norms(gradient_norm / slack), _ROUNDING)[:, None] / slack
     else:
         floor = np.clip(value.max(axis=1, keepdims=True), *_WARM_SLACK)
         slack = np.maximum(np.abs(value), floor)
         least = _WARM_GAP * floor * dual.max(axis=1, keepdims=True) / np.maximum(slack, _WARM_GAP)
         dual = np.maximum(dual, least + np.finfo(float).tiny)
-    return _Iterate(z, slack, dual, _FIRST_REACH + _REACH_SHARE * norms(z)[:, None])
-
-
-def _on_tangent_planes(problems: Problems, now: _Iterate, at_start: Expansion) -> _Iterate:
-    """Take the first steps on the expansion at the start. Among many constraints Q is small, and that is close."""
-    first, start, w, (value, gradient, curvature) = now, now.z, problems.objective, at_start
-    bend, scale = curvature(now.dual), (now.dual * norms(gradient) ** 2).sum(axis=1)
-    for _ in range(_MODEL_STEPS):
-        pull = w - times(bend, now.z - start)
-        error = norms(pull - combine(now.dual, gradient)) / norms(w)
-        matrix = newton_matrix(problems, bend, gradient, now.dual / now.slack, scale)
-        now = _mehrotra_step(now, pull, value + times(gradient, now.z - start), gradient, matrix, error)
-    return _where(norms(now.z - start) ** 2 <= 4 * start.shape[1], now, first)
+    return _Iterate(z, slack, dual, _FIRST_RADIUS + _RADIUS_SHARE * norms(z)[:, None])
 
 
 def _mehrotra_step(now: _Iterate, w: Array, value: Array, gradient: Array, matrix: Array, error: Array) -> _Iterate:
-    z, slack, dual, reach = now
-    gap, stiffness, mismatch = (dual * slack).mean(axis=1, keepdims=True), dual / slack, value + slack
+    z, slack, dual, radius = now
+    gap = (dual * slack).mean(axis=1, keepdims=True)
+    stiffness = dual / slack
+    mismatch = value + slack
 
     def direction(target: Array | float) -> tuple[Array, Array, Array]:
-        pull = target / slack + stiffness * mismatch
-        change = times(gradient, dz := solve_each(matrix, w - combine(pull, gradient)))
-        return dz, -mismatch - change, pull + stiffness * change - dual
+        dual_estimate = target / slack + stiffness * mismatch
+        change = times(gradient, dz := solve_each(matrix, w - combine(dual_estimate, gradient)))
+        return dz, -mismatch - change, dual_estimate + stiffness * change - dual
 
     _, ds, dl = direction(0.0)
     step = _longest_step(np.minimum(ds / slack, dl / dual))
     shrink = ((slack + step * ds) * (dual + step * dl)).mean(axis=1, keepdims=True) / gap
-    # The gap must not close before the forces balance, nor a slack sink into rounding.
+    # The duality gap must not close before the dual residual does, nor a slack sink into rounding.
     # A slack at that floor may have a huge multiplier, and must not hold the others' gap open.
-    spare = (dual * np.maximum(slack - 2 * _LEAST_SLACK, 0)).mean(axis=1, keepdims=True)
+    spare = (dual * np.maximum(slack - 2 * _MIN_SLACK, 0)).mean(axis=1, keepdims=True)
     kept = np.maximum(shrink**3, np.clip(_GAP_PER_ERROR * error[:, None], *_CENTRING))
-    target = np.maximum(kept * spare, _LEAST_SLACK * dual)
+    target = np.maximum(kept * spare, _MIN_SLACK * dual)
     dz, ds, dl = direction(target - step * ds * dl)
     step = _longest_step(np.minimum(ds / slack, dl / dual) / np.clip(1 - shrink, *_TO_BOUNDARY))
     # From a flat stretch of a log-sum, a full Newton step overshoots by hundreds of units.
-    step = np.minimum(step, reach / (length := norms(dz)[:, None]))
-    return _Iterate(z + step * dz, slack + step * ds, dual + step * dl, np.maximum(reach, 2 * step * length))
+    step = np.minimum(step, radius / (length := norms(dz)[:, None]))
+    return _Iterate(z + step * dz, slack + step * ds, dual + step * dl, np.maximum(radius, 2 * step * length))

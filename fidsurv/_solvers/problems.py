@@ -12,7 +12,7 @@ from fidsurv._geometry.region import Region
 from fidsurv._solvers.conic import ConeProgram, cox_program, linear_program
 from fidsurv._types import Array, Index, Mask
 
-_DROPPED = -1e3  # The residual of a dropped wall: finite, and too far off to pull on any step.
+_DROPPED = -1e3  # The residual of a dropped constraint: finite, and too slack to affect any step.
 
 
 class Solution(NamedTuple):
@@ -84,7 +84,7 @@ def _rows(values: np.ndarray | None, index: Index | int) -> np.ndarray | None:
 
 @dataclass(frozen=True, eq=False)
 class CoxProblems:
-    """Constraints ``region.values(z) <= thresholds``. An infinite one, for a wall left behind, is dropped."""
+    """Problem (13) of the paper, under ``region.values(z) <= thresholds``. An infinite threshold is dropped."""
 
     region: Region
     thresholds: Array
@@ -103,8 +103,8 @@ class CoxProblems:
 
     def take(self, index: Index) -> Self:
         region = self.region
-        if region.escape is not None and len(region.escape) > 1:
-            region = replace(region, escape=region.escape[index])
+        if region.recession is not None and len(region.recession) > 1:
+            region = replace(region, recession=region.recession[index])
         parts = self.thresholds[index], self.objective[index], self.start[index]
         return type(self)(region, *parts, _rows(self.pinned, index), _rows(self.which, index))
 
@@ -134,7 +134,7 @@ class CoxProblems:
 
 @dataclass(frozen=True, eq=False)
 class LowestProblems:
-    """Minimise one f_k under the other constraints: maximise -t subject to f_k(z) <= E_k + t, in (z, t).
+    """Problem (12) of the paper: minimise one f_k under the others, by maximising -t subject to f_k(z) <= E_k + t.
 
     `base` has the thresholds, and `target` marks constraint k.
     """
@@ -179,7 +179,7 @@ class LowestProblems:
         return Expansion(value - self.target * z[:, -1:], np.dstack([gradient, -1.0 * self.target]), padded)
 
     def program(self, i: int) -> ConeProgram:
-        """Write the paper's Theorem 1. Constraint k stays, since the minimum meets it, so A is the same for all k."""
+        """Write the paper's Theorem 2.1. Constraint k stays, as the minimum meets it, so A is the same for all k."""
         return self.base.program(i).minimising(int(np.argmax(self.target[i])))
 
 

@@ -1,4 +1,4 @@
-"""Let SCS solve each problem, and sharpen its answers until an active set can be read from them."""
+"""Solve each problem with SCS (O'Donoghue and others, 2016), and polish its answer until the active set is clear."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _OBJECTIVE_LENGTH = 0.15  # This gives the multipliers about the size of the sla
 _POLISH_STEPS = 16  # From near the answer Newton's method needs fewer.
 # An answer is SCS's only if it was feasible and optimal to this much, in standard errors, before the polish.
 # SCS's tolerance is relative and for each cone, so the error of a log-sum over many cones is well above it.
-_SHARPENING = 1e-3
+_MAX_POLISH = 1e-3
 
 
 class ScsRunner:
@@ -68,12 +68,13 @@ class ScsRunner:
     def solve(self, problems: Problems) -> Solution:
         """Return SCS's answers, polished. One that the polish would have to mend is left unsolved."""
         answer = Solution.unsolved(problems.start, problems.size)
-        found = {i: pair for i in range(len(answer.z)) if (pair := self.run(problems.program(i))) is not None}
-        if found:
-            index, (z, multipliers) = np.array(list(found)), map(np.array, zip(*found.values(), strict=True))
+        answers = {i: pair for i in range(len(answer.z)) if (pair := self.run(problems.program(i))) is not None}
+        if answers:
+            index = np.array(list(answers))
+            z, multipliers = map(np.array, zip(*answers.values(), strict=True))
             part = problems.take(index)
-            sharp = newton.primal_dual(part, (z, multipliers), _POLISH_STEPS)
-            gain = np.abs((part.objective * (sharp.z - z)).sum(axis=1)) / norms(part.objective)
-            close = np.maximum(gain, part.residuals(z).max(axis=1)) <= _SHARPENING * (1 + norms(z - part.start))
-            answer.put(index, sharp._replace(solved=sharp.solved & close))
+            polished = newton.primal_dual(part, (z, multipliers), _POLISH_STEPS)
+            gain = np.abs((part.objective * (polished.z - z)).sum(axis=1)) / norms(part.objective)
+            close = np.maximum(gain, part.residuals(z).max(axis=1)) <= _MAX_POLISH * (1 + norms(z - part.start))
+            answer.put(index, polished._replace(solved=polished.solved & close))
         return answer

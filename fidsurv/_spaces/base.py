@@ -29,10 +29,10 @@ class State(NamedTuple):
 
 
 class LimitPoints(NamedTuple):
-    """Coefficients ``finite + t * escape`` as t grows without end. `escape` is 0 for a finite draw."""
+    """Coefficients ``finite + t * recession`` as t grows without end. `escape` is 0 for a finite draw."""
 
     finite: Array
-    escape: Array
+    recession: Array
 
 
 class Space(Protocol):
@@ -43,7 +43,7 @@ class Space(Protocol):
     region
         Q(E) is ``region.values(z) <= (E, 0)``. It is bounded for every E.
     centre, spread
-        A point strictly inside the walls near the top of the likelihood, and a square root of the covariance there.
+        A point near the MLE that meets the linear constraints strictly, and a square root of the covariance there.
     first_point
         Where Algorithm 1 starts.
     """
@@ -60,7 +60,7 @@ class Space(Protocol):
         """Minimise f_k under the other constraints; return the minima and where they lie."""
 
     def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
-        """Turn states, whose z maximises a standard normal direction, and spare normal numbers w into draws."""
+        """Turn states into draws. Each z already solves problem (13); the normal vectors w serve under separation."""
 
     def highest(self, solver: Solver, state: State, contrast: Array) -> Array:
         """Return the supremum of contrast'b over each Q(E)."""

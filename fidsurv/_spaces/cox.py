@@ -11,7 +11,7 @@ from scipy import linalg
 from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.cox import cox_events
-from fidsurv._geometry.likelihood import Maximiser, centre_and_spread, maximise
+from fidsurv._geometry.likelihood import centre_and_spread
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._solvers.driver import Solver
@@ -20,15 +20,15 @@ from fidsurv._solvers.problems import CoxProblems, LowestProblems, Solution
 from fidsurv._spaces.base import LimitPoints, State
 from fidsurv._types import Array, Index
 
-_MOST_BANDS = 4  # Past this many heights of failing rows, a pass per height costs more than direct sums.
-_LEAST_WALL_SCALE = 1e-3  # Walls are scaled to the rows, but must count even where the constraints leave the rows at 0.
-_NEARLY_FEASIBLE = 0.01  # Close enough for the fast path to start from, unless Q(E) is far thinner than this.
-_LEAST_DEPTH = FEASIBILITY / 2  # A thinner Q(E) is widened to this, which is within the tolerance of every solve.
-_MOST_DOUBLINGS = 60  # These carry a start further than any two distinct numbers can need.
+_MAX_BANDS = 4  # Past this many heights of failing rows, a pass per height costs more than direct sums.
+_MIN_CONSTRAINT_SCALE = 1e-3  # Constraints are scaled to the rows of data, but must count even where those are 0.
+_NEARLY_FEASIBLE = 0.01  # Close enough for the first solver to start from, unless Q(E) is far thinner than this.
+_MIN_DEPTH = FEASIBILITY / 2  # A thinner Q(E) is widened to this, which is within the tolerance of every solve.
+_MAX_DOUBLINGS = 60  # These carry a start further than any two distinct numbers can need.
 
 
 def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
-    """Return the directions in which no f_k rises and no wall stands. It is {0} exactly when the MLE is finite."""
+    """Return the directions along which no f_k rises and no constraint breaks: {0} exactly when the MLE is finite."""
 
     def chunks() -> Iterator[Array]:
         for i, chunk in enumerate(risk.differences()):
@@ -36,30 +36,36 @@ def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
             yield (
                 rows
                 if i
-                else np.vstack([rows, coordinates.walls * max(np.abs(rows).max(initial=0), _LEAST_WALL_SCALE)])
+                else np.vstack([rows, coordinates.walls * max(np.abs(rows).max(initial=0), _MIN_CONSTRAINT_SCALE)])
             )
 
     return Cone.from_rows(chunks(), coordinates.dim)
 
 
 class CoxSpace:
-    """E is sampled on the fully reduced problem, in the coordinates orthogonal to the recession cone."""
+    """E is sampled in the coordinates orthogonal to the recession cone.
 
-    def __init__(self, risk: RiskSets, coordinates: Coordinates, maximiser: Maximiser = maximise) -> None:
+    A problem is *reduced* by a direction in the cone when the rows whose risk vanishes along it are left out.
+    The chains run on the problem that an interior direction reduces, where Q(E) is bounded.
+    """
+
+    def __init__(self, risk: RiskSets, coordinates: Coordinates) -> None:
         self.coordinates = coordinates
         self.cone = recession_cone(risk, coordinates)
         risk, transform = risk.centred(), coordinates.transform
-        self._axes, escape, direct = np.eye(coordinates.dim), None, False
+        self._axes = np.eye(coordinates.dim)
+        recession = None
+        direct = False
         if self.cone.dim:
-            self._axes, escape = linalg.null_space(self.cone.span.T), (transform @ self.cone.interior)[None]
-            height = np.sort(risk.relative_x[risk.own] @ escape[0])
-            direct = int(np.count_nonzero(np.diff(height) > TOLERANCE * np.ptp(risk.x @ escape[0]))) >= _MOST_BANDS
+            self._axes, recession = linalg.null_space(self.cone.span.T), (transform @ self.cone.interior)[None]
+            height = np.sort(risk.relative_x[risk.own] @ recession[0])
+            direct = int(np.count_nonzero(np.diff(height) > TOLERANCE * np.ptp(risk.x @ recession[0]))) >= _MAX_BANDS
             self._unreduced = cox_events(risk, coordinates.origin, transform, direct, sampled=True)
-        stands = coordinates.walls @ self.cone.interior > -TOLERANCE
+        remains = coordinates.walls @ self.cone.interior > -TOLERANCE
         events = cox_events(risk, coordinates.origin, transform @ self._axes, direct, sampled=True)
-        self.region = Region(events, coordinates.walls[stands] @ self._axes, coordinates.bounds[stands], escape)
+        self.region = Region(events, coordinates.walls[remains] @ self._axes, coordinates.bounds[remains], recession)
         inside = coordinates.inside @ self._axes
-        self.centre, self.spread = centre_and_spread(self.region, inside, maximiser)
+        self.centre, self.spread = centre_and_spread(self.region, inside)
         self.first_point = inside if self.cone.dim else self.centre
 
     def _problems(self, state: State, w: Array) -> CoxProblems:
@@ -75,7 +81,7 @@ class CoxSpace:
         return state.thresholds[:, k] + z[:, -1], z[:, :-1]
 
     def draw(self, solver: Solver, state: State, w: Array) -> LimitPoints:
-        """Run off along the projection of w on the cone, and maximise what is left of w on the reduced problem."""
+        """Go to infinity along the projection of w on the cone, and maximise the rest of w on the reduced problem."""
         z, direction = state.z @ self._axes.T, np.zeros_like(w)
         if self.cone.dim:
             direction, face = self.cone.project(w)
@@ -103,8 +109,8 @@ class CoxSpace:
         """Solve each problem as its own direction reduces it. Here `state.z` is in the full coordinates."""
         if not len(objective):
             return objective
-        walls, escape = self.coordinates.walls, direction @ self.coordinates.transform.T
-        region = Region(self._unreduced, walls, self.coordinates.bounds, escape if escape.any() else None)
+        walls, recession = self.coordinates.walls, direction @ self.coordinates.transform.T
+        region = Region(self._unreduced, walls, self.coordinates.bounds, recession if recession.any() else None)
         thresholds = np.hstack([state.thresholds, np.where(direction @ walls.T < -TOLERANCE, np.inf, 0.0)])
         problems = CoxProblems(region, thresholds, objective, state.z, face)
         answer = solver.attempt(self._carried(solver, problems, np.full(len(objective), _NEARLY_FEASIBLE)))
@@ -117,7 +123,7 @@ class CoxSpace:
         start = problems.start.copy()
 
         def carry(index: Index) -> None:
-            for doubling in range(_MOST_DOUBLINGS):
+            for doubling in range(_MAX_DOUBLINGS):
                 index = index[problems.take(index).residuals(start[index]).max(axis=1) > allowed[index]]
                 if not len(index):
                     break
@@ -127,10 +133,10 @@ class CoxSpace:
         return replace(problems, start=start)
 
     def _from_inside(self, solver: Solver, problems: CoxProblems) -> CoxProblems:
-        """Start problems on faces strictly inside their feasible sets, which a sliver needs.
+        """Start problems on faces strictly inside their feasible sets, as the very thin ones need.
 
-        On a face some rows return to their risk sets, and all their risk must fit in the depth of the fully reduced
-        Q(E). The chain's point, on its boundary, leaves them none; its deepest point leaves them the most.
+        On a face of the cone some rows return to their risk sets, which raises the f_k. The chain's point has no
+        slack for that, so the start is the point of the chain's Q(E) whose least slack is greatest.
         """
         z = problems.start @ self._axes
         reduced = self._problems(State(problems.thresholds[:, : self.region.events.size], z), z)
@@ -139,6 +145,6 @@ class CoxSpace:
             with Solver(scs_first=False) as helper:
                 z = helper.solve(LowestProblems(reduced, np.ones(reduced.thresholds.shape, dtype=bool))).z[:, :-1]
         depth = -reduced.residuals(z).max(axis=1)
-        room = np.maximum(depth, _LEAST_DEPTH)
+        room = np.maximum(depth, _MIN_DEPTH)
         inside = replace(problems, thresholds=problems.thresholds + (room - depth)[:, None], start=z @ self._axes.T)
         return self._carried(solver, inside, -room / 2)

@@ -19,10 +19,10 @@ from fidsurv._spaces.base import LimitPoints, State
 from fidsurv._types import Array
 
 _NO_SLOPE = 1e-11  # A slope this small beside its row's constant is rounding.
-_BARRIERS = 1e-3, 1e-6, 1e-9  # Steps that Newton's method can follow, down to nine digits of a top that lies on a wall.
-_AT_INFINITY = 1e-6  # Far above the last barrier, which keeps the top that little way off the wall b = infinity.
+_BARRIERS = 1e-3, 1e-6, 1e-9  # Steps that Newton's method can follow, down to nine digits of an MLE on the boundary.
+_AT_INFINITY = 1e-6  # Far above the last barrier, which is about how far an infinite MLE stays from the boundary.
 _INWARD = 0.001  # A start moved this share of the way to the centre has a positive total, and is still close.
-_FAR = 1e-3  # A point more than 1 / _FAR units out is a worse start than any point inside the walls.
+_FAR = 1e-3  # A point more than 1 / _FAR units out is a worse start than any that meets the linear constraints.
 
 
 def _inequalities(homogeneous: Array) -> tuple[Array, Array, Array]:
@@ -34,7 +34,7 @@ def _inequalities(homogeneous: Array) -> tuple[Array, Array, Array]:
 
 
 class LinearSpace:
-    """E is sampled in a chart where the mean risk is 1. There Q(E) is bounded, and b = infinity is one more wall."""
+    """E is sampled with the risks scaled to a mean of 1. In that `chart`, Q(E) is bounded and b = infinity a face."""
 
     def __init__(self, risk: RiskSets, coordinates: Coordinates) -> None:
         self.coordinates, dim = coordinates, coordinates.dim
@@ -62,13 +62,13 @@ class LinearSpace:
 
     @staticmethod
     def within_positive_risks(risk: RiskSets, coordinates: Coordinates) -> Coordinates:
-        """Add the walls that keep every risk from turning negative, for a solver that takes only walls."""
+        """Add the linear constraints that keep every risk from turning negative, for the local solver."""
         rows = risk_rows(risk)
         walls, bounds = scaled_walls(-rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin)
         walls, bounds = np.vstack([coordinates.walls, walls]), np.concatenate([coordinates.bounds, bounds])
         return replace(coordinates, walls=walls, bounds=bounds)
 
-    def _climb(self) -> Array:
+    def _maximise_likelihood(self) -> Array:
         z = self.centre
         for barrier in _BARRIERS:
             z = maximise(self.region, z, barrier)[0]
@@ -76,16 +76,16 @@ class LinearSpace:
 
     def top(self) -> float:
         """Return the supremum of the log likelihood, which is finite even where its place is not."""
-        return -float(self.region.events.values(self._climb()[None]).sum())
+        return -float(self.region.events.values(self._maximise_likelihood()[None]).sum())
 
-    def summit(self) -> tuple[Array, Array]:
-        """Return the top of the likelihood in `coordinates`, and the unit direction in which it lies if infinite."""
-        point = self.chart @ np.append(1, self._climb())
+    def mle(self) -> tuple[Array, Array]:
+        """Return the MLE in `coordinates`, and the unit direction in which it lies if infinite."""
+        point = self.chart @ np.append(1, self._maximise_likelihood())
         infinite = point[0] < _AT_INFINITY * np.linalg.norm(point)
         return point[1:] / point[0], point[1:] / np.linalg.norm(point) * infinite
 
     def _rows(self, thresholds: Array) -> Array:
-        """Return each Q(E) as homogeneous rows in (1, z) of `coordinates`: U_k total_k - own_k <= 0, then the walls."""
+        """Return each Q(E) as homogeneous rows in (1, z): U_k total_k - own_k <= 0, then the fixed constraints."""
         events = np.exp(-thresholds)[:, :, None] * self._events.total - self._events.own
         return np.hstack([events, np.broadcast_to(self._walls, (len(thresholds), *self._walls.shape))])
 
@@ -104,7 +104,7 @@ class LinearSpace:
         return answer
 
     def lowest(self, solver: Solver, state: State, k: int) -> tuple[Array, Array]:
-        """Maximise own_k / total_k as a linear program, by scaling the coefficients so that total_k is 1."""
+        """Maximise own_k / total_k as a linear program, by scaling total_k to 1 (Charnes and Cooper, 1962)."""
         own, total = self._events.own[k] @ self.chart, self._events.total[k] @ self.chart
         size = np.linalg.norm(total)
         section = np.column_stack([total / size, linalg.null_space(total[None])])
@@ -126,10 +126,12 @@ class LinearSpace:
         z[near] = point[near, 1:] / point[near, :1]
         for part in chunks(len(w), self.region.cost):
             rows, bounds, _ = _inequalities(self._rows(state.thresholds[part]))
-            # A certified maximum shows that there is no direction to run off in, which spares the projection.
-            found = solver.attempt(LinearProblems(rows, bounds, w[part], z[part]))
-            z[part[found.solved]] = found.z[found.solved]
-            part, rows, bounds = part[~found.solved], rows[~found.solved], bounds[~found.solved]
+            # A certified maximum shows that there is no recession direction, which spares the projection.
+            attempt = solver.attempt(LinearProblems(rows, bounds, w[part], z[part]))
+            z[part[attempt.solved]] = attempt.z[attempt.solved]
+            part = part[~attempt.solved]
+            rows = rows[~attempt.solved]
+            bounds = bounds[~attempt.solved]
             if not len(part):
                 continue
             direction[part], face = project_on_cone(rows, w[part])

@@ -1,4 +1,4 @@
-"""Callable links and nonlinear constraints: Q(E) need not be convex, so SciPy's SLSQP finds local optima."""
+"""Sections 5.1 and 5.2 of the paper. Q(E) need not be convex, so SciPy's SLSQP (Kraft, 1988) finds local optima."""
 
 from __future__ import annotations
 
@@ -23,11 +23,13 @@ from fidsurv._types import Array
 Objective = Callable[[Array, Array, Array], tuple[float, Array]]
 _STEP = 1e-6  # Near the cube root of machine precision, where a central difference is most accurate.
 _SLSQP = {"ftol": 1e-10, "maxiter": 200}  # Differenced gradients hold ten digits; a solve takes tens of steps.
-_FEASIBILITY, _STATIONARITY, _LEAST_SLOPE = 1e-6, 1e-3, 0.1  # What SLSQP then reaches, on slopes of at least this size.
-_FIRST_BOX, _MOST_BOXES, _FAR = 0.5, 40, 1e4  # In standard errors; the doublings reach _FAR, which is running away.
-_OUT_OF_REACH = 1e6  # Far above any f_k that a threshold allows, and finite, so that the line search backs away.
+_FEASIBILITY, _STATIONARITY = 1e-6, 1e-3  # The KKT residuals that SLSQP then reaches.
+_MIN_SLOPE = 0.1  # Stationarity is relative to the objective's slope, or to this if that is smaller.
+_FIRST_BOX, _MAX_BOXES = 0.5, 40  # The first trust radius in standard errors, and enough doublings to pass _FAR.
+_FAR = 1e4  # A point this many standard errors out is running to infinity.
+_UNDEFINED = 1e6  # Far above any f_k that a threshold allows, and finite, so that the line search backs away.
 _RELEASED = 1e3  # Added to a threshold, it frees the constraint: no f_k is that large where it is being minimised.
-_RIDGE, _STARTS = 100, 20  # The first point's search: a pull to 0 of 10 standard errors' width, from ever wider starts.
+_RIDGE, _STARTS = 100, 20  # The first point is sought under a normal prior of this variance, from ever wider starts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,9 @@ class _Search:
     """One local problem. SLSQP asks for values and gradients one by one, so the last evaluation is kept."""
 
     def __init__(self, space: LocalSpace, thresholds: Array | None, objective: Objective) -> None:
-        self._space, self._thresholds, self._objective = space, thresholds, objective
+        self._space = space
+        self._thresholds = thresholds
+        self._objective = objective
         self._key = b""
         self.invalid_point: Array | None = None
 
@@ -60,7 +64,9 @@ class _Search:
         self._key, region = z.tobytes(), self._space.region
         value, gradient = (part[0] for part in region.events.expand(z[None])[:2])
         if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
-            self.invalid_point, value, gradient = z.copy(), np.full(len(value), _OUT_OF_REACH), np.zeros_like(gradient)
+            self.invalid_point = z.copy()
+            value = np.full(len(value), _UNDEFINED)
+            gradient = np.zeros_like(gradient)
         self.loss, self.slope = self._objective(z, value, gradient)
         margin, margin_slope, self.gap, self.gap_slope = self._space.constraints_at(z)
         events = slice(0 if self._thresholds is None else None)
@@ -69,18 +75,18 @@ class _Search:
         self.margin_slope = np.vstack([-gradient[events], -region.walls, margin_slope])
         return self
 
-    def creep(self, z: Array) -> Array:
+    def run_in_trust_region(self, z: Array) -> Array:
         """Advance within a moving box. A full step can land where the link is undefined, with no slope to lead back."""
-        reach = _FIRST_BOX
-        for _ in range(_MOST_BOXES):
-            trial = self.run(z, reach)
+        radius = _FIRST_BOX
+        for _ in range(_MAX_BOXES):
+            trial = self.run(z, radius)
             if self.optimal(trial) or np.linalg.norm(trial) > _FAR:
                 return trial
-            z, reach = (trial, 2 * reach) if self.feasible(trial) and (trial != z).any() else (z, reach / 3)
+            z, radius = (trial, 2 * radius) if self.feasible(trial) and (trial != z).any() else (z, radius / 3)
         return z
 
-    def run(self, start: Array, reach: float | None = None) -> Array:
-        """Return where SLSQP stops, within `reach` of the start if that is given."""
+    def run(self, start: Array, radius: float | None = None) -> Array:
+        """Return where SLSQP stops, within `radius` of the start if that is given."""
         self.at(start)
         margins = {"type": "ineq", "fun": lambda z: self.at(z).margin, "jac": lambda z: self.at(z).margin_slope}
         gaps = {"type": "eq", "fun": lambda z: self.at(z).gap, "jac": lambda z: self.at(z).gap_slope}
@@ -89,7 +95,7 @@ class _Search:
             start,
             jac=lambda z: self.at(z).slope,
             method="SLSQP",
-            bounds=None if reach is None else optimize.Bounds(start - reach, start + reach),
+            bounds=None if radius is None else optimize.Bounds(start - radius, start + radius),
             constraints=[margins] * bool(len(self.margin)) + [gaps] * bool(len(self.gap)),
             options=_SLSQP,
         ).x
@@ -105,7 +111,7 @@ class _Search:
             return False
         normals = np.vstack([self.margin_slope[self.margin < 10 * _FEASIBILITY], self.gap_slope, -self.gap_slope])
         rest = self.slope - nonnegative_fit(normals, self.slope) @ normals if len(normals) else self.slope
-        return bool(np.linalg.norm(rest) <= _STATIONARITY * max(float(np.linalg.norm(self.slope)), _LEAST_SLOPE))
+        return bool(np.linalg.norm(rest) <= _STATIONARITY * max(float(np.linalg.norm(self.slope)), _MIN_SLOPE))
 
 
 class LocalSpace:
@@ -114,7 +120,9 @@ class LocalSpace:
     def __init__(
         self, events: Events, coordinates: Coordinates, constraints: tuple[SmoothConstraint, ...], separated: bool
     ) -> None:
-        self.coordinates, self._constraints, self._separated = coordinates, constraints, separated
+        self.coordinates = coordinates
+        self._constraints = constraints
+        self._separated = separated
         self.region = Region(events, coordinates.walls, coordinates.bounds)
         if isinstance(events, LinkEvents) and (fault := events.fault(coordinates.inside)):
             raise fault
@@ -154,14 +162,16 @@ class LocalSpace:
         return margin, np.vstack([slope[low], -slope[high]]), (value - lower)[equal], slope[equal]
 
     def _minimise(self, solver: Solver, state: State, objectives: list[Objective]) -> Array:
-        found = []
+        points = []
         for thresholds, start, objective in zip(*state, objectives, strict=True):
             search = _Search(self, thresholds, objective)
-            if not search.optimal(z := search.run(start)) and not search.optimal(z := search.creep(start)):
+            if not search.optimal(z := search.run(start)) and not search.optimal(
+                z := search.run_in_trust_region(start)
+            ):
                 raise self._failure(search, z)
-            found.append(z)
-        solver.count("slsqp", len(found))
-        return np.array(found)
+            points.append(z)
+        solver.count("slsqp", len(points))
+        return np.array(points)
 
     def _failure(self, search: _Search, z: Array) -> Exception:
         events, invalid = self.region.events, search.invalid_point

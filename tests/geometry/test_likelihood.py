@@ -1,4 +1,4 @@
-"""Both versions of Newton's method, against the definition of the likelihood."""
+"""Newton's method, against the definition of the likelihood."""
 
 import numpy as np
 import pytest
@@ -6,11 +6,9 @@ from numpy.testing import assert_allclose
 from oracles import event_functions
 from samples import cohort, events_of
 
-from fidsurv._geometry import likelihood
+from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
-from fidsurv._kernel import summit
 
-pytestmark = pytest.mark.parametrize("maximise", [likelihood.maximise, summit.maximise], ids=["numpy", "compiled"])
 NO_WALLS = np.empty((0, 2)), np.empty(0)
 
 
@@ -26,7 +24,7 @@ def slope_and_curvature(loss, point, step=1e-4):
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 @pytest.mark.parametrize("walled", [False, True])
 @pytest.mark.parametrize("tilt", [None, np.array([1.5, -4.0])])
-def test_the_top_is_level_and_the_spread_inverts_its_curvature(maximise, ties, walled, tilt):
+def test_the_top_is_level_and_the_spread_inverts_its_curvature(ties, walled, tilt):
     data = cohort(80, 2, ties=True)
     walls, bounds = (np.array([[-1.0, 0], [1, 2]]), np.array([0.1, 0.6])) if walled else NO_WALLS
 
@@ -43,7 +41,7 @@ def test_the_top_is_level_and_the_spread_inverts_its_curvature(maximise, ties, w
 
 
 @pytest.mark.parametrize("start", [[0.0, 0.0], [40.0, -25.0]])
-def test_a_top_far_out_on_a_flat_likelihood(maximise, start):
+def test_a_top_far_out_on_a_flat_likelihood(start):
     # Two strata of two rows, for each column. The likelihood is 1 / (1 + e^-b) / (1 + e^(b - 30)), with its top at 15.
     data = cohort(8).assign(time=[1, 2] * 4, status=[1, 0] * 4, start=0, g=np.repeat(range(4), 2))
     data = data.assign(arm=[1, 0, 0, 1, 0, 0, 0, 0], z=[0, 0, 0, 0, 1, 0, 0, 1], o=[0, 0, 30, 0, 0, 0, 4, 0])
@@ -51,7 +49,7 @@ def test_a_top_far_out_on_a_flat_likelihood(maximise, start):
     assert_allclose(top, [15, 2], atol=1e-5)
 
 
-def test_under_separation_it_maximises_what_is_left_in_the_limit(maximise):
+def test_under_separation_it_maximises_what_is_left_in_the_limit():
     data = cohort(60, 3)
     data["arm"] *= 1 - data["status"]
     region = Region(

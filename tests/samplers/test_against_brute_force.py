@@ -144,8 +144,8 @@ def test_draws_and_ends(name):
 @pytest.mark.parametrize("name", ["separated", "box"])
 def test_what_the_kernel_cannot_certify_is_solved_in_python(name, monkeypatch):
     # No imbalance is below 0, so nothing can pass.
-    strict = partial(layout.Design, tolerances=(1e-8, -1.0, 1e-9))
-    monkeypatch.setattr(layout, "Design", strict)
+    strict = partial(layout.FlatDesign, tolerances=(1e-8, -1.0, 1e-9))
+    monkeypatch.setattr(layout, "FlatDesign", strict)
     results = fitted(name, n_draws=400)
     assert largest_gap(results, name) < Z
     assert "compiled" not in results.sampling["solves"] and results.sampling["solves"]["newton"] > 100

@@ -101,7 +101,7 @@ def problems(fast, count=40):
     """Return some states that hold the centre, and directions."""
     space, region, rng = fast.space, fast.space.region, np.random.default_rng(0)
     z = np.tile(space.centre, (count, 1))
-    state = State(region.events.values(z, region.escape) + rng.exponential(size=(count, region.events.size)), z)
+    state = State(region.events.values(z, region.recession) + rng.exponential(size=(count, region.events.size)), z)
     return state, rng.standard_normal((count, space.coordinates.dim))
 
 
@@ -116,21 +116,19 @@ def test_draws_and_ends_of_given_states_are_those_of_numpy(formula, data, option
     # Along an escape's face the finite part is arbitrary, so compare what was maximised.
     to_z = np.linalg.pinv(transform).T
     rest = w - np.einsum("bij,bj->bi", space.cone.project(w)[1], w) if space.cone.dim else w
-    # Lanes are chosen only on some processors, but work on all.
-    for fast.in_lanes in (False, True):
-        with Solver(False) as solver, np.errstate(all="ignore"):
-            ours = fast.draw(solver, state, w)
-            assert_allclose(ours.escape, theirs.escape, atol=1e-9)
-            assert_allclose(((ours.finite - theirs.finite) @ to_z * rest).sum(axis=1), 0, atol=1e-5)
-            assert_allclose([fast.highest(solver, state, contrast) for contrast in contrasts], highest, atol=1e-5)
-        assert solver.counts["compiled"] >= 0.98 * solver.counts.total()
+    with Solver(False) as solver, np.errstate(all="ignore"):
+        ours = fast.draw(solver, state, w)
+        assert_allclose(ours.recession, theirs.recession, atol=1e-9)
+        assert_allclose(((ours.finite - theirs.finite) @ to_z * rest).sum(axis=1), 0, atol=1e-5)
+        assert_allclose([fast.highest(solver, state, contrast) for contrast in contrasts], highest, atol=1e-5)
+    assert solver.counts["compiled"] >= 0.98 * solver.counts.total()
 
 
 @pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")
-def test_lanes_certify_their_problems_unaided_and_apart(monkeypatch):
+def test_no_answer_depends_on_the_others_in_its_batch(monkeypatch):
     spaces = [space_of(formula, data, monkeypatch, **options) for formula, data, options in PROBLEMS]
-    calls, certified, maximise = [], [], native.maximise
-    monkeypatch.setattr(native, "maximise", lambda *given: (calls.append(deepcopy(given[:5])), maximise(*given))[1])
+    calls, maximise = [], native.maximise
+    monkeypatch.setattr(native, "maximise", lambda *given: (calls.append(deepcopy(given)), maximise(*given))[1])
     for fast in spaces:
         state, w = problems(fast)
         with Solver(False) as solver, np.errstate(all="ignore"):
@@ -138,27 +136,24 @@ def test_lanes_certify_their_problems_unaided_and_apart(monkeypatch):
             for contrast in w[:3] @ np.linalg.pinv(fast.space.coordinates.transform):
                 fast.highest(solver, state, contrast)
 
-    def solved(order, in_lanes, design, thresholds, z, objective, faces):
-        faces, z = faces and (faces[0][order], faces[1][order], *faces[2:]), z[order]
-        return z, maximise(design, thresholds[order], z, objective[order], faces, in_lanes, not in_lanes)
+    def solved(order, design, thresholds, z, objective, faces):
+        z = z[order]
+        maximise(
+            design, thresholds[order], z, objective[order], faces and (faces[0][order], faces[1][order], *faces[2:])
+        )
+        return z
 
     for call in calls:
         every = np.arange(len(call[2]))
-        for in_lanes in (False, True):
-            (z, done), (others, _) = (solved(order, in_lanes, *call) for order in (every, every[::-3]))
-            assert (z[::-3] == others).all()
-        certified.extend(done)
-    # A broken step would hide behind the other solver. Lanes do leave it some optima that are not unique.
-    assert np.mean(certified) > 0.9
+        assert (solved(every, *call)[::-3] == solved(every[::-3], *call)).all()
 
 
-@pytest.mark.parametrize("in_lanes", [False, True])
-def test_a_certificate_needs_each_of_its_three_conditions(in_lanes, monkeypatch):
+def test_a_certificate_needs_each_of_its_three_conditions(monkeypatch):
     fast = space_of("time ~ arm + z", cohort(), monkeypatch)
     state, w = problems(fast)
     for signs in [(1, 1, 1), (-1e9, 1, 1), (1, -1e9, 1), (1, 1, -1e9)]:
         design = fast.design._replace(tolerances=tuple(np.multiply(fast.design.tolerances, signs)))
-        certified = native.maximise(design, state.thresholds, state.z.copy(), w, None, in_lanes, not in_lanes)
+        certified = native.maximise(design, state.thresholds, state.z.copy(), w, None)
         assert (certified == (min(signs) > 0)).all()
 
 
@@ -171,7 +166,7 @@ def test_the_lengths_of_the_calls_change_no_number(data, monkeypatch):
             long = chains.LongChains(fast, solver, np.random.default_rng(0), 4, None, Progress(False))
             # So that spaced states fall across the ends of calls.
             long.spacing *= 3
-            batches = [batch for count in rounds for batch in long.extend(count * long._kernel.pace.keeps)]
+            batches = [batch for count in rounds for batch in long.extend(count * long._kernel.thinning.n_kept)]
         return long.spacing, *(State.stacked(states) for states in zip(*batches, strict=True))
 
     (spacing, visited, spaced), (_, *in_pieces) = run(12), run(1, 4, 7)
@@ -180,7 +175,7 @@ def test_the_lengths_of_the_calls_change_no_number(data, monkeypatch):
     assert (visited.z.reshape(-1, 4, visited.z.shape[1])[spacing - 1 :: spacing].ravel() == spaced.z.ravel()).all()
     # Each spaced point comes with its own thresholds: it lies on the boundary of their set.
     region = fast.space.region
-    assert_allclose((region.events.values(spaced.z, region.escape) - spaced.thresholds).max(axis=1), 0, atol=1e-7)
+    assert_allclose((region.events.values(spaced.z, region.recession) - spaced.thresholds).max(axis=1), 0, atol=1e-7)
 
 
 def test_without_the_kernel_it_works_and_says_why_once():

@@ -77,7 +77,7 @@ def test_a_contrasts_ends_depend_on_neither_when_nor_what_else_is_asked(data, op
     same(ends(interval="paper"))
     monkeypatch.setattr(driver, "_ENDS_BATCH", len(data) * 300)
     same(ends(interval="mid"))
-    monkeypatch.setattr(driver, "_MOST_WAITING", 0)
+    monkeypatch.setattr(driver, "_MAX_WAITING", 0)
     same(ends(interval="mid"))
     assert len(runs) == 6
 

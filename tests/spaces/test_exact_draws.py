@@ -37,7 +37,7 @@ def brute_force(name):
 @pytest.mark.parametrize("name", CASES)
 def test_draws_and_ends_match_brute_force(monkeypatch, name, form):
     if form == "lattice":
-        monkeypatch.setattr(cox, "_MOST_LISTING", 0)
+        monkeypatch.setattr(cox, "_MAX_LISTING_TO_SAMPLE", 0)
     results = fit("time ~ a + z", CASES[name][0], ties="exact", n_draws=4000, interval="conservative")
     assert results.separation == ({"a": "+inf"} if name == "separated" else {})
     draws, low, high = brute_force(name)
@@ -52,7 +52,7 @@ def test_draws_and_ends_match_brute_force(monkeypatch, name, form):
 
 @pytest.mark.filterwarnings("ignore::fidsurv.SamplingWarning")
 def test_scs_follows_the_faces_of_the_lattice(monkeypatch):
-    monkeypatch.setattr(cox, "_MOST_LISTING", 0)
+    monkeypatch.setattr(cox, "_MAX_LISTING_TO_SAMPLE", 0)
     data = CASES["separated"][0].assign(c=[0, 0, 0, 0, 0, 1, 0, 0])
     options = dict(ties="exact", n_draws=16, n_chains=4, interval="paper")
     conic, fast = (fit("time ~ a + c + z", data, solver=solver, **options) for solver in ("scs", "numpy"))
@@ -72,7 +72,7 @@ def test_frequencies_give_the_draws_of_repeated_rows(ties):
 @pytest.mark.parametrize("listing", [0, 10**6])
 def test_exchanging_cases_and_controls_reverses_the_signs(monkeypatch, listing):
     # Choosing who fails is choosing who does not. Neither the units nor a bound that never binds may matter.
-    monkeypatch.setattr(cox, "_MOST_LISTING", listing)
+    monkeypatch.setattr(cox, "_MAX_LISTING_TO_SAMPLE", listing)
     rng, options = np.random.default_rng(0), dict(ties="exact", strata="g", n_draws=2000, interval="paper")
     data = pd.DataFrame(rng.normal(size=(30, 2)), columns=["a", "z"]).assign(time=1, g=np.arange(30) // 5)
     data["status"] = np.arange(30) % 5 < 2

@@ -1,4 +1,9 @@
+# cython: cdivision=True
 # Random numbers from one of NumPy's bit generators, through the struct that it publishes for compiled code.
+
+from libc.math cimport log, sqrt
+from libc.stdint cimport uint32_t, uint64_t
+
 
 ctypedef struct BitGenerator:
     void *state
@@ -13,8 +18,8 @@ cdef inline double uniform(BitGenerator *bits) noexcept nogil:
     return 1 - bits.next_double(bits.state)
 
 
-cdef void normals(BitGenerator *bits, double *out, Py_ssize_t count) noexcept nogil:
-    """Write standard normal numbers, by Marsaglia's polar method."""
+cdef inline void normals(BitGenerator *bits, double *out, Py_ssize_t count) noexcept nogil:
+    """Write standard normal numbers, by the polar method of Marsaglia and Bray (1964)."""
     cdef Py_ssize_t i = 0
     cdef double x, y, radius
     while i < count:
@@ -28,8 +33,8 @@ cdef void normals(BitGenerator *bits, double *out, Py_ssize_t count) noexcept no
             i += 2
 
 
-cdef double chi_square(BitGenerator *bits, double freedom) noexcept nogil:
-    """Return a chi-square number with at least 2 degrees of freedom, by Marsaglia and Tsang's method."""
+cdef inline double chi_square(BitGenerator *bits, double freedom) noexcept nogil:
+    """Return a chi-square number with at least 2 degrees of freedom, by Marsaglia and Tsang (2000)."""
     cdef double x, u, cube, mode = freedom / 2 - 1.0 / 3
     while True:
         normals(bits, &x, 1)

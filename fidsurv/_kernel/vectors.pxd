@@ -1,4 +1,8 @@
+# cython: cdivision=True
 # Small helpers on flat arrays. The loops that must be vectorised are in vectors.h.
+
+from libc.math cimport log
+
 
 cdef extern from "vectors.h" nogil:
     double dot(const double *a, const double *b, Py_ssize_t n)
