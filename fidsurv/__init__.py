@@ -5,6 +5,7 @@ from fidsurv._clogit import clogit_fiducial
 from fidsurv._exceptions import (
     AliasedWarning,
     DataWarning,
+    FewClustersWarning,
     FewEventsWarning,
     FidsurvWarning,
     SamplingWarning,
@@ -30,6 +31,7 @@ __all__ = [
     "AliasedWarning",
     "Contrast",
     "DataWarning",
+    "FewClustersWarning",
     "FewEventsWarning",
     "FidsurvWarning",
     "FiducialResults",

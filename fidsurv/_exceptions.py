@@ -28,6 +28,10 @@ class FewEventsWarning(FidsurvWarning):
     """There are so few events per coefficient that the interval in use covers too little."""
 
 
+class FewClustersWarning(FidsurvWarning):
+    """There are so few clusters that the dependence within them is poorly known."""
+
+
 class SamplingWarning(FidsurvWarning):
     """The draws are too few, or too dependent, for a number that is reported or asked for."""
 
@@ -37,7 +41,14 @@ class SlowFitWarning(FidsurvWarning):
 
 
 class UnavailableError(ValueError):
-    """What is needed was removed from the results, or was code and so was not saved."""
+    """What is needed was removed from the results, was code and so was not saved, or does not exist for this fit."""
+
+
+NO_DRAWS = (
+    "The paper's distribution has no draws for a fit with clusters or weights (groups=, weights=), and this needs "
+    "them. Use the fit's own interval='profile' and estimate='firth', as conf_int, contrast, efficacy, lr_test and "
+    "table do."
+)
 
 
 class SolverError(RuntimeError):

@@ -8,14 +8,14 @@ from dataclasses import asdict, replace
 from typing import Any, NoReturn, Self
 
 from fidsurv._exceptions import warn
-from fidsurv._inference.deferred import with_rows, without_rows
+from fidsurv._inference.deferred import detached, reattached
 from fidsurv._inference.fit import FitOptions
 from fidsurv._inference.fitting import fit_model
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keywords, refuse_keywords
 from fidsurv._inputs.reading import read_arrays, read_formula
-from fidsurv._inputs.rebuilding import Template
+from fidsurv._inputs.rebuilding import Template, with_clusters
 from fidsurv._inputs.table import Table
 from fidsurv._results import (
     concordance,
@@ -38,6 +38,7 @@ from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._results.row_cache import RowCache
 from fidsurv._storage import archive
+from fidsurv._storage.removal import without_rows
 
 
 class PHRegFiducial(PartialLikelihoodModel):
@@ -49,8 +50,10 @@ class PHRegFiducial(PartialLikelihoodModel):
         The time of each event or censoring.
     exog : array_like
         The covariates, with no constant column.
-    status, entry, strata, offset, ties, missing, start, freq_weights, bounds, constraints, link, time_varying
+    status, entry, strata, offset, ties, missing, start, freq_weights, weights, groups
         As for `phreg_fiducial`, with arrays or Series for the columns.
+    bounds, constraints, link, time_varying
+        As for `phreg_fiducial`.
     """
 
     def __init__(
@@ -66,6 +69,8 @@ class PHRegFiducial(PartialLikelihoodModel):
         *,
         start: Any = None,
         freq_weights: Any = None,
+        weights: Any = None,
+        groups: Any = None,
         bounds: Any = None,
         constraints: Any = None,
         link: Any = "exp",
@@ -95,6 +100,8 @@ class PHRegFiducial(PartialLikelihoodModel):
         *,
         start: Any = None,
         freq_weights: Any = None,
+        weights: Any = None,
+        groups: Any = None,
         bounds: Any = None,
         constraints: Any = None,
         link: Any = "exp",
@@ -115,7 +122,7 @@ class PHRegFiducial(PartialLikelihoodModel):
 
     def fit(
         self,
-        groups: None = None,
+        groups: Any = None,
         *,
         n_draws: int | None = None,
         seed: Any = 0,
@@ -134,8 +141,8 @@ class PHRegFiducial(PartialLikelihoodModel):
 
         Parameters
         ----------
-        groups : None
-            PHReg's clusters are refused: no fiducial theory exists for them.
+        groups : array_like, Series or str, optional
+            Labels of clusters, within which rows may be dependent, as in PHReg.
         n_draws : int, optional
             By default, as many as put each limit within about 1% of its interval's width, and more while a p-value
             is close to 0.05. A number is a minimum: sampling goes on, up to 25 times as far, until every coefficient
@@ -173,7 +180,11 @@ class PHRegFiducial(PartialLikelihoodModel):
         """
         arguments = dict(locals())
         given = {name: arguments[name] for name in FIT_DEFAULTS}
-        return self._results(self._options({"groups": groups, **given, **optimiser_options}), labelled=False)
+        model = self
+        if groups is not None:
+            frame = getattr(self.data, "frame", None)
+            model = self._from_analysis(with_clusters(self._analysis, groups, frame, caller_scope()))
+        return model._results(model._options(given | optimiser_options), labelled=False)
 
     def fit_regularized(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Refuse: no fiducial theory exists for penalised fits."""
@@ -215,7 +226,9 @@ class FiducialResults(Fitted):
     """
 
     model: PHRegFiducial
-    scale, groups, k_constant = 1.0, None, 0
+    scale, k_constant = 1.0, 0
+    groups = property(lambda self: self.model.groups)
+    design_effects = property(estimates.design_effects)
     cov_type = covariance_type = "fiducial"
 
     params = property(estimates.params)
@@ -311,12 +324,13 @@ class FiducialResults(Fitted):
         A large fit makes its draws first. They stay, and with them the summary, intervals, tests, contrasts and
         predicted hazard ratios. Residuals, the baseline hazard, survival predictions and new draws no longer work,
         and a new contrast has only the limits of `interval="paper"`.
+        A lookup that the formula uses, as in ``pid.map(bmi)``, goes too; ``load(variables=)`` supplies it again.
         Other results that share the model keep its rows.
         """
         self._finish_with_rows()
-        self._fit = replace(self._fit, law=without_rows(self._fit.law, draw=True))
+        self._fit = replace(self._fit, law=detached(self._fit.law, draw=True))
         self.__dict__.pop("_problem", None)
-        self.model, self._row_cache = self.model._from_analysis(replace(self._analysis, kept_rows=None)), RowCache()
+        self.model, self._row_cache = self.model._from_analysis(without_rows(self._analysis)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
         """Save to a path, atomically, or to an open binary file; `fidsurv.load` reads it.
@@ -329,8 +343,8 @@ class FiducialResults(Fitted):
         """
         if remove_data:
             self._finish_with_rows()
-        analysis = replace(self._analysis, kept_rows=None) if remove_data else self._analysis
-        fit = replace(self._fit, law=without_rows(self._fit.law, draw=remove_data))
+        analysis = without_rows(self._analysis) if remove_data else self._analysis
+        fit = replace(self._fit, law=detached(self._fit.law, draw=remove_data))
         archive.write(fname, analysis, fit, self._labelled)
 
     @classmethod
@@ -358,5 +372,5 @@ def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, tru
     """
     analysis, fit, labelled = archive.read(path, variables or {}, trust)
     if analysis.kept_rows is not None:
-        fit = with_rows(fit, analysis.rows.data, analysis.model, analysis.spec.names)
+        fit = reattached(fit, analysis.rows.data, analysis.model, analysis.spec.names)
     return FiducialResults(PHRegFiducial._from_analysis(analysis), fit, labelled)

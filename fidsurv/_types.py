@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
@@ -55,6 +56,21 @@ class SurvivalData:
     def event_times(self) -> Array:
         """Distinct event times over all strata, in order."""
         return np.unique(self.time[self.status])
+
+    @property
+    def needs_design_effect(self) -> bool:
+        """Whether there are clusters or weights, for which the paper has no distribution."""
+        return self.cluster is not None or self.weight is not None
+
+    @property
+    def case_weights(self) -> Array:
+        """What each row counts for in a sum: its frequency times its weight."""
+        frequency = np.ones(len(self.time)) if self.frequency is None else self.frequency.astype(float)
+        return frequency if self.weight is None else frequency * self.weight
+
+    def columns(self, keep: Mask) -> SurvivalData:
+        """Keep some of the covariates."""
+        return replace(self, x=self.x[:, keep], basis=None if self.basis is None else self.basis[:, keep])
 
     def take(self, rows: Index | Mask) -> SurvivalData:
         """Keep some rows, and the basis at their event times. The clusters that are left are numbered afresh."""

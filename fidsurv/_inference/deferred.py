@@ -6,19 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from fidsurv._exceptions import UnavailableError
+from fidsurv._exceptions import NO_DRAWS, UnavailableError
 from fidsurv._inference.draws import Parameters
 from fidsurv._inference.fit import FiducialLaw, Fit, FitOptions
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._inference.sampled import SampledLaw
 from fidsurv._models.base import RiskModel
 from fidsurv._types import SurvivalData
-
-NO_DRAWS = (
-    "The paper's distribution has no draws for a fit with clusters or weights (groups=, weights=), and this needs "
-    "them. Use the fit's own interval='profile' and estimate='firth', as conf_int, contrast, efficacy, lr_test and "
-    "table do."
-)
 
 
 def _sample(data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions) -> SampledLaw:
@@ -39,6 +33,13 @@ class DeferredLaw:
     parameters: Parameters
     inputs: tuple[SurvivalData, RiskModel, tuple[str, ...], FitOptions] | None = None
 
+    @classmethod
+    def of(
+        cls, parameters: Parameters, data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions
+    ) -> DeferredLaw:
+        """Return the stand-in for a fit. With clusters or weights it keeps no rows, since it will never draw."""
+        return cls(parameters, None if data.needs_design_effect else (data, model, names, options))
+
     @cached_property
     def _sampled(self) -> SampledLaw:
         if self.inputs is None:
@@ -56,15 +57,15 @@ def has_draws(law: FiducialLaw) -> bool:
     return not isinstance(law, DeferredLaw) or law.inputs is not None
 
 
-def without_rows(law: FiducialLaw, draw: bool) -> FiducialLaw:
+def detached(law: FiducialLaw, draw: bool) -> FiducialLaw:
     """Return a law that holds no rows: the sampled one if it has been made or `draw` is set, and else a stand-in."""
     if not isinstance(law, DeferredLaw):
         return law
     return law._sampled if "_sampled" in vars(law) or (draw and has_draws(law)) else DeferredLaw(law.parameters)
 
 
-def with_rows(fit: Fit, data: SurvivalData, model: RiskModel, names: tuple[str, ...]) -> Fit:
+def reattached(fit: Fit, data: SurvivalData, model: RiskModel, names: tuple[str, ...]) -> Fit:
     """Give the stand-in of a saved fit the means to draw."""
     if not isinstance(fit.law, DeferredLaw):
         return fit
-    return replace(fit, law=DeferredLaw(fit.parameters, (data, model, names, fit.options)))
+    return replace(fit, law=DeferredLaw.of(fit.parameters, data, model, names, fit.options))

@@ -77,7 +77,7 @@ class PredictiveEstimator:
 
 @dataclass(frozen=True, eq=False)
 class FirthEstimator:
-    """Firth's penalised estimate, `point`, with the inverse of the information there. It needs no draws."""
+    """Firth's penalised estimate, `point`, with its large-sample `covariance`. It needs no draws."""
 
     point: Array
     covariance: Array
@@ -88,7 +88,7 @@ class FirthEstimator:
     @classmethod
     def made(cls, problem: FiducialProblem) -> FirthEstimator:
         """Maximise the penalised likelihood."""
-        z, covariance = problem.profiler.firth
+        z, covariance = problem.profiler.firth[0], problem.profiler.covariance
         coordinates = problem.profiler.likelihood.coordinates
         rows = problem.lift @ coordinates.transform
         return cls(problem.lift @ coordinates.coefficients(z), rows @ covariance @ rows.T)
@@ -121,6 +121,8 @@ def chosen_estimate(options: FitOptions, problem: FiducialProblem, interval: str
         return "median"
     if options.estimate != "auto":
         return options.estimate
+    if problem.data.needs_design_effect:
+        return "firth"
     if problem.parameters.dim == 1 or not problem.model.concave:
         return "median"
     return "firth" if interval == "profile" and not _draws_are_quick(problem) else "predictive"

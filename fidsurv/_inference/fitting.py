@@ -17,6 +17,7 @@ from fidsurv._inference.fit import FiducialLaw, Fit, FitOptions, SamplingReport
 from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._inference.sampled import SampledLaw
+from fidsurv._inference.weighted import weighted_likelihood
 from fidsurv._models.base import RiskModel
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import SurvivalData
@@ -50,13 +51,34 @@ def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOpti
     draws = Draws(none, none, empty, np.zeros(0), np.zeros(0), empty, model.constraints, *np.zeros((2, count, 0)))
     law = SampledLaw(draws, np.zeros((0, 4)), SamplingReport("exact", False, 1, 0, {}, True))
     llf = -float(model.events(RiskSets.from_data(data), np.zeros(0), empty).values(np.zeros((1, 0))).sum())
+    llf = llf if data.weight is None else weighted_likelihood(data, np.zeros(0))[0]
     interval, separation = "paper" if options.interval == "auto" else options.interval, np.zeros((2, 0), dtype=bool)
     fit = Fit(options, law, interval, MedianEstimator(), separation, separation, None, llf, ())
     return with_curve_rule(fit, data, model)
 
 
+def _check_design(problem: FiducialProblem, options: FitOptions) -> None:
+    """Refuse what does not go with clusters or weights."""
+    data, given = problem.data, "Clusters and weights (groups=, weights=)"
+    if not (problem.has_profiles and problem.parameters.dim):
+        raise ValueError(
+            f"{given} need the Cox model with a free coefficient, and no bound or constraint but linear equalities. "
+            "Leave out the link, the bounds and any other constraint."
+        )
+    if problem.risk.ties.fail_together:
+        raise ValueError(f"{given} do not go with ties='exact'. Use ties='efron'.")
+    if data.cluster is not None and len(np.unique(data.cluster[data.time >= data.event_times[0]])) < 2:
+        raise ValueError("groups has one cluster at risk, so no dependence can be measured. Check that column.")
+    allowed = {"interval": "profile", "estimate": "firth", "method": "auto", "solver": "auto"}
+    for name, value in allowed.items():
+        if (asked := getattr(options, name)) not in ("auto", value):
+            raise ValueError(f"{given} do not go with {name}={asked!r}, which would ignore them. Use {name}={value!r}.")
+
+
 def estimated(problem: FiducialProblem, options: FitOptions) -> Fit:
     """Choose the rules, and return a fit with its law and estimator. Chains run only if one of the two needs them."""
+    if problem.data.needs_design_effect:
+        _check_design(problem, options)
     interval = chosen_interval(options, problem)
     exact = wants_exact(problem, options)
     if interval == "profile" and not exact and problem.parameters.dim:
@@ -66,7 +88,7 @@ def estimated(problem: FiducialProblem, options: FitOptions) -> Fit:
     if exact:
         law, separation, free_separation, maximum = integrated(problem, options)
     else:
-        deferred = DeferredLaw(problem.parameters, (problem.data, problem.model, problem.names, options))
+        deferred = DeferredLaw.of(problem.parameters, problem.data, problem.model, problem.names, options)
         law = deferred if (interval, estimate) == ("profile", "firth") else SampledLaw.of(problem, options)
         separation, free_separation, maximum = problem.separation, problem.free_separation, problem.maximum()
     shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in problem.model.nonlinear)

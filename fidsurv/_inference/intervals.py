@@ -122,6 +122,8 @@ def chosen_interval(options: FitOptions, problem: FiducialProblem) -> str:
     if options.interval != "auto":
         return options.interval
     events, free = problem.n_events, problem.parameters.dim
+    if problem.data.needs_design_effect:
+        return "profile"
     if free > 1 and problem.has_profiles and options.method == options.solver == "auto":
         return "profile"
     return "mid" if free > 1 and events < _ENOUGH_EVENTS * free else "paper"

@@ -93,7 +93,7 @@ def last_effect(
     """Fit a Cox model with no constraints. Raise a ValueError if its last coefficient cannot be estimated."""
     with numerical_work(data, names):
         by_table = options.method in ("auto", "exact") and options.solver != "scs" and options.interval != "calibrated"
-        if len(names) == 1 and by_table and options.estimate in ("auto", "median"):
+        if len(names) == 1 and by_table and not data.needs_design_effect and options.estimate in ("auto", "median"):
             return _unadjusted(data, model, "paper" if options.interval == "auto" else options.interval, alpha)
         problem = FiducialProblem(data, model, names, options.standardize)
         if not problem.parameters.estimable[-1]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fidsurv._inference.breslow import frequencies
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 
-def weight_before(values: Array, weights: Index, cuts: Array, inclusive: bool) -> Index:
+def weight_before(values: Array, weights: Array | Index, cuts: Array, inclusive: bool) -> Any:
     """Return the total weight of the values below each cut, and if `inclusive`, at it."""
     order = np.argsort(values)
     return np.append(0, np.cumsum(weights[order]))[
@@ -18,9 +19,10 @@ def weight_before(values: Array, weights: Index, cuts: Array, inclusive: bool) -
     ]
 
 
-def at_risk(data: SurvivalData, rows: Mask, times: Array) -> Index:
+def at_risk(data: SurvivalData, rows: Mask, times: Array, weighted: bool = False) -> Any:
     """Count those of some rows that are at risk at each time. A row that starts at 0 counts at 0."""
-    start, weights = np.where(data.start == 0, -np.inf, data.start)[rows], frequencies(data)[rows]
+    start = np.where(data.start == 0, -np.inf, data.start)[rows]
+    weights = (data.case_weights if weighted else frequencies(data))[rows]
     entered = weight_before(start, weights, times, data.start_inclusive)
     return entered - weight_before(data.time[rows], weights, times, False)
 
@@ -28,8 +30,8 @@ def at_risk(data: SurvivalData, rows: Mask, times: Array) -> Index:
 def kaplan_meier(data: SurvivalData, rows: Mask) -> tuple[Array, Array]:
     """Return the times at which some rows end, and the product-limit survival just after each."""
     times, place = np.unique(data.time[rows], return_inverse=True)
-    events = np.bincount(place, (frequencies(data) * data.status)[rows])
-    return times, np.cumprod(1 - events / at_risk(data, rows, times), dtype=float)
+    events = np.bincount(place, (data.case_weights * data.status)[rows])
+    return times, np.cumprod(np.maximum(1 - events / at_risk(data, rows, times, weighted=True), 0), dtype=float)
 
 
 def _lower_and_later(rank: Index, weights: Array, asking: Array) -> float:
@@ -51,7 +53,7 @@ def concordance(data: SurvivalData, log_risk: Array) -> float:
 
     Equal risks count half, and events at one time are not compared, as in R. NaN if there is no such pair.
     """
-    weights, late = frequencies(data), np.flatnonzero(data.start > -np.inf)
+    weights, late = data.case_weights, np.flatnonzero(data.start > -np.inf)
     events = np.flatnonzero(data.status)
     # Along time an event asks about what follows it: a row's end adds its weight, and a late start takes it away.
     rows = np.concatenate([events, np.arange(len(weights)), late])
@@ -73,7 +75,7 @@ def concordance(data: SurvivalData, log_risk: Array) -> float:
 
 def varying_concordance(data: SurvivalData, log_risk: Callable[[int], Array]) -> float:
     """Return `concordance` for risks that change with time; `log_risk` takes the place of a time in `event_times`."""
-    weights, lead, everyone = frequencies(data), 0.0, 0.0
+    weights, lead, everyone = data.case_weights, 0.0, 0.0
     for k, time in enumerate(data.event_times):
         fails, risk = data.status & (data.time == time), log_risk(k)
         entered = data.start <= time if data.start_inclusive else data.start < time

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import linalg
 
 from fidsurv._geometry.events import Events
+from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._inference.distribution import mean_covariance
 from fidsurv._inference.draws import Draws
 from fidsurv._inference.fit import SamplingReport
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._kernel import compiled
-from fidsurv._kernel.summit import maximise
 from fidsurv._solvers.driver import chunks
 from fidsurv._types import Array
 

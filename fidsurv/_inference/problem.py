@@ -9,15 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
-from fidsurv._exceptions import SolverError
+from fidsurv._exceptions import NO_DRAWS, SolverError, UnavailableError
 from fidsurv._geometry.cones import Cone
 from fidsurv._geometry.coordinates import Coordinates, LinearConstraints, choose_coordinates, identify
 from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.aliases import null_space, reference_row
 from fidsurv._inference.draws import Draws, Parameters
+from fidsurv._inference.profile.design_effect import ClusteredProfiler
 from fidsurv._inference.profile.likelihood import CoxLikelihood
 from fidsurv._inference.profile.tracer import Profiler
+from fidsurv._inference.weighted import robust_maximum, weighted_likelihood
 from fidsurv._models.base import RiskModel
 from fidsurv._samplers.driver import single_threaded_blas
 from fidsurv._spaces.base import Space
@@ -96,6 +98,8 @@ class FiducialProblem:
     @cached_property
     def space(self) -> Space:
         """What the samplers work on."""
+        if self.data.needs_design_effect:
+            raise UnavailableError(NO_DRAWS)
         if not self.model.local:
             return self.model.space(self.risk, self.coordinates)
 
@@ -134,6 +138,8 @@ class FiducialProblem:
         """What traces the profiles of a Cox model. It works in whitened coordinates, whatever the sampler's are."""
         if not self._standardize:
             return FiducialProblem(self.data, self.model, self.names, standardize=True).profiler
+        if self.data.needs_design_effect:
+            return ClusteredProfiler(self.data.columns(self.kept), self.coordinates, self.cone)
         return Profiler(CoxLikelihood(self.risk, self.coordinates, self.cone))
 
     def draws(self, finite: Array, escape: Array) -> Draws:
@@ -170,6 +176,8 @@ class FiducialProblem:
 
     def log_likelihood(self, params: Array, escape: Array | None = None) -> float:
         """Return the log partial likelihood at the reported coefficients, or its limit along an escape."""
+        if self.data.weight is not None:
+            return weighted_likelihood(self.data, params)[0]
         runs = escape[None, self.kept] if escape is not None and escape.any() else None
         return -float(self._events.values(params[None, self.kept], runs).sum())
 
@@ -179,5 +187,7 @@ class FiducialProblem:
         events = self.model.events(self.risk, free.origin, free.transform)
         if self.free_separation.any() or (z := self.model.summit(self.risk, free, events)) is None:
             return None
+        if self.data.needs_design_effect:
+            return Maximum(*robust_maximum(self.data, rows, z))
         covariance = rows @ np.linalg.pinv(self.model.information(events, z, np.ones(len(z))), hermitian=True) @ rows.T
         return Maximum(self.shift + rows @ z, covariance, -float(events.values(z[None]).sum()))

@@ -79,8 +79,6 @@ def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, A
     """Apply the arguments `link`, `time_varying`, `bounds`, `constraints` and, for the additive model, `basis`."""
     spec, rows, link = frame.spec, frame.rows, arguments["link"]
     data, times = rows.data, rows.data.event_times
-    if data.cluster is not None or data.weight is not None:
-        raise NotImplementedError("Clusters and weights are not supported. Use strata= or freq_weights=.")
     if not (callable(link) or (isinstance(link, str) and link in LINKS)):
         raise ValueError(f"link must be 'exp', 'linear' or a function, not {link!r}.")
     kind = AdditiveModel if "basis" in arguments else LinkModel if callable(link) else LINKS[link]

@@ -27,27 +27,20 @@ _SYNONYMS = {
     **dict.fromkeys(["event", "events", "event_col", "censor", "censored"], "status"),
     **dict.fromkeys(["random_state", "rng", "random_seed"], "seed"),
     **dict.fromkeys(["draws", "n_samples", "n_mcmc", "nsim"], "n_draws"),
+    **dict.fromkeys(["cluster", "cluster_col", "cov_type", "robust"], "groups"),
+    **dict.fromkeys(["weights_col", "sample_weight", "case_weights", "var_weights"], "weights"),
     **{"stratum": "strata", "entry_col": "entry", "df": "data", "burn_in": "n_burn", "chains": "n_chains"},
 }
-_NO_THEORY = "No fiducial theory exists for"
-NO_CLUSTERS = (
-    f"{_NO_THEORY} clustered standard errors (groups=). Use strata= to compare within groups, "
-    "or statsmodels' PHReg.fit(groups=...) when there are many events."
+NO_PENALTY = (
+    "No fiducial theory exists for penalised fits. Use fit(), with bounds= if you know a range, "
+    "or PHReg.fit_regularized."
 )
-NO_PENALTY = f"{_NO_THEORY} penalised fits. Use fit(), with bounds= if you know a range, or PHReg.fit_regularized."
 
 
 def refuse_keywords(unknown: Iterable[str], known: Iterable[str]) -> None:
     """Raise a TypeError for the first of some keywords, with the nearest right one."""
     known = list(known)
     for name in unknown:
-        if "weight" in name and name != "freq_weights":
-            raise TypeError(
-                f"{_NO_THEORY} case weights ({name}=). For whole counts of equal rows, pass freq_weights=; "
-                "for sampling weights, use a weighted Cox model with robust errors, as in lifelines or R."
-            )
-        if name in ("groups", "cluster", "cov_type"):
-            raise NotImplementedError(NO_CLUSTERS)
         if name in FIT_KEYWORDS and name not in known:
             raise TypeError(f"Unexpected keyword {name!r}: it is an argument of fit().")
         advice = f"Did you mean {_SYNONYMS[name]!r}?" if _SYNONYMS.get(name) in known else nearest(name, known)

@@ -9,11 +9,13 @@ import numpy as np
 from fidsurv._exceptions import (
     AliasedWarning,
     DataWarning,
+    FewClustersWarning,
     FewEventsWarning,
     FidsurvWarning,
     SamplingWarning,
     TiesWarning,
 )
+from fidsurv._inference.calibration.scenario import continues_rows
 from fidsurv._inference.confidence import p_value
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES, has_few_events
@@ -27,6 +29,8 @@ _EVENTS_TO_SHOW_BIAS = 8
 _STOPPED_SHARE = 0.005
 # Events per coefficient, at or below which the profile and mid rules missed on one side in over 4% of data sets.
 _FEW_EVENTS = 5
+# The coverage study has no design with fewer clusters.
+_FEW_CLUSTERS = 10
 # That of the summary's intervals.
 _ALPHA = 0.05
 
@@ -77,7 +81,29 @@ def few_events(analysis: Analysis, events: int, free: int, interval: str) -> Ite
 
 def can_calibrate(analysis: Analysis) -> bool:
     """Tell whether interval="calibrated" applies, so that a message may recommend it."""
-    return analysis.model.concave
+    return analysis.model.concave and not is_robust(analysis)
+
+
+def is_robust(analysis: Analysis) -> bool:
+    """Tell whether clusters or weights were given. It needs none of the rows."""
+    return bool({"groups", "weights"} & set(analysis.spec.given))
+
+
+def _few_clusters(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    if fit.parameters.dim and 0 < (count := analysis.counts.clusters) < _FEW_CLUSTERS:
+        yield (
+            f"There are only {count} clusters, too few to measure the dependence within them well, so the intervals "
+            "are wide and have not been validated. If the covariates vary within clusters, use strata= instead."
+        )
+
+
+def _unnamed_people(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    data = None if analysis.kept_rows is None else analysis.rows.data
+    if data is not None and data.weight is not None and data.cluster is None and continues_rows(data):
+        yield (
+            "Some weighted rows start where others stop, and each is taken for another person. If one person has "
+            "several rows, name the people with groups=."
+        )
 
 
 def _heavy_ties(analysis: Analysis, fit: Fit) -> Iterator[str]:
@@ -155,6 +181,8 @@ def _cap(analysis: Analysis, fit: Fit) -> Iterator[str]:
 _CHECKS: list[tuple[Callable[[Analysis, Fit], Iterator[str]], type[FidsurvWarning]]] = [
     (_aliasing, AliasedWarning),
     (_few_events, FewEventsWarning),
+    (_few_clusters, FewClustersWarning),
+    (_unnamed_people, DataWarning),
     (_heavy_ties, TiesWarning),
     (_poor_estimate, SamplingWarning),
     (_contradicted, DataWarning),

@@ -12,6 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from fidsurv._exceptions import optional_import
 from fidsurv._inference.confidence import p_value
 from fidsurv._inference.estimators import FirthEstimator
+from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
 from fidsurv._results.digits import p_text
 from fidsurv._results.fitted import Fitted
@@ -53,6 +54,14 @@ def bse(results: Fitted) -> Any:
     information at that estimate, times any design effect.
     """
     return results._wrapped(results._estimates()[1], results._names)
+
+
+def design_effects(results: Fitted) -> Any:
+    """Return the factor by which clusters or weights inflate each coefficient's variance; 1 without them.
+
+    It compares with as many independent events of equal weight. It is NaN where the data give neither limit.
+    """
+    return results._wrapped(coefficient_design_effects(results._fit), results._names)
 
 
 def tvalues(results: Fitted) -> Any:

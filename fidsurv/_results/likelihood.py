@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.duration.hazard_regression import rv_discrete_float
 
 from fidsurv._inference.breslow import Breslow, breslow
+from fidsurv._inference.weighted import weighted_likelihood
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times, stratum_codes
@@ -33,8 +34,6 @@ class Prediction:
 class PartialLikelihoodModel(LikelihoodModel):
     """A study, with the attributes and methods that PHReg's model has."""
 
-    groups = None
-
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, spec, rows = analysis, analysis.spec, analysis.kept_rows
         if rows is None:
@@ -48,12 +47,15 @@ class PartialLikelihoodModel(LikelihoodModel):
         self.nobs, self.df_model = analysis.counts.rows, float(analysis.counts.rank)
         self.df_resid = self.nobs - self.df_model
         self.status = self.entry = self.start = self.strata = self.offset = self.freq_weights = None
+        self.groups = self.weights = None
         if rows is not None:
             labels = pd.Series(rows.strata).to_numpy()[rows.data.stratum]
             values = {"entry": rows.data.start, "start": rows.data.start, "strata": labels, "offset": rows.data.offset}
             for role in values.keys() & spec.given:
                 setattr(self, role, values[role].copy())
             self.freq_weights = None if rows.data.frequency is None else rows.data.frequency.copy()
+            self.groups = None if rows.data.cluster is None else rows.data.cluster.copy()
+            self.weights = None if rows.data.weight is None else rows.data.weight.copy()
             self.status = rows.data.status.astype(float)
         if spec.design is not None:
             self.formula = self.data.formula = spec.formula
@@ -79,7 +81,7 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def _get_init_kwds(self) -> dict[str, Any]:
         """Return what statsmodels' tools need to build this model again, from arrays or from a frame."""
-        roles = ("status", "entry", "start", "strata", "offset", "freq_weights")
+        roles = ("status", "entry", "start", "strata", "offset", "freq_weights", "weights", "groups")
         vectors = {role: getattr(self, role) for role in roles if getattr(self, role) is not None}
         formula = {} if self._analysis.spec.design is None else {"formula": self.formula}
         return (
@@ -98,7 +100,9 @@ class PartialLikelihoodModel(LikelihoodModel):
         return np.nan_to_num(vector)
 
     def _likelihood(self, params: Any) -> tuple[float, Array, Array]:
-        return self._analysis.model.partial_likelihood(self._analysis.rows.data, self._vector(params))
+        data = self._analysis.rows.data
+        likelihood = self._analysis.model.partial_likelihood if data.weight is None else weighted_likelihood
+        return likelihood(data, self._vector(params))
 
     def _breslow(self, params: Any) -> Breslow:
         return breslow(self._analysis.rows.data, self._analysis.model, self._vector(params))

@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from fidsurv._inference.confidence import check_level
+
 
 class MaximumLikelihood:
     """The top of the partial likelihood, without bounds or constraints, and Wald inference there.
+
+    With clusters or weights its covariance is the sandwich, as in R's coxph.
 
     Attributes
     ----------
@@ -25,11 +29,12 @@ class MaximumLikelihood:
             self.pvalues = params * 0 + 2 * stats.norm.sf(np.abs(params / self.bse))
 
     def cov_params(self) -> Any:
-        """Return the inverse of the observed information."""
+        """Return the inverse of the observed information, or the sandwich."""
         return self._covariance.copy()
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Return Wald limits, (coefficients, 2)."""
+        check_level("two-sided", alpha)
         reach = stats.norm.isf(alpha / 2) * self.bse
         limits = np.column_stack([self.params - reach, self.params + reach])
         return pd.DataFrame(limits, index=self.params.index) if isinstance(self.params, pd.Series) else limits

@@ -9,8 +9,9 @@ import pandas as pd
 
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._results.cautions import cautions
+from fidsurv._results.cautions import cautions, is_robust
 from fidsurv._results.digits import p_text, widths
 from fidsurv._types import Mask
 
@@ -109,9 +110,29 @@ def _method(analysis: Analysis, fit: Fit) -> Iterator[str]:
     yield f"{model.scale.meaning} Limits and p-values: {INTERVAL_RULES[fit.interval].description}."
     for method in dict.fromkeys(one.record.method for one in fit.findings if one.rule == fit.interval == "calibrated"):
         yield f"Calibration: {method}."
+    yield from design_note(analysis, fit)
     yield fit.estimator.description
     if analysis.spec.ties == "exact" and counts.tied_share and fit.interval != "calibrated":
         yield "Each tied set counts as one observation. With few such sets, the intervals are conservative."
+
+
+def design_effect_text(analysis: Analysis, fit: Fit) -> str:
+    """Return the range of the coefficients' design effects, or nothing for a fit without clusters or weights."""
+    effects = coefficient_design_effects(fit)
+    if not is_robust(analysis) or np.isnan(effects).all():
+        return ""
+    return " to ".join(dict.fromkeys(f"{effect:.2f}" for effect in (np.nanmin(effects), np.nanmax(effects))))
+
+
+def design_note(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    """Say how clusters and weights were allowed for."""
+    if effects := design_effect_text(analysis, fit):
+        clusters = [f"{analysis.counts.clusters} clusters"] * bool(analysis.counts.clusters)
+        allowed = " and ".join(clusters + ["the weights"] * ("weights" in analysis.spec.given))
+        yield (
+            f"Limits and p-values allow for {allowed} by a design effect of {effects}, the factor by which the "
+            "variance is inflated. This too is fidsurv's extension of the paper."
+        )
 
 
 def _constraints(analysis: Analysis, fit: Fit) -> Iterator[str]:
@@ -134,6 +155,7 @@ def _rows(analysis: Analysis) -> Iterator[str]:
     for count, one, many, what in [
         (counts.dropped, "row", "rows", "dropped for missing values."),
         (counts.eventless_strata * bool(analysis.spec.names), *scale.strata, f"dropped for having no {scale.events}."),
+        (counts.zero_weights, "row", "rows", "dropped for having the weight 0."),
         (counts.late, "observation has a positive entry time.", "observations have positive entry times.", ""),
     ]:
         if count:

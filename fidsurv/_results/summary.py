@@ -16,6 +16,7 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._models.base import Scale
 from fidsurv._results.digits import p_text, ratio_step, to_step, widths
 from fidsurv._results.export import latex_text
+from fidsurv._results.notes import design_effect_text
 
 # A limit's Monte Carlo error is about a hundredth of its interval's width, and finer digits are noise.
 _STEPS_IN_A_WIDTH = 50
@@ -81,7 +82,11 @@ def fit_facts(analysis: Analysis, fit: Fit, yname: str | None) -> dict[str, str]
         "Rows dropped:": str(counts.dropped),
     }
     if "strata" in spec.given:
-        facts[f"Num {scale.strata[1]}:"] = str(counts.strata)
+        facts[f"Num {scale.strata[1]}:"] = str(counts.strata - counts.eventless_strata * bool(spec.names))
+    if counts.clusters:
+        facts["Num. clusters:"] = str(counts.clusters)
+    if effects := design_effect_text(analysis, fit):
+        facts["Design effect:"] = effects
     return facts | ({"Effective draws:": f"{np.nanmin(fit.law.diagnostics[:, :2]):.0f}"} if sampled else {})
 
 

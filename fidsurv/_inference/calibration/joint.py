@@ -9,8 +9,11 @@ from scipy.special import chdtrc
 
 from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
+from fidsurv._inference.calibration.rao_scott import rao_scott_test
 from fidsurv._inference.calibration.tails import mid_p
 from fidsurv._inference.confidence import Figure, never_zero
+from fidsurv._inference.profile.design_effect import ClusteredProfiler
+from fidsurv._spaces.cox import recession_cone
 from fidsurv._types import Array, SurvivalData
 
 # The fewest simulations that can tell 0.05 from 0.01, and the most: an error of 0.0015 at 0.05.
@@ -87,6 +90,14 @@ def likelihood_ratio_test(
     start = model.allowed(np.append(np.zeros(model.n_free), model.target), model.n_free)
     if start is None or not model.possible or not model.df:
         return settled(start is not None and model.possible, model.df)
+    if data.needs_design_effect:
+        if n_sims is not None:
+            raise ValueError("With clusters or weights the test is not simulated. Leave out n_sims.")
+        cone = recession_cone(model.risk, model.coordinates)
+        statistic, p = rao_scott_test(
+            ClusteredProfiler(data.columns(model.kept), model.coordinates, cone), model.target
+        )
+        return JointTest(statistic, model.df, p, "likelihood ratio, scaled by the design effect as by Rao and Scott")
     null_loss, null = model.fit(start, model.n_free)
     statistic = max(2 * (null_loss - model.fit(null, model.dim)[0]), 0.0)
     plenty = n_sims is None and model.has_plenty(null, _PLENTY)

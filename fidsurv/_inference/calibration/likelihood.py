@@ -53,6 +53,7 @@ class NestedLikelihood:
     ) -> None:
         risk = RiskSets.from_data(data)
         kept, _, whitening = identify(risk)
+        self.kept = kept
         self.rows = rows[:, kept]
         self.risk, self._compiled = risk.columns(kept), compiled and HAS_KERNEL
         constraints = constraints.take(np.count_nonzero(constraints.rows[:, ~kept], axis=1) == 0)

@@ -34,6 +34,11 @@ class CalibratedRule:
                 "interval='calibrated' needs the Cox model with linear constraints at most, whose likelihood has one "
                 "top. For this model use interval='mid' or 'conservative'."
             )
+        if problem.data.needs_design_effect:
+            raise ValueError(
+                "interval='calibrated' simulates independent rows of equal weight, so it does not go with groups= or "
+                "weights=. Use interval='profile'."
+            )
         options, constraints = fit.options, fit.parameters.constraints
         effort, compiled = (options.n_draws or USUAL_SIMS) / USUAL_SIMS, options.solver != "numpy"
         found = (

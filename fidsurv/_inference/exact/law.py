@@ -124,6 +124,8 @@ class Integrated(NamedTuple):
 def wants_exact(problem: FiducialProblem, options: FitOptions) -> bool:
     """Tell whether a fit is to be exact. Raise a ValueError if that was asked for and cannot be."""
     dim = problem.coordinates.dim
+    if problem.data.needs_design_effect:
+        return False
     if not problem.model.concave:
         obstacle = "needs the exponential link, and no nonlinear constraint"
     elif dim != 1:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Source
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.exact.law import ExactLaw
@@ -53,7 +55,7 @@ class ProfileRule:
 def standard_error(fit: Fit, contrast: Array) -> float:
     """Return the spread of a contrast's draws or, for a fit that does not read them, its large-sample standard error.
 
-    That comes from the information at Firth's estimate, times any design effect. It is infinite if a side is open.
+    That comes from the covariance of Firth's estimate. It is infinite if a side is open.
     """
     if fit.reads_draws or not isinstance(fit.estimator, FirthEstimator):
         return fit.law.spread(contrast)
@@ -61,4 +63,12 @@ def standard_error(fit: Fit, contrast: Array) -> float:
         return 0.0
     if (law := fit.finding(PROFILE, unit_contrast(contrast)[0])) is None:
         return fit.law.spread(contrast)
-    return math.inf if law.is_open else math.sqrt(law.design_effect * contrast @ fit.estimator.covariance @ contrast)
+    return math.inf if law.is_open else math.sqrt(contrast @ fit.estimator.covariance @ contrast)
+
+
+def coefficient_design_effects(fit: Fit) -> Array:
+    """Return the design effect of each coefficient, where a profile has been traced for it."""
+    if fit.reads_draws:
+        return np.where(fit.parameters.estimable, 1.0, np.nan)
+    laws = (fit.finding(PROFILE, row) for row in fit.identity)
+    return np.array([np.nan if law is None or not len(law.values) else law.design_effect for law in laws])

@@ -78,11 +78,11 @@ class RowMoments(NamedTuple):
 class FollowUp:
     """Who is at risk when, in the form that the running sums need."""
 
-    def __init__(self, likelihood: CoxLikelihood) -> None:
+    def __init__(self, likelihood: CoxLikelihood, spells: Spells | None = None) -> None:
         self.likelihood = likelihood
         self.risk = risk = replace(likelihood.risk, ties=BRESLOW)
         self.events = likelihood.events if likelihood.risk.ties is BRESLOW else likelihood.events_of(risk)
-        self.spells = joined_spells(risk)
+        self.spells = joined_spells(risk) if spells is None else spells
         self.x = risk.x[self.spells.pattern] @ likelihood.coordinates.transform
         self.offset = (risk.offset + risk.x @ likelihood.coordinates.origin)[self.spells.pattern]
         self.first_event = np.searchsorted(risk.group, np.arange(risk.n_groups))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from fidsurv._inference.firth import firth_point
 from fidsurv._inference.profile.law import EVERYTHING, ProfileLaw, Traced
 from fidsurv._inference.profile.likelihood import CoxLikelihood
 from fidsurv._inference.profile.nuisance import Fits, NuisanceFitter
-from fidsurv._inference.profile.path import Path, Request, trace
+from fidsurv._inference.profile.path import Path, Point, Request, trace
 from fidsurv._inference.profile.shares import FollowUp, Shares
 from fidsurv._types import Array
 
@@ -27,6 +28,14 @@ _MAX_TERMS = 1_000_000
 def open_sides(cone: Cone, unit: Array) -> list[int]:
     """Return the sides towards which a contrast can run without lowering the likelihood."""
     return [side for side in (LOWER, UPPER) if cone.rises_along(side * unit)]
+
+
+class Tempering(NamedTuple):
+    """For some paths: the design effects at their fits, the degrees of freedom, and the design effects to report."""
+
+    along_paths: Callable[[Fits], Array]
+    df: Array
+    at_estimate: Array
 
 
 class Profiler:
@@ -50,24 +59,29 @@ class Profiler:
     def _follow_up(self) -> FollowUp:
         return FollowUp(self.likelihood)
 
-    def _fitter(self, units: Array, faces: list[Cone], adjusted: bool = True) -> NuisanceFitter:
-        """Return the fitter of some paths, each with the recession directions of its own nuisance."""
-        fixed = units[:, :, None] * units[:, None, :] + np.array([face.span @ face.span.T for face in faces])
-        recession = np.array([face.interior for face in faces]) @ self.likelihood.coordinates.transform.T
-        return NuisanceFitter(self.likelihood, units, fixed, recession, self._adjustments if adjusted else None)
+    @property
+    def covariance(self) -> Array:
+        """The large-sample covariance of Firth's estimate, in the likelihood's coordinates."""
+        return self.firth[1]
 
-    def _adjustments(self, fits: Fits) -> tuple[Array, Array]:
-        shares = Shares(self._follow_up, fits.z, fits.recession, fits.evaluation)
-        return shares.bias(fits.inverse, fits.tangent), np.ones(len(fits.z))
+    def _tempering(self, units: Array) -> Tempering:
+        """Return no tempering: rows are independent."""
+        return Tempering(lambda fits: np.ones(len(fits.z)), np.full(len(units), np.inf), np.ones(len(units)))
+
+    def best_fit(self, start: Array, n_free: int, face: Cone | None = None) -> Point:
+        """Fit the first `n_free` coordinates. Any recession directions outside `face` are followed to rounding."""
+        fixed = np.diag(np.arange(len(start)) >= n_free) + (0.0 if face is None else face.span @ face.span.T)
+        recession = self.likelihood.coordinates.transform @ (np.zeros(len(start)) if face is None else face.interior)
+        fitter = NuisanceFitter(self.likelihood, np.zeros((1, len(start))), fixed[None], recession[None], None)
+        (point,) = fitter(np.zeros(1, dtype=np.intp), [Request(0.0, start, 0.0)])
+        if point is None:
+            raise _untraceable()
+        return point
 
     @cached_property
     def least_loss(self) -> float:
         """The infimum of -log L."""
-        fitter = self._fitter(np.zeros((1, self.likelihood.dim)), [self.likelihood.cone], adjusted=False)
-        (point,) = fitter(np.zeros(1, dtype=np.intp), [Request(0.0, self.firth[0], 0.0)])
-        if point is None:
-            raise _untraceable()
-        return point.loss
+        return self.best_fit(self.firth[0], self.likelihood.dim, self.likelihood.cone).loss
 
     def laws(self, contrasts: Array) -> list[ProfileLaw]:
         """Return the laws of some contrasts of the likelihood's coefficients, none of which equalities fix."""
@@ -91,11 +105,25 @@ class Profiler:
             if sides:
                 paths[i].open_side, paths[i].least_loss = sides[0], self.least_loss
             faces.append(cone.flat_face(-sides[0] * unit) if sides else cone)
+        traced: list[Traced | None] = [None] * len(units)
         if paths:
-            trace(list(paths.values()), self._fitter(units[list(paths)], faces))
-        for path in paths.values():
-            _check(path)
-        return [Traced(paths[i], shifts[i], factors[i]) if i in paths else None for i in range(len(units))]
+            tempering = self._tempering(units[list(paths)])
+            trace(list(paths.values()), self._fitter(units[list(paths)], faces, tempering))
+            for (i, path), df, effect in zip(paths.items(), tempering.df, tempering.at_estimate, strict=True):
+                _check(path)
+                traced[i] = Traced(path, shifts[i], factors[i], float(df), float(effect))
+        return traced
+
+    def _fitter(self, units: Array, faces: list[Cone], tempering: Tempering) -> NuisanceFitter:
+        """Return the fitter of some paths, each with the recession directions of its own nuisance."""
+
+        def adjustments(fits: Fits) -> tuple[Array, Array]:
+            shares = Shares(self._follow_up, fits.z, fits.recession, fits.evaluation)
+            return shares.bias(fits.inverse, fits.tangent), tempering.along_paths(fits)
+
+        fixed = units[:, :, None] * units[:, None, :] + np.array([face.span @ face.span.T for face in faces])
+        recession = np.array([face.interior for face in faces]) @ self.likelihood.coordinates.transform.T
+        return NuisanceFitter(self.likelihood, units, fixed, recession, adjustments)
 
 
 def _untraceable() -> SolverError:

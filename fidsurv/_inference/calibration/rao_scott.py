@@ -1,0 +1,39 @@
+"""The likelihood-ratio test with clusters or weights, scaled by its design effects (Rao and Scott, 1984)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, special
+
+from fidsurv._inference.confidence import Figure, never_zero
+from fidsurv._inference.profile.design_effect import ClusteredProfiler
+from fidsurv._types import Array
+
+# A smaller share of the largest curvature is rounding, or belongs to a coefficient that has run off.
+_FLAT = 1e-10
+
+
+def _efficient(information: Array, directions: Array, n_free: int) -> Array:
+    """Let the first `n_free` coordinates follow some directions in the others, as their best fit does."""
+    nuisance = linalg.pinvh(information[:n_free, :n_free], _FLAT) if n_free else np.empty((0, 0))
+    return np.column_stack([-directions @ information[n_free:, :n_free] @ nuisance, directions])
+
+
+def rao_scott_test(profiler: ClusteredProfiler, target: Array) -> tuple[float, Figure]:
+    """Test that the last coordinates equal `target`. Return the scaled statistic and its p-value.
+
+    The ratio is divided by the mean design effect at the null fit. It is referred to an F law, with Satterthwaite's
+    degrees of freedom for the spread of the design effects, and the clusters' for their error.
+    """
+    z, covariance = profiler.firth
+    n_free = len(z) - len(target)
+    null = profiler.best_fit(np.append(z[:n_free], target), n_free)
+    ratio = 2 * max(null.loss - profiler.least_loss, 0)
+    tested = np.linalg.cholesky(covariance[n_free:, n_free:]).T
+    directions = profiler.principal_directions(_efficient(np.linalg.inv(covariance), tested, n_free))
+    known = profiler.dependence(directions)
+    at_null = _efficient(profiler.likelihood.at(null.z[None]).information[0], directions[:, n_free:], n_free)
+    effects = profiler.design_effects(profiler.moments(null.z, at_null), known)
+    numerator = effects.sum() ** 2 / (effects**2).sum()
+    denominator = profiler.degrees_of_freedom(known.clusters).mean()
+    return float(ratio / effects.mean()), never_zero(special.fdtrc(numerator, denominator, ratio / effects.sum()))
