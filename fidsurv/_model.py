@@ -38,7 +38,7 @@ from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._results.row_cache import RowCache
 from fidsurv._storage import archive
-from fidsurv._storage.removal import without_rows
+from fidsurv._storage.removal import without_patient_data
 
 
 class PHRegFiducial(PartialLikelihoodModel):
@@ -330,7 +330,7 @@ class FiducialResults(Fitted):
         self._finish_with_rows()
         self._fit = replace(self._fit, law=detached(self._fit.law, draw=True))
         self.__dict__.pop("_problem", None)
-        self.model, self._row_cache = self.model._from_analysis(without_rows(self._analysis)), RowCache()
+        self.model, self._row_cache = self.model._from_analysis(without_patient_data(self._analysis)), RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
         """Save to a path, atomically, or to an open binary file; `fidsurv.load` reads it.
@@ -343,7 +343,7 @@ class FiducialResults(Fitted):
         """
         if remove_data:
             self._finish_with_rows()
-        analysis = without_rows(self._analysis) if remove_data else self._analysis
+        analysis = without_patient_data(self._analysis) if remove_data else self._analysis
         fit = replace(self._fit, law=detached(self._fit.law, draw=remove_data))
         archive.write(fname, analysis, fit, self._labelled)
 

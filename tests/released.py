@@ -83,7 +83,7 @@ def _members(owner):
         if not name.startswith("_") or name == "__getitem__":
             member = getattr(owner, name)
             unbound = inspect.isfunction(inspect.getattr_static(owner, name)) and inspect.isclass(owner)
-            found[name] = _arguments(member)[unbound:] if inspect.isroutine(member) else None
+            found[name] = _arguments(member)[unbound:] if inspect.isroutine(member) and callable(member) else None
     return found
 
 

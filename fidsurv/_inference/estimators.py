@@ -62,7 +62,7 @@ class PredictiveEstimator:
     point: Array
     covariance: Array
     name = "predictive"
-    description = "The estimates are the coefficients whose predictions best match the fiducial average."
+    description = "The estimates are those whose predicted risks best match the average over the fiducial draws."
     misfit = 0.0
 
     def of(self, law: FiducialLaw, contrast: Array) -> Figure:

@@ -100,12 +100,12 @@ INTERVAL_RULES: dict[str, IntervalRule] = {
     "paper": DrawsRule(),
     "mid": EndsRule(
         "fiducial, mid",
-        "fiducial, from both ends of each feasible range, as a mid-p interval is (interval='mid')",
+        "mid-p fiducial intervals (interval='mid')",
         outer=False,
     ),
     "conservative": EndsRule(
         "fiducial, conservative",
-        "fiducial, from the outer end of each feasible range, as an exact interval is (interval='conservative')",
+        "conservative fiducial intervals, which err on the safe side as exact intervals do (interval='conservative')",
         outer=True,
     ),
     "calibrated": CalibratedRule(),

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from fidsurv._geometry.events import Events
+from fidsurv._geometry.events import CoxEvents, Events
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._inference.distribution import mean_covariance
@@ -41,7 +41,8 @@ def _mean_score(events: Events, z: Array, escape: Array, report: SamplingReport)
 
     Where scoring every draw is too dear, a regression on some of them predicts the rest, without bias.
     """
-    score, n_chains = compiled.scores if report.kernel == "compiled" else scores, report.n_chains
+    score = compiled.scores if report.kernel == "compiled" and isinstance(events, CoxEvents) else scores
+    n_chains = report.n_chains
     step = len(z) // max(_BUDGET // events.cost, _FEWEST_SCORED, 40 * events.dim)
     if step < 2:
         found = score(events, z, escape)

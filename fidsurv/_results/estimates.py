@@ -14,7 +14,7 @@ from fidsurv._inference.confidence import p_value
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
-from fidsurv._results.digits import p_text
+from fidsurv._results.digits import p_statement
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.maximum import MaximumLikelihood
@@ -207,9 +207,8 @@ def _overall_note(results: Fitted) -> list[str]:
     """Return the summary's line on the test of all coefficients. With one, the table has it already."""
     if results._fit.parameters.dim < 2 or not (test := overall_test(results)).df:
         return []
-    p = p_text(test.p.value, test.p.is_bound)
-    p = p.replace("<", "< ") if test.p.is_bound else f"= {p}"
-    return [f"Test of all coefficients: {test.statistic:.2f} on {test.df} df, p {p} ({test.method})."]
+    p = p_statement(test.p.value, test.p.is_bound)
+    return [f"Test of all coefficients: {test.statistic:.2f} on {test.df} df, {p} ({test.method})."]
 
 
 def summary(

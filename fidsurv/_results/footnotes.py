@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.analysis import Analysis
+from fidsurv._results.notes import design_effect_text
 from fidsurv._results.terms import Labels
 from fidsurv._results.wording import Measure
 
@@ -50,7 +51,9 @@ def model_notes(analysis: Analysis, measure: Measure, labels: Labels) -> Iterato
 
 def method_notes(fit: Fit) -> tuple[str, ...]:
     """Say where a fit's estimates, limits and p-values come from."""
-    return f"Limits and p-values: {INTERVAL_RULES[fit.interval].description}.", fit.estimator.description
+    notes = f"Limits and p-values: {INTERVAL_RULES[fit.interval].description}.", fit.estimator.description
+    effects = design_effect_text(fit)
+    return (*notes, f"Design effect (the factor by which the variance is inflated): {effects}.") if effects else notes
 
 
 def joint_test_notes(meaning: str, methods: Iterable[str]) -> list[str]:

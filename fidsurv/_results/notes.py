@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from fidsurv._inference.deferred import has_draws
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._results.cautions import cautions, is_robust
+from fidsurv._results.cautions import cautions
 from fidsurv._results.digits import p_text, widths
 from fidsurv._types import Mask
 
@@ -65,8 +66,8 @@ def _separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
         said = ", and ".join(text.format(", ".join(some)) for some, text in parts if some)
         yield (
             f"Separation: the data put {said}, as when a group has no {scale.events}. The maximum likelihood estimate "
-            "is infinite, so report the interval, which may be open."
-            + " Where there is neither, an end is still finite if few enough draws run off that way."
+            "is infinite, so report the interval. An open limit (0 or inf) means that the data set none on that side."
+            + " A coefficient with neither limit may still show a finite one, if few of its draws are infinite.""
             * (bool(either) and fit.interval != "profile")
         )
     estimates = dict(zip(names, (estimate.value for estimate in fit.estimates), strict=True))
@@ -116,22 +117,22 @@ def _method(analysis: Analysis, fit: Fit) -> Iterator[str]:
         yield "Each tied set counts as one observation. With few such sets, the intervals are conservative."
 
 
-def design_effect_text(analysis: Analysis, fit: Fit) -> str:
+def design_effect_text(fit: Fit) -> str:
     """Return the range of the coefficients' design effects, or nothing for a fit without clusters or weights."""
     effects = coefficient_design_effects(fit)
-    if not is_robust(analysis) or np.isnan(effects).all():
+    if has_draws(fit.law) or np.isnan(effects).all():
         return ""
     return " to ".join(dict.fromkeys(f"{effect:.2f}" for effect in (np.nanmin(effects), np.nanmax(effects))))
 
 
 def design_note(analysis: Analysis, fit: Fit) -> Iterator[str]:
     """Say how clusters and weights were allowed for."""
-    if effects := design_effect_text(analysis, fit):
+    if effects := design_effect_text(fit):
         clusters = [f"{analysis.counts.clusters} clusters"] * bool(analysis.counts.clusters)
         allowed = " and ".join(clusters + ["the weights"] * ("weights" in analysis.spec.given))
         yield (
             f"Limits and p-values allow for {allowed} by a design effect of {effects}, the factor by which the "
-            "variance is inflated. This too is fidsurv's extension of the paper."
+            "variance is inflated. This too is fidsurv's extension."
         )
 
 

@@ -85,7 +85,7 @@ def fit_facts(analysis: Analysis, fit: Fit, yname: str | None) -> dict[str, str]
         facts[f"Num {scale.strata[1]}:"] = str(counts.strata - counts.eventless_strata * bool(spec.names))
     if counts.clusters:
         facts["Num. clusters:"] = str(counts.clusters)
-    if effects := design_effect_text(analysis, fit):
+    if effects := design_effect_text(fit):
         facts["Design effect:"] = effects
     return facts | ({"Effective draws:": f"{np.nanmin(fit.law.diagnostics[:, :2]):.0f}"} if sampled else {})
 

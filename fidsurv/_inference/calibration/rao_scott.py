@@ -29,8 +29,8 @@ def rao_scott_test(profiler: ClusteredProfiler, target: Array) -> tuple[float, F
     n_free = len(z) - len(target)
     null = profiler.best_fit(np.append(z[:n_free], target), n_free)
     ratio = 2 * max(null.loss - profiler.least_loss, 0)
-    tested = np.linalg.cholesky(covariance[n_free:, n_free:]).T
-    directions = profiler.principal_directions(_efficient(np.linalg.inv(covariance), tested, n_free))
+    tested = linalg.cholesky(covariance[n_free:, n_free:])
+    directions = profiler.principal_directions(_efficient(linalg.pinvh(covariance), tested, n_free))
     known = profiler.dependence(directions)
     at_null = _efficient(profiler.likelihood.at(null.z[None]).information[0], directions[:, n_free:], n_free)
     effects = profiler.design_effects(profiler.moments(null.z, at_null), known)

@@ -17,7 +17,7 @@ class CalibratedRule:
     """The values that the simulated likelihood-ratio test does not reject. It does not use the draws."""
 
     title, outer = "calibrated", False
-    description = "from the simulated likelihood-ratio test, and not the paper's (interval='calibrated')"
+    description = "likelihood-ratio intervals, calibrated by simulation and not fiducial (interval='calibrated')"
 
     def source(self, dim: int) -> Source:
         """Return the rows."""

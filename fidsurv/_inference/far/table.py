@@ -44,6 +44,8 @@ NO_TAIL = FarTail(np.empty(0), np.empty((len(RULES), 0)), False)
 def _shape(problem: FiducialProblem, unit: Array, traced: Traced, side: int) -> FarTail:
     """Return the upper tail of ``side * unit``. That of the upper end is the pooled one plus La."""
     tails = traced.tails
+    if len(tails.values) < 2:
+        return NO_TAIL
     values = side * (traced.shift + traced.factor * tails.values[::side])
     pooled = (tails.log_above if side == UPPER else tails.log_below)[::side]
     closed = traced.path.bounds[side == UPPER] == tails.values[::side][-1]

@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from fidsurv._geometry.cones import Cone
 from fidsurv._geometry.coordinates import Coordinates
@@ -187,7 +187,7 @@ class ClusteredProfiler(Profiler):
     @cached_property
     def covariance(self) -> Array:
         """The inverse of the information, stretched along each principal direction by its design effect."""
-        directions = self.principal_directions(np.linalg.cholesky(self.firth[1]).T)
+        directions = self.principal_directions(linalg.cholesky(self.firth[1]))
         effects = self.design_effects(self._moments_at_estimate(directions), self.dependence(directions))
         return (directions.T * effects) @ directions
 

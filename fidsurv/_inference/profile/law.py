@@ -32,7 +32,7 @@ def _hermite(order: int, places: Array, derivative: int = 0) -> Array:
         return np.asarray(np.polynomial.polynomial.polyval(at, np.polynomial.polynomial.polyder(powers, times)))
 
     conditions = np.column_stack([rows(np.array([end]), times) for end in (0.0, 1.0) for times in range(order)])
-    return np.linalg.solve(conditions, rows(places, derivative))
+    return np.linalg.solve(conditions, rows(places, derivative)).astype(float)
 
 
 _QUINTIC, _CUBIC = _hermite(3, _EDGES), _hermite(2, _EDGES)

@@ -22,7 +22,7 @@ class ProfileRule:
 
     title = "fiducial, profile"
     description = (
-        "the profile fiducial law, fidsurv's extension of the paper's law for one coefficient (interval='profile')"
+        "profile fiducial intervals, fidsurv's extension of Cui, Hannig and Edlefsen's method (interval='profile')"
     )
     outer = False
 

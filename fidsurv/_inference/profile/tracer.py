@@ -52,7 +52,7 @@ class Profiler:
         known = risk.offset - np.log(self.likelihood.weight) + risk.x @ coordinates.origin
         start: Array = np.zeros(coordinates.dim)
         if risk.basis is None and np.ptp(known) > 5:
-            start = -np.linalg.lstsq(risk.x @ coordinates.transform, known, rcond=None)[0]
+            start = -np.linalg.lstsq(risk.x @ coordinates.transform, known, rcond=None)[0].astype(float)
         return firth_point(self.likelihood, start)
 
     @cached_property
@@ -70,7 +70,8 @@ class Profiler:
 
     def best_fit(self, start: Array, n_free: int, face: Cone | None = None) -> Point:
         """Fit the first `n_free` coordinates. Any recession directions outside `face` are followed to rounding."""
-        fixed = np.diag(np.arange(len(start)) >= n_free) + (0.0 if face is None else face.span @ face.span.T)
+        fixed: Array = np.diag(1.0 * (np.arange(len(start)) >= n_free))
+        fixed += 0.0 if face is None else face.span @ face.span.T
         recession = self.likelihood.coordinates.transform @ (np.zeros(len(start)) if face is None else face.interior)
         fitter = NuisanceFitter(self.likelihood, np.zeros((1, len(start))), fixed[None], recession[None], None)
         (point,) = fitter(np.zeros(1, dtype=np.intp), [Request(0.0, start, 0.0)])
