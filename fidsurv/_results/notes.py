@@ -67,7 +67,7 @@ def _separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
         yield (
             f"Separation: the data put {said}, as when a group has no {scale.events}. The maximum likelihood estimate "
             "is infinite, so report the interval. An open limit (0 or inf) means that the data set none on that side."
-            + " A coefficient with neither limit may still show a finite one, if few of its draws are infinite.""
+            + " A coefficient with neither limit may still show a finite one, if few of its draws are infinite."
             * (bool(either) and fit.interval != "profile")
         )
     estimates = dict(zip(names, (estimate.value for estimate in fit.estimates), strict=True))
