@@ -1,6 +1,15 @@
 """Settings of the manual's site. Build it with ``python -m sphinx docs build/site``."""
 
+import inspect
+
 import fidsurv
+
+
+def own_members(cls):
+    """Return a class's public members, without those that only pandas or statsmodels defines."""
+    bases = [base for base in cls.__mro__ if base.__module__.startswith("fidsurv")]
+    return sorted({name for base in bases for name in vars(base) if not name.startswith("_")})
+
 
 project = "fidsurv"
 release = fidsurv.__version__
@@ -17,6 +26,8 @@ nb_execution_mode = "off"
 
 # The reference is made from `fidsurv.__all__`, so a new public name appears in it by itself.
 autosummary_ignore_module_all = False
+classes = inspect.getmembers(fidsurv, inspect.isclass)
+autosummary_context = {"own_members": {name: own_members(cls) for name, cls in classes}}
 autodoc_typehints = "none"
 default_role = "py:obj"
 numpydoc_show_class_members = False
