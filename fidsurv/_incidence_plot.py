@@ -127,11 +127,12 @@ def plot_cumulative_incidence(
     for panel, own in zip(axes, by_panel, strict=True):
         lines: list[Line2D] = []
         names = []
-        for style, name in zip(cycle(("-", "--", ":", "-.")), own):
+        for style, name in zip(cycle(drawing.LINE_STYLES), own):
             if lines:
                 panel.set_prop_cycle(color=[line.get_color() for line in lines])
             for line in drawing.bands(panel, curves[name], "incidence", -0.01 * top, top, steps):
-                line.set(linestyle=style)
+                if len(own) > 1:
+                    line.set(linestyle=style)
                 lines.append(line)
             prefix = f"{level_text('cause', name, by_key)}: " if len(own) > 1 else ""
             names += [(prefix + group.name).removesuffix(": All") for group in groups]

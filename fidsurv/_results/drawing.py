@@ -1,7 +1,8 @@
-"""Drawing on matplotlib axes. Users' labels are never read as mathematics, and nothing infinite is left out."""
+"""Drawing on matplotlib axes. Users' labels are never read as mathematics, and infinite values are marked."""
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,24 +17,28 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-# Characters in a line of a label, and the size in points of all but the axes' own text.
-WRAP, SMALL = 38, 9
+# The characters in a line of a label.
+WRAP = 38
+# The size in points of all but the axes' own text.
+SMALL = 9
 GUIDE: dict[str, Any] = {"color": "0.55", "linestyle": "--", "linewidth": 0.8, "zorder": 0}
 # Beyond a ratio of 10,000 the rest of a plot would shrink to nothing, so an axis of ratios stops there.
 MAX_LOG_RATIO = float(np.log(1e4))
 # Okabe and Ito's (2008), which readers with any kind of colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
+LINE_STYLES = ["-", "--", ":", "-."]
+_PANELS_IN_A_ROW = 3
 
 
-def panels(ax: Axes | Sequence[Axes] | None, count: int, height: float, width: float, columns: int = 3) -> list[Axes]:
+def panels(ax: Axes | Sequence[Axes] | None, count: int, height: float, width: float) -> list[Axes]:
     """Return the user's axes, or `count` new ones of some size in inches, in one figure."""
     if ax is not None:
         given = list(np.ravel(np.array(ax, dtype=object)))
         if len(given) != count:
             raise ValueError(f"This plot needs {count} axes, and ax= has {len(given)}. Leave it out for a new figure.")
         return given
-    rows = -(-count // columns)
-    columns = -(-count // rows)
+    rows = math.ceil(count / _PANELS_IN_A_ROW)
+    columns = math.ceil(count / rows)
     size = width * columns, height * rows
     figure = optional_import("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
     made = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
@@ -111,10 +116,12 @@ def bands(
     With `steps`, each value holds until the next time.
     """
     lines = []
-    for curve in curves:
+    for place, curve in enumerate(curves):
         curve = curve.sort_values("time", kind="stable")
         heights = curve[value].clip(2 * bottom - top, 2 * top - bottom)
         (line,) = ax.plot(curve["time"], heights, linewidth=1.8, drawstyle="steps-post" if steps else "default")
+        # Past the last colour, curves are told apart by their style.
+        line.set(linestyle=LINE_STYLES[place // len(COLOURS) % len(LINE_STYLES)])
         lower, upper = (curve[side].clip(bottom, top) for side in ("lower", "upper"))
         shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.14, "linewidth": 0}
         ax.fill_between(curve["time"], lower, upper, step="post" if steps else None, **shade)

@@ -26,7 +26,8 @@ _LATEX = str.maketrans(
     # What pdflatex does not know by itself.
     | {"∞": r"$\infty$", "≤": r"$\le$", "≥": r"$\ge$", "−": "$-$", "≠": r"$\ne$", "≈": r"$\approx$"}
     | {letter: f"$\\{name}$" for letter, name in _GREEK.items()}
-    | {"λ": r"$\lambda$", "ο": "o", "Δ": r"$\Delta$"}
+    | {letter: f"$\\{_GREEK[letter.lower()].capitalize()}$" for letter in "ΓΔΘΞΠΣΥΦΨΩ"}
+    | {"λ": r"$\lambda$", "Λ": r"$\Lambda$", "ο": "o"}
 )
 
 

@@ -38,8 +38,14 @@ class Line(NamedTuple):
 class Section(NamedTuple):
     """A variable, or an interaction of several, with its lines and the data's columns that it reads.
 
-    It `is_conditional` if its contrasts are taken at set values of variables with which it interacts; `held` has
-    those of them that are levels.
+    Attributes
+    ----------
+    compared
+        The factors that its contrasts change.
+    is_conditional
+        Whether its contrasts are taken at set values of other variables, with which it interacts.
+    held
+        Those of the set values that are levels.
     """
 
     variable: str
@@ -139,7 +145,8 @@ class Variables:
         """Return the `values` of some coded rows."""
         values: dict[int, Any] = {}
         for block, place in zip(self.blocks, self.places, strict=True):
-            # In site:arm with a column for every site, the columns of the sites add up to those of the arm.
+            # A block tells of a factor if its others are coded in full: in site:arm with a column for every site,
+            # the columns of the sites add up to those of the arm.
             own = [k for k, coding in enumerate(block.codings) if not _is_identity(coding)] or [0]
             if len(own) > 1:
                 continue
@@ -153,6 +160,7 @@ class Variables:
             if coding is None:
                 values[i] = columns
             elif len(np.unique(coding[seen := np.flatnonzero(self.factors[i].seen or ())], axis=0)) == len(seen):
+                # Each row has the level whose coding is nearest to its columns.
                 values[i] = seen[np.argmax(columns @ coding[seen].T - (coding[seen] ** 2).sum(axis=1) / 2, axis=1)]
         return values
 

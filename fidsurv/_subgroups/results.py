@@ -287,6 +287,13 @@ class SubgroupResults:
             Indexed by `by` and `subgroup`, and first by `term` if there are several. With ``cross=False``, the first
             row of each column's subgroups has the p-value of the test of interaction. If the one term shown is part
             of an interaction, a footnote always says where the other variable is held.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> groups = fidsurv.fit_subgroups("time ~ age", fidsurv.datasets.load_dose_trial(), "site", status="event")
+        >>> groups.table()["events/rows"].tolist()
+        ['8/36', '11/43', '5/41']
         """
         listing = self._listing(term, alpha, digits, labels)
         keys = [listing.terms, listing.by, [row.label for row in listing.rows]]

@@ -144,6 +144,12 @@ def test_a_short_stratum_does_not_cut_a_standardized_curve_in_silence():
     plt.close("all")
 
 
+def test_no_two_of_many_curves_look_alike():
+    lines = fit("time ~ 1", cohort().assign(g=np.arange(60) % 10), strata="g").plot_survival(times=1).lines
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 10
+    plt.close("all")
+
+
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
