@@ -19,10 +19,11 @@ from fidsurv._models.link import LinkModel
 from fidsurv._results.contrasts import Contrast, Ratio, error_table, limit_values, tidy_table, without_false_ratios
 from fidsurv._results.notes import precision
 from fidsurv._results.summary import FiducialSummary, build_summary, fit_facts
+from fidsurv._storage.transforms import knots
 from fidsurv._types import Array
 
 # With fewer, the spread between imputations is too rough a guess for any allowance to be trusted.
-_FEWEST_IMPUTATIONS = 5
+_MIN_IMPUTATIONS = 5
 
 
 def _all_draws(contrasts: list[Contrast]) -> Array:
@@ -53,18 +54,18 @@ class PooledResults:
         values, errors, _ = np.array(estimates).T
         deviations = np.nan_to_num(values - values.mean())
         se = np.sqrt(np.mean(spreads**2) + (1 + 1 / len(values)) * np.var(deviations, ddof=1))
-        # Moving a part could carry it across a constraint.
+        # Under constraints the fits' laws are not moved apart, since that could carry one across a constraint.
         return Figure(values.mean(), errors.mean()), float(se), Mixture(parts, deviations * (not self._constrained))
 
     @cached_property
     def _coefficients(self) -> tuple[tuple[Figure, ...], tuple[float, ...], tuple[ConfidenceDistribution, ...]]:
         spreads = np.array([one._estimates()[1] for one in self.results])
-        found = [one._distributions(interval=self.interval) for one in self.results]
+        laws = [one._distributions(interval=self.interval) for one in self.results]
         # A coefficient that stands in for an aliased one in some imputations does not mean the same in all.
         told = np.array([one._fit.parameters.is_estimable(one._fit.identity) for one in self.results])
         columns = []
         for i in range(len(self._names)):
-            estimates, parts = [one._fit.estimates[i] for one in self.results], [row[i] for row in found]
+            estimates, parts = [one._fit.estimates[i] for one in self.results], [row[i] for row in laws]
             mixed = told[:, i].any() and not told[:, i].all()
             columns.append(
                 (Figure(np.nan, np.nan), np.nan, Unknown()) if mixed else self._pooled(estimates, spreads[:, i], parts)
@@ -104,13 +105,15 @@ class PooledResults:
 
     def contrast(self, combination: Any, interval: str | None = None) -> Contrast:
         """Pool one linear combination; the arguments are those of `FiducialResults.contrast`."""
-        found = [one.contrast(combination, interval or self.interval) for one in self.results]
-        spreads = np.array([one.se for one in found])
-        estimate, se, mixture = self._pooled([one._estimate for one in found], spreads, [one._tails for one in found])
+        contrasts = [one.contrast(combination, interval or self.interval) for one in self.results]
+        spreads = np.array([one.se for one in contrasts])
+        estimate, se, mixture = self._pooled(
+            [one._estimate for one in contrasts], spreads, [one._tails for one in contrasts]
+        )
         ratio = Ratio()
-        if isinstance(mapped := found[0]._ratio.distribution, Mapped):
+        if isinstance(mapped := contrasts[0]._ratio.distribution, Mapped):
             ratio = Ratio(float(mapped.forward(np.array(estimate.value))), mapped._replace(quantity=mixture))
-        return Contrast(found[0].name, partial(_all_draws, found), mixture, self._scale, estimate, se, ratio)
+        return Contrast(contrasts[0].name, partial(_all_draws, contrasts), mixture, self._scale, estimate, se, ratio)
 
     def summary(self, alpha: float = 0.05) -> FiducialSummary:
         """Return a statsmodels Summary, with `as_text`, `as_html` and `as_latex`."""
@@ -197,11 +200,11 @@ def _doubts(fits: tuple[FiducialResults, ...]) -> Iterator[str]:
             f"The fits have from {min(sizes)} to {max(sizes)} rows. pool is for imputations of one data set, and is "
             "no meta-analysis of several."
         )
-    knots: dict[str, set[bytes]] = {}
+    knots_of: dict[str, set[tuple[float, ...]]] = {}
     for design in filter(None, (one._analysis.spec.design for one in fits)):
         for factor in design.factors:
-            knots.setdefault(factor.name(), set()).add(factor.expression.knots().tobytes())
-    if moved := [name for name, seen in knots.items() if len(seen) > 1]:
+            knots_of.setdefault(factor.name(), set()).add(tuple(knots(factor.expression.states)))
+    if moved := [name for name, seen in knots_of.items() if len(seen) > 1]:
         yield (
             f"The knots of {listed(moved)} differ between the fits, so its coefficients do not mean the same in all. "
             "Give knots=, lower_bound= and upper_bound= in the formula."
@@ -235,7 +238,7 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
     for doubt in _doubts(fits):
         warn(doubt, DataWarning)
     pooled = PooledResults(fits)
-    if len(fits) < (fewest := _FEWEST_IMPUTATIONS * (4 if pooled._constrained else 1)):
+    if len(fits) < (fewest := _MIN_IMPUTATIONS * (4 if pooled._constrained else 1)):
         warn(
             f"{len(fits)} imputations are too few for the limits to be trusted. Use {fewest} or more.", SamplingWarning
         )

@@ -39,7 +39,9 @@ def _alone(
     frame: ModelFrame, whole: Analysis, columns: Index, arguments: dict[str, Any], scope: Mapping[str, Any]
 ) -> Analysis:
     """Return the model with only some of its covariate columns, and their own constraints and bases in time."""
-    spec, x, select = frame.spec, frame.rows.covariates[:, columns], frame.spec.column_vocabulary().select
+    spec = frame.spec
+    x = frame.rows.covariates[:, columns]
+    select = spec.column_vocabulary().select
     bases = arguments["time_varying"] or {}
     bases = {spec.columns[i]: text for name, text in bases.items() for i in select(name) if i in columns}
     spec = replace(spec, design=None, columns=tuple(spec.columns[i] for i in columns))
@@ -115,11 +117,11 @@ def univariable_table(
             for part in (report.sections[place] for place in places)
         ]
         alike = len(columns) in (0, len(whole.spec.columns))
-        found = (
+        estimates = (
             [adjusted[place] for place in places]
             if alike
             else _unadjusted(_alone(frame, whole, columns, arguments, scope), parts, fit_options, alpha)
         )
-        unadjusted.update(zip(places, found, strict=True))
+        unadjusted.update(zip(places, estimates, strict=True))
     models = {"Unadjusted ": [unadjusted[i] for i in sorted(unadjusted)], "Adjusted ": adjusted}
     return report.table(models, alpha, digits, footnotes)

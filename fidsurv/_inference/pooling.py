@@ -10,17 +10,18 @@ from scipy import optimize, stats
 from fidsurv._inference.confidence import ConfidenceDistribution, Figure
 from fidsurv._types import Array
 
-# Cells of the chi-square's probability. They are fine at the low end, which makes the tails of Rubin's t.
+# Edges of the cells of probability over which the chi-square is averaged. They are narrow at the low end, since small
+# values of the chi-square make the heavy tails of Rubin's t.
 _CELLS = np.array([0, 0.01, 0.04, 0.12, 0.3, 0.6, 1])
-# Of the range searched: far below any Monte Carlo error, and within 1e-6 for exact fits.
+# The tolerance of a limit, as a share of the range searched: far below any Monte Carlo error.
 _PRECISION = 1e-7
 
 
 class Mixture:
     """Equal parts of some distributions, moved apart to allow for how few they are.
 
-    The mixture's spread between m imputations is (m - 1) B / m, where Rubin's is (m + 1) B / m, with B itself known
-    to m - 1 degrees of freedom. So each part's distance from the mean estimate is stretched by
+    The mixture's spread between m imputations is (m - 1) B / m, where Rubin's (1987) is (m + 1) B / m, with B
+    known to m - 1 degrees of freedom. So each part's distance from the mean estimate is stretched by
     sqrt((m + 1) / chi-square), and the result averaged over that chi-square. No variance within a fit is needed.
     """
 
@@ -56,10 +57,10 @@ class Mixture:
         def excess(distance: float) -> float:
             return self.tail(side * distance, side).value - share
 
-        reach = max(outer - inner, _PRECISION * abs(outer), 1e-12)
+        step = max(outer - inner, _PRECISION * abs(outer), 1e-12)
         while excess(outer) > 0:
-            outer, reach = outer + reach, 2 * reach
+            outer, step = outer + step, 2 * step
         while excess(inner) < 0:
-            inner, reach = inner - reach, 2 * reach
-        distance = optimize.brentq(excess, inner, outer, xtol=_PRECISION * reach)
+            inner, step = inner - step, 2 * step
+        distance = optimize.brentq(excess, inner, outer, xtol=_PRECISION * step)
         return Figure(side * distance, float(errors[finite].mean()))

@@ -77,8 +77,9 @@ def _check_counted_events(n_events: int, n_coefficients: int) -> None:
 
 def assemble(frame: ModelFrame, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Analysis:
     """Apply the arguments `link`, `time_varying`, `bounds`, `constraints` and, for the additive model, `basis`."""
-    spec, rows, link = frame.spec, frame.rows, arguments["link"]
+    spec, rows = frame.spec, frame.rows
     data, times = rows.data, rows.data.event_times
+    link = arguments["link"]
     if not (callable(link) or (isinstance(link, str) and link in LINKS)):
         raise ValueError(f"link must be 'exp', 'linear' or a function, not {link!r}.")
     kind = AdditiveModel if "basis" in arguments else LinkModel if callable(link) else LINKS[link]

@@ -16,9 +16,9 @@ from fidsurv._inputs.table import SAS_ZERO, as_series, listed, named
 from fidsurv._types import Array, Index, Mask
 
 # The square of anything smaller, summed over any number of rows, is far from overflow.
-_LARGEST = 1e100
+_MAX_VALUE = 1e100
 # Up to here a double holds every whole number.
-_MOST_COUNTED = 2**53
+_MAX_COUNT = 2**53
 _STATUS_WORDS = [
     ({"1", "1.0"}, {"0", "0.0"}),
     ({"yes", "y"}, {"no", "n"}),
@@ -150,7 +150,7 @@ def as_numbers(column: pd.Series, role: str) -> Array:
             "with pd.to_numeric, or read the file with the right decimal=, thousands= and na_values=."
         )
     values = column.to_numpy(dtype=float, copy=True)
-    if (bad := ~(np.abs(values) < _LARGEST)).any():
+    if (bad := ~(np.abs(values) < _MAX_VALUE)).any():
         fault = "not a number" if np.isnan(values[bad][0]) else "infinite" if np.isinf(values[bad][0]) else "over 1e100"
         raise ValueError(
             f"{subject} must be finite, but is {fault} in {offending(column, bad)}. "
@@ -184,7 +184,7 @@ def as_counts(column: pd.Series) -> Index:
             f"freq_weights {column.name!r} must be a whole number, 0 or more, but is not in {offending(column, bad)}. "
             "It counts identical rows. For sampling or propensity weights, pass weights= to phreg_fiducial."
         )
-    if counts.sum() > _MOST_COUNTED:
+    if counts.sum() > _MAX_COUNT:
         raise ValueError(f"freq_weights {column.name!r} adds up to more than the limit of 2**53. Check that column.")
     return counts.astype(np.intp)
 
@@ -261,9 +261,9 @@ def as_levels(column: pd.Series) -> tuple[Index, list[Any]]:
 
 def level_codes(column: pd.Series, known: dict[Hashable, int]) -> Index:
     """Return each row's code among the fitted levels, or raise an error that names an unseen one."""
-    codes, found = factorize(column)
+    codes, levels = factorize(column)
     known = {plain(level): code for level, code in known.items()}
-    place = np.array([known.get(plain(level), -1) for level in found], dtype=np.intp)[codes]
+    place = np.array([known.get(plain(level), -1) for level in levels], dtype=np.intp)[codes]
     if (place < 0).any():
         raise ValueError(
             f"{column.name} has a level that the fit has not seen, in {offending(column, place < 0)}. "

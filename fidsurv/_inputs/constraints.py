@@ -67,16 +67,16 @@ class Vocabulary:
             try:
                 # Patsy refuses a side that is only a number, so one spare name is added to each.
                 with np.errstate(all="ignore"):
-                    found = parser.linear_constraint(f"({part}) + {mark}{len(spellings)}_")
+                    parsed = parser.linear_constraint(f"({part}) + {mark}{len(spellings)}_")
             except patsy.PatsyError as error:
                 unknown = re.search(r"(?<![\w.])[^\W\d_][^\s+*/]*", part)
                 advice = nearest(unknown[0], self.names) if unknown else "Use numbers, coefficients, +, -, * and /."
                 raise ValueError(
                     f"{shown(part)!r} is not a linear combination of the coefficients. {advice}"
                 ) from error
-            if not (np.isfinite(found.coefs).all() and np.isfinite(found.constants).all()):
+            if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
                 raise ValueError(f"{shown(part)!r} must hold finite numbers. Look for a division by 0.")
-            return found.coefs[0, :-1] @ merge, -float(found.constants[0, 0])
+            return parsed.coefs[0, :-1] @ merge, -float(parsed.constants[0, 0])
 
         for clause in map(_unbracketed, _unbracketed(hidden.replace("≤", "<=").replace("≥", ">=")).split(",")):
             parts = re.split(r"(<=|>=|==|=|<|>)", clause)
@@ -88,14 +88,14 @@ class Vocabulary:
             hypothesis = ", ".join(hypothesis)
         if not isinstance(hypothesis, str):
             try:
-                found = patsy.DesignInfo(self.names).linear_constraint(hypothesis)
+                parsed = patsy.DesignInfo(self.names).linear_constraint(hypothesis)
             except (ValueError, patsy.PatsyError) as error:
                 raise ValueError(
                     f"A contrast needs one number for each of {len(self.names)} coefficients: {error}"
                 ) from error
-            if not (np.isfinite(found.coefs).all() and np.isfinite(found.constants).all()):
+            if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
                 raise ValueError("A contrast must hold finite numbers.")
-            return found.coefs, found.constants[:, 0]
+            return parsed.coefs, parsed.constants[:, 0]
         rows, values = [], []
         for label, sides, signs in self.clauses(hypothesis):
             if set(signs) - {"=", "=="}:

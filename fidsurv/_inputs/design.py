@@ -13,7 +13,6 @@ import pandas as pd
 import patsy
 
 from fidsurv._inputs import columns as clean
-from fidsurv._inputs.columns import as_column
 from fidsurv._inputs.expression import Columns, Expression, is_boxed, unboxed
 from fidsurv._inputs.size import MOST_TERMS, check_size
 from fidsurv._inputs.table import Table, listed
@@ -24,7 +23,7 @@ from fidsurv._types import Array, Index
 def _numbers(value: Any, name: str, index: pd.Index) -> Array:
     parts = np.asarray(value).T if np.ndim(value) == 2 else [value]
     return np.column_stack(
-        [clean.as_numbers(clean.normalised(as_column(part, name, index)), "Covariate") for part in parts]
+        [clean.as_numbers(clean.normalised(clean.as_column(part, name, index)), "Covariate") for part in parts]
     )
 
 
@@ -58,7 +57,7 @@ class Factor:
         """Check the expression's value against what was fitted."""
         if self.levels is None:
             return _numbers(value, self.name(), index)
-        return self.categories(clean.normalised(as_column(unboxed(value), self.name(), index)))
+        return self.categories(clean.normalised(clean.as_column(unboxed(value), self.name(), index)))
 
     def categories(self, column: pd.Series) -> pd.Categorical:
         """Match a clean column to the levels that had rows."""
@@ -163,7 +162,7 @@ def _without_rows(contrast: Any, levels: list[Any], used: list[Any], name: str) 
 
 def _check_coding(name: str, contrast: Any, levels: Any) -> None:
     """Refuse arguments of C() on which patsy would fail with an error of its internals."""
-    if levels is not None and (isinstance(levels, str) or not np.iterable(levels) or len(set(levels)) < len(levels)):
+    if levels is not None and (isinstance(levels, str) or not np.iterable(levels) or len(set(levels)) < len([*levels])):
         raise ValueError(f"In {name}, levels= must be a list that holds each level once, not {levels!r}.")
     if contrast is None or isinstance(contrast, patsy.ContrastMatrix) or hasattr(contrast, "code_without_intercept"):
         return
@@ -178,15 +177,16 @@ def _check_coding(name: str, contrast: Any, levels: Any) -> None:
 
 
 def _learn_levels(expression: Expression, column: pd.Series, value: Any, n_rows: int) -> _Learnt:
-    codes, found = clean.as_levels(column)
+    codes, values_seen = clean.as_levels(column)
     if not is_boxed(value) and column.dtype == object:
-        refuse_numeric_text(column, found, n_rows)
+        refuse_numeric_text(column, values_seen, n_rows)
     contrast, levels = (value.contrast, value.levels) if is_boxed(value) else (None, None)
     _check_coding(expression.text, contrast, levels)
-    present = np.flatnonzero(np.bincount(codes, minlength=len(found)))
+    present = np.flatnonzero(np.bincount(codes, minlength=len(values_seen)))
     if len(present) > MOST_TERMS:
         check_size({expression.text: len(present) - 1}, n_rows, n_rows)
-    levels, seen = found if levels is None else list(levels), {clean.plain(found[i]) for i in present}
+    levels = values_seen if levels is None else list(levels)
+    seen = {clean.plain(values_seen[i]) for i in present}
     used = [level for level in levels if clean.plain(level) in seen]
     remarks = []
     if used and (unused := [level for level in levels if clean.plain(level) not in seen]):
@@ -208,17 +208,20 @@ def _learn_factor(expression: Expression, columns: Columns, index: pd.Index, fre
     if np.ndim(unboxed(value)) == 2:
         numbers = _numbers(value, expression.text, index)
     else:
-        column = value if expression.is_column else clean.normalised(as_column(unboxed(value), expression.text, index))
+        column = (
+            value if expression.is_column else clean.normalised(clean.as_column(unboxed(value), expression.text, index))
+        )
         if is_boxed(value) or not (column.dtype.kind in "ifm" or clean.holds_dates(column)):
             return _learn_levels(expression, column, value, len(index) if frequency is None else int(frequency.sum()))
         numbers = clean.as_numbers(column, "Covariate")[:, None]
     return _Learnt(Factor(expression, numbers.shape[1], None, None), numbers, numbers[:1], [])
 
 
-def _least_columns(factors: list[Factor]) -> int:
+def _min_columns(factors: list[Factor]) -> int:
     """Return a lower bound on the columns that a term needs."""
     reduced = math.prod(f.width or max(len(f.levels or ()) - 1, 1) for f in factors)
-    # The term and those within it span every cell, and patsy takes time in proportion to work out which does what.
+    # With its lower-order terms, an interaction has a column for each cell. Patsy's time grows with the cells, so a
+    # term with very many is refused before patsy sees it.
     cells = math.prod(f.width or max(len(f.levels or ()), 2) for f in factors) - 1
     return cells if cells > MOST_TERMS else reduced
 
@@ -231,18 +234,22 @@ def fit_design(
     n_events: int,
     frequency: Index | None = None,
 ) -> tuple[Design, Array]:
-    """Learn a design from the fitted rows. Without `intercept`, that column is left out after it has set the coding."""
-    counts = len(index) if frequency is None else int(frequency.sum()), n_events, len(index)
+    """Learn a design from the fitted rows, and return it with its matrix.
+
+    Without `intercept`, factors are still coded against a reference level, but the constant column is left out.
+    """
+    n_rows = len(index) if frequency is None else int(frequency.sum())
+    counts = (n_rows, n_events, len(index))
     named = {":".join(part.text for part in term): term for term in terms if term}
-    widths = {part: part.least_width(columns) for part in dict.fromkeys(part for term in terms for part in term)}
+    widths = {part: part.min_width(columns) for part in dict.fromkeys(part for term in terms for part in term)}
     check_size({name: math.prod(map(widths.__getitem__, term)) for name, term in named.items()}, *counts)
     learnt = {part: _learn_factor(part, columns, index, frequency) for part in widths}
-    check_size({name: _least_columns([learnt[p].factor for p in term]) for name, term in named.items()}, *counts)
-    factors = [found.factor for found in learnt.values()]
-    remarks = [remark for found in learnt.values() for remark in found.remarks]
+    check_size({name: _min_columns([learnt[p].factor for p in term]) for name, term in named.items()}, *counts)
+    factors = [one.factor for one in learnt.values()]
+    remarks = [remark for one in learnt.values() for remark in one.remarks]
     patsy_terms = [patsy.Term([learnt[part].factor for part in term]) for term in terms]
     try:
-        sample = {found.factor: found.sample for found in learnt.values()}
+        sample = {one.factor: one.sample for one in learnt.values()}
         info = patsy.design_matrix_builders([patsy_terms], lambda: iter([sample]), patsy.EvalEnvironment([]))[0]
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(
@@ -265,4 +272,4 @@ def fit_design(
     check_size({t.name(): info.term_slices[t].stop - info.term_slices[t].start for t in kept if t.factors}, *counts)
     if factors and not design.columns:
         raise ValueError(" ".join(["The formula has no covariate to estimate; add one after the ~.", *remarks]))
-    return design, design._build({found.factor: found.values for found in learnt.values()}, index)
+    return design, design._build({one.factor: one.values for one in learnt.values()}, index)

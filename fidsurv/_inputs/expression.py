@@ -19,17 +19,17 @@ from fidsurv._inputs.binding import Binder
 from fidsurv._inputs.kinds import ColumnKind
 from fidsurv._inputs.operators import add, hide_names, refuse_misread_operators, refuse_r_functions
 from fidsurv._inputs.table import Table, named
-from fidsurv._types import Array, Index
+from fidsurv._types import Index
 
 Columns = Mapping[str, pd.Series]
 _Program = tuple[patsy.EvalFactor, dict[str, Any]]
 HELPERS = {"_stack": np.column_stack, "_add": add}
-# Nine factors of up to 99 still multiply within 64 bits; larger integers are multiplied as floats.
+# A product of nine integers up to this size fits in 64 bits. Larger ones could overflow, so they become floats.
 _SMALL_INTEGER = 99
 # Loose enough for sums taken in another order, and far below any real dependence on other rows.
 _ROW_TOLERANCE = 1e-9
 # Counts that add up to more are thinned in proportion before knots and centres are learnt, to bound the memory.
-_MOST_REPEATED_ROWS = 1_000_000
+_MAX_REPEATED_ROWS = 1_000_000
 
 
 def caller_scope(eval_env: Any = None) -> Mapping[str, Any]:
@@ -57,7 +57,8 @@ class Expression:
     kinds
         What its columns were in the fitted rows; empty if it only names one.
     obstacle, withheld
-        Why it cannot be applied to new rows: because of what it is, or of the file that it was loaded from.
+        Why it cannot be applied to new rows, if so: it depends on the other rows; or it lacks a variable, or came from
+        a file and is not trusted.
     """
 
     text: str
@@ -101,10 +102,6 @@ class Expression:
         """Whether it only names a column."""
         return self.code == "_column0"
 
-    def knots(self) -> Array:
-        """Return the knots that its splines learnt."""
-        return np.concatenate([[], *(state.get("_all_knots", []) for state in self.states.values())])
-
     def _program(self, learn_from: Columns | None) -> _Program:
         # Without brackets, patsy indents code that starts with ~, and cannot then parse it.
         factor, state = patsy.EvalFactor(f"({self.code})"), dict[str, Any]()
@@ -119,7 +116,7 @@ class Expression:
     def _run(self, columns: Columns, learn: bool = False, program: _Program | None = None) -> tuple[Any, _Program]:
         """Return the value, and patsy's program for it, which a later call may use again."""
         values = {f"_column{i}": columns[name].copy() for i, name in enumerate(self.columns)}
-        # Powers, and products of large integers, wrap around without a word.
+        # Powers and products of integers overflow without a warning.
         powers = any(mark in self.code for mark in ("**", "pow", "square"))
         for name, column in values.items():
             if column.dtype.kind == "i" and (powers or ("*" in self.code and column.abs().max() > _SMALL_INTEGER)):
@@ -141,7 +138,7 @@ class Expression:
                 f"{self.text} cannot be evaluated: {type(cause).__name__}: {str(cause).rstrip('.')}.{advice}"
             ) from cause
 
-    def least_width(self, columns: Columns) -> int:
+    def min_width(self, columns: Columns) -> int:
         """Return a lower bound on the columns that its splines ask for, without building them."""
 
         def width(node: ast.AST) -> int:
@@ -153,8 +150,8 @@ class Expression:
                 return max(math.prod(map(width, node.args)) - 1, 1)
             sizes = ("df", "knots", "degree") if name == "bs" else ("df", "knots")
             given = [*node.args[1 : 1 + len(sizes)], *(word.value for word in node.keywords if word.arg in sizes)]
-            found = [replace(self, code=ast.unparse(part))._run(columns, learn=True)[0] for part in given]
-            return max([1, *(int(size) if isinstance(size, int | np.integer) else np.size(size) for size in found)])
+            values = [replace(self, code=ast.unparse(part))._run(columns, learn=True)[0] for part in given]
+            return max([1, *(int(size) if isinstance(size, int | np.integer) else np.size(size) for size in values)])
 
         return 1 if self.is_column else width(ast.parse(self.code, mode="eval"))
 
@@ -165,7 +162,8 @@ class Expression:
         value, program = self._run(columns, learn=True)
         if np.ndim(unboxed(value)) == 0:
             raise ValueError(f"{self.text} gives a single value. It must give one per row.")
-        by_row, n_rows = self._acts_row_by_row(columns, value, program), len(columns[self.columns[0]])
+        by_row = self._acts_row_by_row(columns, value, program)
+        n_rows = len(columns[self.columns[0]])
         if frequency is not None:
             n_rows = int(frequency.sum())
             if program[1]["transforms"] or not by_row:
@@ -179,11 +177,11 @@ class Expression:
         return replace(self, states=states, kinds=kinds, obstacle=None if by_row else obstacle), value
 
     def _run_repeated(self, columns: Columns, frequency: Index, may_thin: bool) -> tuple[Any, _Program]:
-        n_rows, share = len(frequency), min(1, _MOST_REPEATED_ROWS / frequency.sum())
+        n_rows, share = len(frequency), min(1, _MAX_REPEATED_ROWS / frequency.sum())
         if share < 1 and not may_thin:
             raise ValueError(
                 f"{self.text} depends on the other rows, and freq_weights stands for more than the limit of "
-                f"{_MOST_REPEATED_ROWS:,} that can be written out for it. Add it to the data as a column."
+                f"{_MAX_REPEATED_ROWS:,} that can be written out for it. Add it to the data as a column."
             )
         # Each row comes once before any copy does, so the first values are those of the rows themselves.
         copies = np.repeat(np.arange(n_rows), np.round((frequency - 1) * share).astype(np.intp))

@@ -5,12 +5,14 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+
+# Patsy's public ModelDesc cannot stop an expansion, or expand ".". setup.cfg bounds its version for these names' sake.
 from patsy.desc import Evaluator, IntermediateExpr
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
@@ -47,9 +49,9 @@ class _BoundedEvaluator(Evaluator):
             terms = self.eval(tree.args[0]).terms
             products = sum(math.comb(len(terms), k + 1) for k in range(min(int(tree.args[1].token.extra), len(terms))))
             check_terms(min(products, 2 ** len({part for term in terms for part in term.factors}) - 1))
-        found = super().eval(tree, require_evalexpr)
-        check_terms(len(found.terms))
-        return found
+        expanded = super().eval(tree, require_evalexpr)
+        check_terms(len(expanded.terms))
+        return expanded
 
 
 class Formula:
@@ -66,6 +68,14 @@ class Formula:
         except (patsy.PatsyError, SyntaxError) as error:
             raise self._unreadable(error) from error
         self.left = left[0] if left else None
+
+    @property
+    def has_dot(self) -> bool:
+        """Whether the right side holds a ".", which stands for the other columns."""
+        nodes = [self._right]
+        for node in nodes:
+            nodes += node.args
+        return any(node.type == "PYTHON_EXPR" and node.token.extra == "." for node in nodes)
 
     def _unreadable(self, error: Exception) -> ValueError:
         return ValueError(
@@ -91,10 +101,10 @@ class Formula:
         if named or not 1 <= len(parts) <= 3:
             raise ValueError(f"{text} must be Surv(time, status) or Surv(start, stop, status).")
         roles = ("start", "time", "status") if len(parts) == 3 else ("time", "status")
-        found = {role: shown(ast.unparse(part), self._hidden) for role, part in zip(roles, parts, strict=False)}
-        if twice := [role for role in found if arguments.get(role) is not None]:
+        outcome = {role: shown(ast.unparse(part), self._hidden) for role, part in zip(roles, parts, strict=False)}
+        if twice := [role for role in outcome if arguments.get(role) is not None]:
             raise ValueError(f"The {twice[0]} is given both in {text} and as {twice[0]}=. Give it once.")
-        return arguments | found
+        return arguments | outcome
 
     def with_clusters(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """Take a term cluster(id) out of the right side, and return the arguments with it as `groups`."""
@@ -111,7 +121,7 @@ class Formula:
                 node.type = "ONE"
         return arguments
 
-    def terms(self, others: Callable[[], list[str]] = list) -> tuple[Terms, bool]:
+    def terms(self, others: Sequence[str] = ()) -> tuple[Terms, bool]:
         """Return the expressions of each term, and whether there is an intercept. A dot stands for `others`."""
         parsed: dict[str, Expression] = {}
         bare: dict[str, Expression] = {}
@@ -124,23 +134,23 @@ class Formula:
 
         def factors(text: str) -> list[Expression]:
             if text == ".":
-                if not (names := others()):
+                if not others:
                     raise ValueError("The . stands for the columns that are not otherwise used, and there are none.")
-                return [factor(Expression.naming(name)) for name in names[: MOST_TERMS + 1]]
+                return [factor(Expression.naming(name)) for name in others[: MOST_TERMS + 1]]
             if text not in parsed:
                 parsed[text] = factor(Expression.parse(shown(text, self._hidden), self._table, self._scope))
             return [parsed[text]]
 
         try:
-            found = _BoundedEvaluator(factors).eval(self._right)
+            expanded = _BoundedEvaluator(factors).eval(self._right)
         except patsy.PatsyError as error:
             raise self._unreadable(error) from error
         except RecursionError:
             # Patsy goes one call deeper for each +, so only a sum of hundreds of terms ends here.
             check_terms(math.inf)
-        if (parsed or bare) and not found.terms:
+        if (parsed or bare) and not expanded.terms:
             raise ValueError("The formula removes every covariate. For a model with none, write '~ 1'.")
-        return [list(term.factors) for term in found.terms], not found.intercept_removed
+        return [list(term.factors) for term in expanded.terms], not expanded.intercept_removed
 
 
 def unused_columns(table: Table, sources: Sources, reserved: Iterable[str]) -> list[str]:

@@ -66,8 +66,8 @@ def shown(text: str, hidden: dict[str, str]) -> str:
 
 def refuse_random_effects(formula: str) -> None:
     """Raise on (1 | centre) and (1 + age | centre), which Python would take for a bitwise or."""
-    if found := re.search(r"[~+]\s*(\(\s*[01]\s*(\+[^()]*)?\|[^()]*\))", formula):
-        raise ValueError(f"R's {found[1]} is not supported in a formula. {_FROM_R['frailty']}.")
+    if term := re.search(r"[~+]\s*(\(\s*[01]\s*(\+[^()]*)?\|[^()]*\))", formula):
+        raise ValueError(f"R's {term[1]} is not supported in a formula. {_FROM_R['frailty']}.")
 
 
 def refuse_r_functions(text: str, scope: Mapping[str, Any]) -> None:

@@ -53,8 +53,8 @@ def strata_of(columns: list[pd.Series]) -> tuple[Index, tuple[Hashable, ...]]:
     for code, labels in zip(codes[1:], levels[1:], strict=True):
         key = np.unique(key, return_inverse=True)[1] * len(labels) + code
     _, first, stratum = np.unique(key, return_index=True, return_inverse=True)
-    found = [tuple(labels[code[row]] for code, labels in zip(codes, levels, strict=True)) for row in first]
-    return stratum, tuple(label if len(columns) > 1 else label[0] for label in found)
+    combined = [tuple(labels[code[row]] for code, labels in zip(codes, levels, strict=True)) for row in first]
+    return stratum, tuple(label if len(columns) > 1 else label[0] for label in combined)
 
 
 def read_outcome(values: Values, left_out: str) -> Outcome:

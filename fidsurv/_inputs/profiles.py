@@ -10,9 +10,10 @@ import pandas as pd
 
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs.analysis import Analysis, Specification
-from fidsurv._inputs.design import as_column
+from fidsurv._inputs.columns import as_column
 from fidsurv._inputs.expression import unboxed
-from fidsurv._inputs.reading import matrix_columns, new_columns, strata_of
+from fidsurv._inputs.outcome import strata_of
+from fidsurv._inputs.reading import matrix_columns, new_columns
 from fidsurv._inputs.table import Table, as_series, listed
 from fidsurv._types import Array, Index
 
@@ -105,12 +106,12 @@ class Profiles:
             names = listed(name for part in parts for name in part.columns)
             advice = f"Add the column {names}, or pass" if names else "Pass"
             raise ValueError(f"The model needs the {role} of each new row. {advice} {role}=.")
-        found = []
+        values = []
         for part in parts:
             columns = new_columns(self.table, part.columns)
             value = self.table[part.columns[0]] if part.is_column else part.evaluate(columns)
-            found.append(as_column(unboxed(value), part.text, index))
-        return found
+            values.append(as_column(unboxed(value), part.text, index))
+        return values
 
     def offsets(self, given: Any) -> Array:
         """Return each row's offset."""

@@ -20,8 +20,7 @@ from fidsurv._inputs.design import fit_design
 from fidsurv._inputs.expression import Columns, Expression, unboxed
 from fidsurv._inputs.formula import Formula, Sources, Terms, read_sources, unused_columns
 from fidsurv._inputs.options import choice
-from fidsurv._inputs.outcome import Values, read_outcome
-from fidsurv._inputs.outcome import strata_of as strata_of
+from fidsurv._inputs.outcome import Values, read_outcome, strata_of
 from fidsurv._inputs.selection import Selection, complete_rows, select_rows
 from fidsurv._inputs.size import check_size
 from fidsurv._inputs.table import Table, as_mapping, as_series, listed
@@ -45,7 +44,8 @@ def _evaluate(
     sources: Sources, raw: Columns, columns: Columns, index: pd.Index, frequency: Index | None
 ) -> tuple[Sources, Values]:
     """Return each role's expressions with what they learnt from the rows, and their values."""
-    learnt, values = dict.fromkeys(sources, tuple[Expression, ...]()), Values({role: [] for role in sources})
+    learnt: Sources = dict.fromkeys(sources, ())
+    values: Values = {role: [] for role in sources}
     for role, parts in sources.items():
         for part in parts:
             # Strata and clusters keep their labels as they came, of whatever type.
@@ -140,7 +140,8 @@ def read_formula(formula: str, table: Table, arguments: dict[str, Any], scope: M
     parsed = Formula(formula, table, scope)
     arguments = parsed.with_clusters(parsed.with_outcome(arguments))
     sources = read_sources(arguments, table, scope)
-    terms, _ = parsed.terms(lambda: unused_columns(table, sources, arguments.get("reserved", ())))
+    others = unused_columns(table, sources, arguments.get("reserved", ())) if parsed.has_dot else []
+    terms, _ = parsed.terms(others)
     return _read(table, sources, terms, formula, arguments, scope)
 
 
@@ -175,7 +176,8 @@ def read_arrays(endog: Any, exog: Any, arguments: dict[str, Any]) -> ModelFrame:
     response += " (endog)" * (response in covariates)
     vectors = {role: value for role, value in arguments.items() if isinstance(value, pd.Series)}
     table = Table({response: endog, **covariates, **{f"{role} (argument)": value for role, value in vectors.items()}})
-    arguments, terms = arguments | {"time": response}, [[Expression.naming(name)] for name in covariates]
+    arguments = arguments | {"time": response}
+    terms = [[Expression.naming(name)] for name in covariates]
     return _read(table, read_sources(arguments, table, {}), terms, None, arguments, {})
 
 

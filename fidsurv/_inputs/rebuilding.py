@@ -82,7 +82,10 @@ class Template:
     vectors: dict[str, Any]
 
     def _resampled(self, endog: Any, exog: Any) -> Index | None:
-        """Return the rows that a bootstrap took, if it did. Among rows that look alike, each is as likely."""
+        """Return the positions of the rows that statsmodels' bootstrap resampled, or None if these are other rows.
+
+        It passes only the times and covariates, so among rows that agree in those, one is chosen at random.
+        """
         data, time = self.analysis.rows.data, np.asarray(endog, dtype=float).ravel()
         if np.shape(exog) != data.x.shape or len(time) != len(data.time) or np.array_equal(time, data.time):
             return None
@@ -123,7 +126,8 @@ class Template:
 
     def from_frame(self, data: Any, arguments: dict[str, Any]) -> Analysis:
         """Return the model on the fitted rows of a changed frame, whose covariates are coded as they were."""
-        spec, rows, table = self.analysis.spec, self.analysis.rows, Table(data)
+        spec, rows = self.analysis.spec, self.analysis.rows
+        table = Table(data)
         assert spec.design is not None
         if not table.index.equals(rows.index):
             table = Table(table.take(spec.design.inputs, _positions(table, rows.index)))

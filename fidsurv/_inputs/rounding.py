@@ -10,9 +10,9 @@ from fidsurv._types import Array
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 # A relative gap that a few thousand operations in double precision can leave between equal numbers.
 SAME_NUMBER = 1e-12
-# A larger share of a column's range is a real difference, even where single precision cannot hold it.
-_LARGEST_ROUNDING = 1e-3
-# From about here on a double has no room for a fraction, so being whole says nothing.
+# Two values that differ by more than this share of their column's range are never taken for copies.
+_MAX_ROUNDING = 1e-3
+# Above this a double can hardly hold a fraction, so a whole number there may still be a rounded one.
 _EXACT_WHOLE = 2**50
 
 
@@ -33,7 +33,7 @@ def one_precision(values: Array) -> Array:
     # Far from 0, distinct measurements can share one single-precision value. They are not copies of each other.
     alone = high - low <= SAME_NUMBER * np.abs(low)
     gap = np.abs(low - values[copies])
-    same = alone & (gap > SAME_NUMBER * np.abs(low)) & (gap <= _LARGEST_ROUNDING * np.ptp(values[finite]))
+    same = alone & (gap > SAME_NUMBER * np.abs(low)) & (gap <= _MAX_ROUNDING * np.ptp(values[finite]))
     restored = values.copy()
     restored[copies[same]] = low[same]
     return restored

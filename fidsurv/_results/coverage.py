@@ -86,19 +86,20 @@ def _read_rules(results: Fitted, intervals: str | Sequence[str] | None) -> list[
 
 def _summarise(ends: Array, truth: float) -> dict[str, float]:
     lower, upper = ends[~np.isnan(ends).any(axis=1)].T
-    found, size = {"truth": truth, "n_sims": len(lower)}, len(lower)
+    size = len(lower)
+    figures = {"truth": truth, "n_sims": size}
     if not size:
-        return found
+        return figures
     for name, flags in [
         ("lower_miss", lower > truth),
         ("upper_miss", upper < truth),
         ("power", (lower > 0) | (upper < 0)),
     ]:
-        found |= {name: flags.mean(), f"{name}_se": flags.std() / np.sqrt(size)}
+        figures |= {name: flags.mean(), f"{name}_se": flags.std() / np.sqrt(size)}
     # The order statistics one binomial error to each side of the median give its error.
     shares = np.clip(0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(size), 0, 1)
     short, median, long = np.quantile(upper - lower, shares, method="nearest")
-    return found | {
+    return figures | {
         "length": median,
         "length_se": 0.0 if short == long else (long - short) / 2,
         "open": np.isinf(upper - lower).mean(),
@@ -204,12 +205,13 @@ def check_coverage(
         warn(f"{listed(sampled)} will run the sampler on each of {n_sims:,} data sets, which is slow.", SlowFitWarning)
     limits_of = partial(replicate_limits, replicator, model, names, options, rules, alpha)
     seeds = np.random.SeedSequence(entropy_from(seed)).generate_state(n_sims, np.uint64).tolist()
-    found: list[Array] = []
+    replicates: list[Array] = []
     with Progress(progress, "Coverage", "data set") as bar:
         for ends in _simulations(limits_of, seeds, n_jobs):
-            found.append(ends)
-            bar.step(n_sims - len(found))
-    every, known = np.array(found), np.flatnonzero(results._fit.parameters.estimable)
+            replicates.append(ends)
+            bar.step(n_sims - len(replicates))
+    every = np.array(replicates)
+    known = np.flatnonzero(results._fit.parameters.estimable)
     rows = {(names[j], rule): _summarise(every[:, j, i], true[j]) for j in known for i, rule in enumerate(rules)}
     figures = [name + end for name in ("lower_miss", "upper_miss", "length", "power") for end in ("", "_se")]
     table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=["truth", *figures, "open", "n_sims"])

@@ -87,10 +87,10 @@ def scaled_schoenfeld_residuals(results: Fitted) -> Any:
 
 def weighted_covariate_averages(results: Fitted) -> list[Any]:
     """For each stratum with events, the risk-weighted mean covariates at each event time."""
-    found = _at_estimates(results)
-    strata = [found.stratum == code for code in np.unique(found.stratum)]
+    breslow = _at_estimates(results)
+    strata = [breslow.stratum == code for code in np.unique(breslow.stratum)]
     return [
-        results._wrapped(found.averages[at], pd.Index(found.time[at], name="time"), results._names) for at in strata
+        results._wrapped(breslow.averages[at], pd.Index(breslow.time[at], name="time"), results._names) for at in strata
     ]
 
 

@@ -88,7 +88,8 @@ def _check_design(design: Design) -> None:
 
 
 def _check_rows(rows: PatientRows, analysis: Analysis) -> None:
-    data, spec, size = rows.data, analysis.spec, len(rows.index)
+    data, spec = rows.data, analysis.spec
+    size = len(rows.index)
     vectors = (data.time, data.status, data.offset, data.start, data.stratum, data.frequency, data.cluster, data.weight)
     _require(all(vector is None or vector.shape == (size,) for vector in vectors), "its columns differ in length")
     _require(data.x.shape == (size, len(spec.names)), "its rows do not match its coefficients")
@@ -107,7 +108,8 @@ def _check_rows(rows: PatientRows, analysis: Analysis) -> None:
 
 def check_analysis(analysis: Analysis) -> None:
     """Raise unless the parts of a model agree with each other."""
-    spec, counts, constraints = analysis.spec, analysis.counts, analysis.model.constraints
+    spec, counts = analysis.spec, analysis.counts
+    constraints = analysis.model.constraints
     _require(spec.ties in TIE_RULES, "its rule for ties is unknown")
     _require({*spec.given, *spec.sources} <= set(ROLES) and all(spec.sources.values()), "an argument is unknown")
     _require(all(part.columns for parts in spec.sources.values() for part in parts), "an argument has no columns")
@@ -127,7 +129,7 @@ def check_fit(fit: Fit, width: int) -> None:
     parameters = fit.parameters
     vectors = [parameters.estimable, parameters.constant, parameters.reference, parameters.origin]
     vectors += [finding.contrast for finding in fit.findings]
-    matrices = [parameters.null_space, parameters.transform, parameters.constraints.rows.T]
+    matrices: list[np.ndarray] = [parameters.null_space, parameters.transform, parameters.constraints.rows.T]
     matrices += [fit.separation.T, fit.free_separation.T]
     if isinstance(fit.estimator, FirthEstimator | PredictiveEstimator):
         vectors.append(fit.estimator.point)

@@ -77,10 +77,10 @@ def _is_plain(value: object, max_size: float) -> bool:
     """Tell whether a value is a label or a number, or a container of only so many of them."""
     if isinstance(value, dict | pd.Series):
         return _is_plain(list(value.keys()), max_size) and _is_plain([item for _, item in value.items()], max_size)
-    if isinstance(value, list | tuple | set | frozenset | range | pd.Index) or np.ndim(value):  # type: ignore[arg-type]
-        items = value.to_numpy().ravel() if isinstance(value, pd.DataFrame) else value
-        items = list(items.ravel() if isinstance(items, np.ndarray) else items)  # type: ignore[call-overload]
-        return len(items) <= max_size and all(_is_plain(item, max_size / len(items)) for item in items)
+    if isinstance(value, np.ndarray):
+        return value.size <= max_size and _is_plain(value.ravel().tolist(), max_size)
+    if isinstance(value, list | tuple | set | frozenset | range | pd.Index):
+        return len(value) <= max_size and all(_is_plain(item, max_size / len(value)) for item in value)
     return isinstance(value, (str, pd.Interval, *_SCALARS))
 
 

@@ -6,7 +6,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-# By saved name. If patsy renames an attribute, change it here, and keep the old one in `_SAVED_AS` for format 1.
+# Patsy's private attributes, by the names under which they are saved. Only this file knows them.
+# If patsy renames one, change it here, and keep the old name in `_SAVED_AS`, which format 1 needs.
 _ATTRIBUTES = {
     "center": {"sum": "_sum", "count": "_count"},
     "standardize": {"count": "current_n", "mean": "current_mean", "sum_of_squares": "current_M2"},
@@ -24,12 +25,17 @@ def kind_of(state: Mapping[str, object]) -> str:
 
 def described(states: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
     """List an expression's transforms in order. The user's own are of the kind "other", and keep their attributes."""
-    found = []
+    transforms = []
     for key, state in states.items():
         kind = kind_of(state)
         named = {_SAVED_AS.get(kind, {}).get(attribute, attribute): value for attribute, value in state.items()}
-        found.append({"call": re.sub(r"^_patsy_stobj\d+__|__$", "", key), "kind": kind, "state": named})
-    return found
+        transforms.append({"call": re.sub(r"^_patsy_stobj\d+__|__$", "", key), "kind": kind, "state": named})
+    return transforms
+
+
+def knots(states: dict[str, dict[str, Any]]) -> list[float]:
+    """Return the knots that an expression's splines learnt."""
+    return [float(knot) for transform in described(states) for knot in transform["state"].get("knots", ())]
 
 
 def restored(transforms: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:

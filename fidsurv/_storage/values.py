@@ -53,8 +53,8 @@ class Encoder:
     def _level(self, level: pd.Index) -> dict[str, Any]:
         zone = getattr(level, "tz", None)
         values = np.asarray(level if zone is None else level.tz_convert(None))
-        found = self(values if values.dtype.kind in "biufmM" else [plain(label) for label in values])
-        return {"name": self(plain(level.name)), "values": found, "zone": zone and str(zone)}
+        encoded = self(values if values.dtype.kind in "biufmM" else [plain(label) for label in values])
+        return {"name": self(plain(level.name)), "values": encoded, "zone": zone and str(zone)}
 
     def __call__(self, value: Any, name: str = "") -> Any:
         """Encode a value; `name` is what to call it if it is code."""

@@ -71,11 +71,11 @@ def _split(
         yield group, selection.omitted(codes == code)
 
 
-def _warn_once(found: SubgroupResults) -> None:
+def _warn_once(subgroups: SubgroupResults) -> None:
     troubled: dict[tuple[str, type[FidsurvWarning]], dict[Hashable, str]] = {}
-    if found.failures:
-        troubled["could not be fitted", DataWarning] = found.failures
-    for label, results in found.results.items():
+    if subgroups.failures:
+        troubled["could not be fitted", DataWarning] = subgroups.failures
+    for label, results in subgroups.results.items():
         for message, category in cautions(results._analysis, results._fit):
             troubled.setdefault(("have a note", category), {})[label] = message
     for (fault, category), messages in troubled.items():
@@ -152,6 +152,6 @@ def fit_subgroups(
             tasks[key] = delayed(_fit_one)(model, replace(settings, entropy=entropy))
     for key, (results, reason) in zip(tasks, Parallel(n_jobs=n_jobs)(tasks.values()), strict=True):
         groups[key] = groups[key]._replace(results=results, reason=reason)
-    found = SubgroupResults(whole, groups, cross, settings.entropy)
-    _warn_once(found)
-    return found
+    subgroups = SubgroupResults(whole, groups, cross, settings.entropy)
+    _warn_once(subgroups)
+    return subgroups

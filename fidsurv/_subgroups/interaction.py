@@ -1,4 +1,4 @@
-"""Whether a coefficient is the same in every subgroup."""
+"""Whether a coefficient, or a contrast, is the same in every subgroup."""
 
 from __future__ import annotations
 
@@ -23,13 +23,14 @@ def untested(reason: str) -> JointTest:
     return JointTest(np.nan, 0, Figure(np.nan, np.nan), reason)
 
 
-def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int | Array, entropy: int) -> JointTest:
+def interaction_test(whole: Analysis, groups: Sequence[Index], contrast: Array, entropy: int) -> JointTest:
     """Test by the likelihood ratio, in the model that the subgroups' fits make up.
 
-    Each subgroup keeps its own baseline hazard and its own values of the other coefficients. The coefficient, or
-    a contrast given in its place, must be estimable in each.
+    Each subgroup keeps its own baseline hazard and its own values of the other coefficients. The contrast must
+    be estimable in each.
     """
-    count, width, rows = len(groups), len(whole.spec.names), sum(map(len, groups))
+    count, width = len(groups), len(whole.spec.names)
+    rows = sum(map(len, groups))
     if count < 2:
         return untested("none: fewer than two subgroups have an estimate")
     if not whole.model.concave:
@@ -48,8 +49,7 @@ def interaction_test(whole: Analysis, groups: Sequence[Index], coefficient: int 
     constraints = LinearConstraints(
         linalg.block_diag(*[own.rows] * count), np.tile(own.bounds, count), own.labels * count
     )
-    contrast = np.eye(width)[coefficient] if np.ndim(coefficient) == 0 else coefficient
-    differences = np.kron(np.diff(np.eye(count), axis=0), contrast)
+    differences = np.kron(np.diff(np.eye(count), axis=0), contrast).astype(float)
     try:
         with numerical_work(data, whole.spec.names * count):
             test = likelihood_ratio_test(data, constraints, differences, np.zeros(count - 1), entropy)

@@ -110,19 +110,19 @@ def replicate_limits(
     rng = np.random.default_rng(seed)
     data = replicator.draw(rng)
     options = replace(options, entropy=int(rng.integers(2**63)))
-    found = np.full((len(names), len(intervals), 2), np.nan)
+    table = np.full((len(names), len(intervals), 2), np.nan)
     with warnings.catch_warnings():
         # They speak of a data set that the user never sees.
         warnings.simplefilter("ignore", FidsurvWarning)
         try:
             problem = FiducialProblem(data, model, names, options.standardize)
         except ValueError:
-            return found
+            return table
         with suppress(SolverError), numerical_work(data, names):
             fit = estimated(problem, _cheapest(options, problem, intervals))
             known = fit.parameters.estimable
             for i, name in enumerate(intervals):
                 if INTERVAL_RULES[name].lacks(fit, fit.identity[known]):
                     fit = INTERVAL_RULES[name].prepared(fit, problem, fit.identity[known])
-                found[known, i] = [_limits(fit, problem, name, row, alpha) for row in fit.identity[known]]
-    return found
+                table[known, i] = [_limits(fit, problem, name, row, alpha) for row in fit.identity[known]]
+    return table
