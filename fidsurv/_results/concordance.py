@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from fidsurv._inference import observed
-from fidsurv._inference.breslow import frequencies
 from fidsurv._inputs.rounding import SAME_NUMBER
 from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
@@ -28,9 +25,6 @@ def concordance(results: Fitted) -> float:
     """
     data, model = results._analysis.rows.data, results._analysis.model
     params = results._point()
-    if data.weight is not None:
-        # A pair counts with the product of its weights, as it does with that of its frequencies.
-        data = replace(data, frequency=frequencies(data) * data.weight / data.weight.mean())  # type: ignore[arg-type]
 
     def log_risk(coefficients: Array) -> Array:
         size = (np.abs(data.x) @ np.abs(coefficients)).max()

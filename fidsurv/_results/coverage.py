@@ -184,7 +184,7 @@ def check_coverage(
     names = results._analysis.spec.names
     if not names:
         raise ValueError("This model has no coefficient, so there is no interval to check. Add a covariate.")
-    if data.cluster is not None or data.weight is not None:
+    if data.needs_design_effect:
         raise ValueError(
             "check_coverage simulates independent, unweighted rows, so it cannot check a fit with groups= or weights=. "
             "To check the design alone, fit without them."

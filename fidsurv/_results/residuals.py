@@ -82,7 +82,8 @@ def scaled_schoenfeld_residuals(results: Fitted) -> Any:
     size = np.sqrt(np.maximum(np.diag(information), 1e-300))
     scaled = np.full_like(residuals, np.nan)
     scaled[:, kept] = residuals[:, kept] / size @ np.linalg.pinv(information / np.outer(size, size)) / size
-    return _by_row(results, results._point() + results._analysis.counts.events * scaled)
+    data = results._analysis.rows.data
+    return _by_row(results, results._point() + (data.case_weights @ data.status) * scaled)
 
 
 def weighted_covariate_averages(results: Fitted) -> list[Any]:
@@ -116,21 +117,21 @@ def get_distribution(results: Fitted) -> Any:
     return results.model.get_distribution(results._point())
 
 
-def _standard_errors(results: Fitted, x: Array) -> Array | None:
-    """Return those of many rows' log hazard ratios at once; None where each row would need its own design effect."""
+def _standard_errors(results: Fitted, x: Array) -> Array:
+    """Return those of many rows' log hazard ratios at once."""
     fit = results._fit
-    if not has_draws(fit.law):
-        return None
     if not fit.reads_draws and isinstance(fit.estimator, FirthEstimator):
         errors = np.sqrt(np.abs((x @ fit.estimator.covariance * x).sum(axis=1)))
     else:
         finite = fit.law.draws.finite
         root = triangular_factor((finite - finite.mean(axis=0)) / np.sqrt(len(finite) - 1))
         errors = np.linalg.norm(x @ root.T, axis=1)
-    if fit.reads_draws or results._analysis.kept_rows is None:
+    if not fit.reads_draws and results._analysis.kept_rows is not None:
+        directions = fit.parameters.transform @ results._problem.cone.span
+    elif has_draws(fit.law):
         directions = triangular_factor(fit.law.draws.escape).T / np.sqrt(len(fit.law.draws.escape))
     else:
-        directions = fit.parameters.transform @ results._problem.cone.span
+        directions = fit.identity[:, fit.separation.any(axis=0)]
     # A row that moves along a recession direction has no finite spread.
     return np.where(np.linalg.norm(x @ directions, axis=1) > 1e-8 * fit.parameters.scales(x), np.inf, errors)
 
@@ -179,7 +180,6 @@ def predict(
     -------
     Prediction
         With `predicted_values`, and for "lhr" `standard_errors`. They are NaN where the data cannot tell.
-        With clusters or weights there are no standard errors here: `contrast` gives a row's.
     """
     if exog is None and _holds_rows(results, endog, pred_type):
         endog, exog = None, endog
@@ -195,10 +195,8 @@ def predict(
     by_row, by_time = len(values) == len(profiles.x), None if endog is None else np.ravel(endog)
     index = profiles.table.index if by_row else by_time
     linear = x is not None and pred_type.lower() == "lhr" and results._analysis.model.log_linear
-    errors = _standard_errors(results, x) if x is not None and linear else None
-    return Prediction(
-        results._wrapped(values, index, by_time), None if errors is None else results._wrapped(errors + blank, index)
-    )
+    errors = results._wrapped(_standard_errors(results, x) + blank, index) if x is not None and linear else None
+    return Prediction(results._wrapped(values, index, by_time), errors)
 
 
 def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.DataFrame:
@@ -224,7 +222,7 @@ def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.Data
     if results._analysis.spec.varies_with_time:
         raise ValueError("This model's effects already change with time. Use test_constant.")
     spec, data = results._analysis.spec, results._analysis.rows.data
-    if data.cluster is not None or data.weight is not None:
+    if data.needs_design_effect:
         raise ValueError(
             "This test takes the rows as independent and equally weighted, which with groups= or weights= they are "
             "not. Fit the effect with time_varying=, as in {'dose': 'np.log(t)'}, and use test_constant."

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from samples import cohort
+from samples import cohort, fit
 
 from fidsurv import PHRegFiducial
 from fidsurv._inputs.analysis import Counts
@@ -100,3 +100,16 @@ def test_clusters_given_to_a_built_model_follow_its_rows():
         with_clusters(analysis, data["family"].mask(FAMILY == 0), data, {})
     with pytest.raises(ValueError, match="lengths must match"):
         with_clusters(analysis, FAMILY[:7], data, {})
+
+
+def test_whole_weights_order_the_risks_as_counts_do():
+    data = DATA.assign(w=1 + FAMILY % 3)
+    weighted, counted = (fit("time ~ z", data, **{role: "w"}) for role in ("weights", "freq_weights"))
+    assert weighted.concordance == pytest.approx(counted.concordance)
+
+
+def test_checks_that_would_ignore_them_are_refused():
+    results = fit("time ~ z", DATA, groups="family")
+    for check in (results.check_coverage, results.test_proportional_hazards):
+        with pytest.raises(ValueError, match="groups= or weights="):
+            check()

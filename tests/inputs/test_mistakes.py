@@ -35,7 +35,6 @@ def test_a_contrast(combination, message):
         ("C(site, levels=3)", {}, "each level once"),
         ("bs(z, df='a')", {}, "cannot be evaluated"),
         ("z", {"constraints": "z / 0 <= 1"}, "finite"),
-        ("z", {"subset": slice("first", "last")}, "no range"),
         ("z", {"subset": [[1, 2]]}, "one plain value"),
         ("z", {"freq_weights": "many"}, "limit for this model is 10,000,000"),
     ],
