@@ -13,6 +13,7 @@ from fidsurv._exceptions import (
     SolverError,
     TiesWarning,
 )
+from fidsurv._finegray import FineGrayResults, finegray_fiducial
 from fidsurv._functions import additive_fiducial, phreg_fiducial
 from fidsurv._incidence import cumulative_incidence
 from fidsurv._incidence_plot import plot_cumulative_incidence
@@ -35,6 +36,7 @@ __all__ = [
     "FewEventsWarning",
     "FidsurvWarning",
     "FiducialResults",
+    "FineGrayResults",
     "JointTestResults",
     "PHRegFiducial",
     "PaperTable",
@@ -49,6 +51,7 @@ __all__ = [
     "clogit_fiducial",
     "cumulative_incidence",
     "datasets",
+    "finegray_fiducial",
     "fit_subgroups",
     "load",
     "phreg_fiducial",

@@ -17,6 +17,7 @@ from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keyword
 from fidsurv._inputs.reading import read_arrays, read_formula
 from fidsurv._inputs.rebuilding import Template, with_clusters
 from fidsurv._inputs.table import Table
+from fidsurv._models.base import RiskModel
 from fidsurv._results import (
     concordance,
     contrasts,
@@ -353,6 +354,10 @@ class FiducialResults(Fitted):
         return load(fname, **options)
 
 
+# A kind of model that has classes of its own enters them here, for `load`.
+CLASSES: dict[type[RiskModel], tuple[type[PHRegFiducial], type[FiducialResults]]] = {}
+
+
 def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, trust: bool = False) -> FiducialResults:
     """Read results that `save` wrote. Loading runs no code from the file.
 
@@ -373,4 +378,5 @@ def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, tru
     analysis, fit, labelled = archive.read(path, variables or {}, trust)
     if analysis.kept_rows is not None:
         fit = reattached(fit, analysis.rows.data, analysis.model, analysis.spec.names)
-    return FiducialResults(PHRegFiducial._from_analysis(analysis), fit, labelled)
+    model, results = CLASSES.get(type(analysis.model), (PHRegFiducial, FiducialResults))
+    return results(model._from_analysis(analysis), fit, labelled)

@@ -18,7 +18,8 @@ def _scaled_jumps(event: Index, counts: Index, share: Array, surviving: Array) -
     Here s is a row's `share` of the risk total, and `surviving` that of the rows that do not fail. The logarithm of
     the sum is convex in y, and the start lies below the root, so Newton's method rises to it.
     """
-    target = np.maximum(surviving, 1e-300)
+    # Where nobody survives the answer is infinite, and any target will do meanwhile.
+    target = np.where(surviving > 0, np.maximum(surviving, 1e-300), 1)
     y = np.bincount(event, counts) / (target + np.bincount(event, counts * share) / 2)
     for _ in range(_MAX_STEPS):
         terms = counts / (y[event] * special.exprel(share * y[event]))
@@ -61,8 +62,10 @@ class ProductLimit:
         log_total = survivors.copy()
         np.logaddexp.at(log_total, stratum.event, failing + np.log(counts))
         self.total = Risk(np.zeros((1, size)), log_total[None])
-        share = np.exp(failing - log_total[stratum.event])
-        self.jumps = _scaled_jumps(stratum.event, counts, share, np.exp(survivors - log_total))
+        # At an estimate on the edge of a linear model, a whole risk set can have no risk.
+        divisor = np.where(np.isfinite(log_total), log_total, 0)
+        share = np.exp(failing - divisor[stratum.event])
+        self.jumps = _scaled_jumps(stratum.event, counts, share, np.exp(survivors - divisor))
         # On average half of the other tied rows have left. This serves only where they are few of those at risk.
         left = np.bincount(stratum.event, counts * share) * (1 - 1 / stratum.deaths) / 2
         self.means = stratum.deaths / (1 - left)

@@ -47,7 +47,8 @@ class Stratum:
         self.code = code
         self.model = model
         self.counts = frequencies(data)[rows]
-        self.start = np.maximum(data.start[rows], 0)
+        # A row that starts before 0 is at risk at 0, even where the others are at risk only after their start.
+        self.start = np.maximum(data.start[rows], 0 if data.start_inclusive else -1e-300)
         self.start_inclusive = data.start_inclusive
         self.stop = data.time[rows]
         self.status = data.status[rows]

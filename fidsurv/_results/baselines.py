@@ -63,7 +63,6 @@ def _make_room(results: Fitted) -> None:
 
 def piecewise_baseline(results: Fitted, stratum: int) -> PiecewiseBaseline:
     """Return a stratum's baseline by the paper's Algorithm 2."""
-    require_baseline(results)
     baseline = results._row_cache.baselines.get((stratum, None))
     if not isinstance(baseline, PiecewiseBaseline):
         _make_room(results)

@@ -20,6 +20,7 @@ from fidsurv._inference.confidence import p_value
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES, has_few_events
 from fidsurv._inputs.analysis import Analysis
+from fidsurv._models.finegray import FineGrayModel
 
 # Breslow's rule shrinks a coefficient by about half the tied share, so by 5% or more from here on.
 _HEAVY_TIES = 0.1
@@ -81,7 +82,7 @@ def few_events(analysis: Analysis, events: int, free: int, interval: str) -> Ite
 
 def can_calibrate(analysis: Analysis) -> bool:
     """Tell whether interval="calibrated" applies, so that a message may recommend it."""
-    return analysis.model.concave and not is_robust(analysis)
+    return analysis.model.concave and not (is_robust(analysis) or isinstance(analysis.model, FineGrayModel))
 
 
 def is_robust(analysis: Analysis) -> bool:

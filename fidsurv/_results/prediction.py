@@ -16,7 +16,7 @@ from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.rounding import tie_rounded
 from fidsurv._inputs.table import listed
-from fidsurv._results.baselines import piecewise_baseline
+from fidsurv._results.baselines import piecewise_baseline, require_baseline
 from fidsurv._results.curve_limits import joined, moved_curves, moved_pairs
 from fidsurv._results.curve_tables import Band, Reading, known, long_table, summarise, within_follow_up
 from fidsurv._results.fitted import Fitted
@@ -65,17 +65,22 @@ def tabulate(
 ) -> pd.DataFrame:
     """Return the estimate and limits of one of `_READERS` for each curve, in the order of their positions."""
     labels, parts = {}, {}
+    done: dict[Hashable, Array] = {}
     for position, row in curves:
+        labels[position] = row.label
+        if row.key in done:
+            parts[position] = done[row.key]
+            continue
         grid = row.event_times if times is None else times
         if (grid < row.path.start).any():
             raise ValueError(f"The path of {row.label!r} starts at {row.path.start:g}, after the time {grid.min():g}.")
         read = partial(_read, results, name, row.estimate, moved_curves(results, row.baseline, row.path))
-        labels[position] = row.label
-        parts[position] = np.vstack([grid, summarise(read, grid, alpha, band, np.inf if extrapolate else row.end)[0]])
+        columns = summarise(read, grid, alpha, band, np.inf if extrapolate else row.end)[0]
+        parts[position] = done[row.key] = np.vstack([grid, columns])
     return long_table("row", [labels[i] for i in range(len(parts))], name, [parts[i] for i in range(len(parts))])
 
 
-def _predict(
+def predict_rows(
     results: Fitted,
     name: str,
     newdata: NewRows | None,
@@ -86,6 +91,7 @@ def _predict(
     offset: PerRow | None,
     extrapolate: bool,
 ) -> pd.DataFrame:
+    """Return the table of one of `_READERS` for new rows."""
     profiles, strata = new_rows(results, newdata, strata)
     return tabulate(
         results, name, row_curves(results, profiles, strata, offset, times), times, alpha, band, extrapolate
@@ -142,7 +148,7 @@ def predict_survival(
     [0.8, 0.533]
     """
     check_rule(results)
-    return _predict(
+    return predict_rows(
         results, "survival", newdata, optional_times(results, times), alpha, band, strata, offset, extrapolate
     )
 
@@ -161,7 +167,7 @@ def predict_cumulative_hazard(
     """Return `row, time, cumulative_hazard, lower, upper`: minus the logarithm of what `predict_survival` gives."""
     check_rule(results)
     grid = optional_times(results, times)
-    return _predict(results, "cumulative_hazard", newdata, grid, alpha, band, strata, offset, extrapolate)
+    return predict_rows(results, "cumulative_hazard", newdata, grid, alpha, band, strata, offset, extrapolate)
 
 
 def predict_rmst(
@@ -187,7 +193,7 @@ def predict_rmst(
     """
     check_rule(results)
     grid = given_times(results, horizon)
-    return _predict(results, "rmst", newdata, grid, alpha, "pointwise", strata, offset, extrapolate)
+    return predict_rows(results, "rmst", newdata, grid, alpha, "pointwise", strata, offset, extrapolate)
 
 
 def predict_median(
@@ -200,7 +206,7 @@ def predict_median(
 ) -> pd.DataFrame:
     """Return `row, median, lower, upper`: when survival first is one half or less; `inf` if not within follow-up."""
     check_rule(results)
-    return _predict(results, "median", newdata, _NO_TIME, alpha, "pointwise", strata, offset, False).drop(
+    return predict_rows(results, "median", newdata, _NO_TIME, alpha, "pointwise", strata, offset, False).drop(
         columns="time"
     )
 
@@ -369,6 +375,7 @@ def baseline_draws(
     extrapolate : bool
         As in `predict_survival`.
     """
+    require_baseline(results)
     grid, code = optional_times(results, times), results.model._stratum_code(stratum)
     baseline, path = piecewise_baseline(results, code), Path.constant(results._fit.parameters.reference)
     check_path(results, code, path, "baseline")

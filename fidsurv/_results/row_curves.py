@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fidsurv._exceptions import DataWarning, FewEventsWarning, SlowFitWarning, warn
+from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.curves import Baseline, Curve, Path
 from fidsurv._inputs.profiles import Profiles, read_times
@@ -30,7 +31,7 @@ PerRow: TypeAlias = "Hashable | ArrayLike | pd.DataFrame"
 MAX_TIMES, MAX_LINES = 100_000, 3_000_000
 # Rough costs of a row's draws at one time, and of its contrast under each rule. They decide only whether to warn.
 _TIME_SECONDS = 1e-4
-_ROW_SECONDS = {"paper": 1e-3, "profile": 1e-2}
+_ROW_SECONDS = {"paper": 1e-3, "profile": 2e-2}
 _OTHER_ROW_SECONDS, LONG_SECONDS = 0.2, 60
 # With fewer, a lower limit from the draws was wrong in 7% of data sets.
 _EVENTS_PER_COEFFICIENT = 5
@@ -50,6 +51,12 @@ class RowCurve:
         return self.baseline.estimate(self.path)
 
     @property
+    def key(self) -> Hashable:
+        """What equal rows share, so that their work is done once."""
+        path = self.path
+        return self.baseline.risks.stratum.code, path.start, np.column_stack([path.x, path.offset, path.stop]).tobytes()
+
+    @property
     def end(self) -> float:
         """The end of the path, or of follow-up if that is sooner."""
         return min(float(self.path.stop[-1]), self.baseline.risks.stratum.last_follow_up)
@@ -63,9 +70,9 @@ class RowCurve:
 
 
 def warn_if_too_short(results: Fitted) -> None:
-    """Warn that limits from the draws are too short, if the events are so few."""
+    """Warn if the limits will come from the draws, and the events are too few for that."""
     events, free = results._analysis.counts.events, results._fit.parameters.dim
-    if free > 1 and events < _EVENTS_PER_COEFFICIENT * free:
+    if results._fit.prediction_interval == "paper" and free > 1 and events < _EVENTS_PER_COEFFICIENT * free:
         warn(
             f"With so few events per coefficient ({events} for {free}), limits of predictions from the draws are too "
             "short. Fit fewer covariates, or a Cox model with interval='auto' and at most linear constraints.",
@@ -74,10 +81,9 @@ def warn_if_too_short(results: Fitted) -> None:
 
 
 def check_rule(results: Fitted) -> None:
-    """Refuse a fit that cannot predict, and warn if the limits will come from too few events' draws."""
+    """Refuse a fit that cannot predict, and warn of limits that will be too short."""
     require_baseline(results)
-    if results._fit.prediction_interval == "paper":
-        warn_if_too_short(results)
+    warn_if_too_short(results)
 
 
 def check_path(results: Fitted, stratum: int, path: Path, label: Hashable) -> None:
@@ -107,7 +113,7 @@ def path_curve(results: Fitted, stratum: int, path: Path, label: Hashable) -> Ro
 
 def given_times(results: Fitted, times: Times) -> Array:
     """Return one time or several, in the unit of the fit."""
-    if isinstance(times, Sized) and getattr(times, "ndim", 1) and len(times) > MAX_TIMES:
+    if isinstance(times, Sized) and getattr(times, "shape", None) != () and len(times) > MAX_TIMES:
         raise ValueError(f"{len(times):,} times were given, and the limit is {MAX_TIMES:,}. Use a coarser grid.")
     return read_times(times, results._analysis.spec)
 
@@ -153,9 +159,9 @@ def row_curves(
     else:
         lines = len(codes) * len(times)
     check_lines(lines)
-    seconds = lines * _TIME_SECONDS + len(codes) * _ROW_SECONDS.get(
-        results._fit.prediction_interval, _OTHER_ROW_SECONDS
-    )
+    distinct = len(distinct_rows([codes, offsets, *profiles.x.T])[0])
+    row_seconds = _ROW_SECONDS.get(results._fit.prediction_interval, _OTHER_ROW_SECONDS)
+    seconds = distinct * (row_seconds + lines / len(codes) * _TIME_SECONDS)
     if seconds > LONG_SECONDS:
         warn(
             f"Predictions with limits for {len(codes):,} rows will be long, roughly {seconds / 60:.0f} minutes. "

@@ -71,7 +71,6 @@ def _strata(analysis: Analysis) -> list[tuple[Any, ...]]:
 
 def levels_of(analysis: Analysis, column: str, levels: Any) -> list[Hashable]:
     """Return the values to set a column to: those given, or else its fitted levels with the reference first."""
-    analysis.model.require_follow_up()
     variables, strata = Variables(analysis), _strata(analysis)
     parts = [*(factor.expression for factor in variables.factors), *analysis.spec.sources.get("strata", ())]
     if column not in (known := [name for part in parts for name in part.columns]):

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fidsurv._inference.breslow import frequencies
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.columns import plain
 from fidsurv._inputs.design import Block, Design, Factor, Term
@@ -364,7 +363,7 @@ def comparisons(variables: Variables, labels: Labels) -> dict[int, Comparison]:
 def counted(analysis: Analysis, members: Mask | Index, period: Period | None = None) -> tuple[int, int]:
     """Return the rows and the events among some fitted rows, with their frequencies; in a period, those at risk."""
     data = analysis.rows.data
-    counts, events = frequencies(data), data.status
+    counts, events = analysis.row_counts, data.status
     if period is not None:
         events = events & period.holds(data.time)
         entered = data.start <= period.stop if period.has_stop and data.start_inclusive else data.start < period.stop

@@ -23,6 +23,7 @@ from fidsurv._inputs.effects import TimeEffects
 from fidsurv._inputs.expression import Expression
 from fidsurv._inputs.kinds import ColumnKind
 from fidsurv._models.cox import CoxModel
+from fidsurv._models.finegray import FineGrayModel
 from fidsurv._models.linear import AdditiveModel, LinearRiskModel
 from fidsurv._models.link import LinkModel
 from fidsurv._models.matched import MatchedSetsModel
@@ -66,6 +67,7 @@ _NAMED_NONLINEAR = _NONLINEAR._replace(
 _CONSTRAINED = {"constraints": _LINEAR, "nonlinear": each(_NAMED_NONLINEAR)}
 _MODEL = one_of(
     cox=(CoxModel, _CONSTRAINED),
+    fine_gray=(FineGrayModel, _CONSTRAINED | values("cause own_rows")),
     matched_sets=(MatchedSetsModel, _CONSTRAINED),
     linear=(LinearRiskModel, _CONSTRAINED),
     additive=(AdditiveModel, _CONSTRAINED | values("completion")),
