@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._results.notes import design_effect_text
+from fidsurv._results.cautions import is_robust
 from fidsurv._results.terms import Labels
 from fidsurv._results.wording import Measure
 
@@ -37,10 +40,6 @@ def model_notes(analysis: Analysis, measure: Measure, labels: Labels) -> Iterato
         yield f"Dropped for missing values: {_count(counts.dropped, 'row', 'rows')}."
     if counts.zero_weights:
         yield f"Dropped for a weight of 0: {_count(counts.zero_weights, 'row', 'rows')}."
-    if counts.clusters:
-        yield f"The limits and p-values allow for correlation within {_count(counts.clusters, 'cluster', 'clusters')}."
-    if "weights" in spec.given:
-        yield "The estimates are weighted; the counts are not."
     if "start" in spec.given:
         yield "Rows are (start, stop] intervals, of which a subject may have several."
     if "freq_weights" in spec.given:
@@ -51,9 +50,20 @@ def model_notes(analysis: Analysis, measure: Measure, labels: Labels) -> Iterato
 
 def method_notes(fit: Fit) -> tuple[str, ...]:
     """Say where a fit's estimates, limits and p-values come from."""
-    notes = f"Limits and p-values: {INTERVAL_RULES[fit.interval].description}.", fit.estimator.description
-    effects = design_effect_text(fit)
-    return (*notes, f"Design effect (the factor by which the variance is inflated): {effects}.") if effects else notes
+    return f"Limits and p-values: {INTERVAL_RULES[fit.interval].description}.", fit.estimator.description
+
+
+def design_notes(analysis: Analysis, fits: Iterable[Fit]) -> Iterator[str]:
+    """Give the clusters and weights, if there are any, with the range of the design effect over some fits."""
+    if not is_robust(analysis):
+        return
+    if clusters := analysis.counts.clusters:
+        yield f"The limits and p-values allow for {_count(clusters, 'cluster', 'clusters')}."
+    if "weights" in analysis.spec.given:
+        yield "The estimates are weighted; the counts are not."
+    if effects := [effect for fit in fits for effect in coefficient_design_effects(fit) if np.isfinite(effect)]:
+        span = " to ".join(dict.fromkeys([f"{min(effects):.2f}", f"{max(effects):.2f}"]))
+        yield f"Design effect (the variance over that with independent rows of equal weight): {span}."
 
 
 def joint_test_notes(meaning: str, methods: Iterable[str]) -> list[str]:

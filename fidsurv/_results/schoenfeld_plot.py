@@ -10,16 +10,17 @@ import pandas as pd
 import patsy
 from scipy import stats
 
-from fidsurv._inference.breslow import frequencies
 from fidsurv._inference.confidence import check_level
-from fidsurv._inference.proportional import transformed_times
+from fidsurv._inference.proportional import TRANSFORMS, transformed_times
+from fidsurv._inputs.options import choice
 from fidsurv._results import drawing
+from fidsurv._results.cautions import is_robust
 from fidsurv._results.digits import p_statement
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.labels import coefficient_labels, read_labels, time_label
 from fidsurv._results.residuals import scaled_schoenfeld_residuals, test_proportional_hazards
 from fidsurv._results.terms import Labels, Variables
-from fidsurv._types import Array, Index
+from fidsurv._types import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ _SMOOTH_DF = 4
 _TIMES_PER_DF = 4
 
 
-def _smooth(places: Array, residuals: Array, counts: Index, alpha: float) -> pd.DataFrame | None:
+def _smooth(places: Array, residuals: Array, counts: Array, alpha: float) -> pd.DataFrame | None:
     """Regress residuals on a natural spline by least squares, with pointwise limits; None if the events are too few."""
     df = min(_SMOOTH_DF, len(np.unique(places)) // _TIMES_PER_DF)
     if df < 2:
@@ -39,7 +40,7 @@ def _smooth(places: Array, residuals: Array, counts: Index, alpha: float) -> pd.
     basis, on_grid = np.split(np.asarray(patsy.cr(np.append(places, grid), knots=knots)), [len(places)])
     inverse = np.linalg.inv(basis.T * counts @ basis)
     weights = inverse @ basis.T @ (counts * residuals)
-    spare = counts.sum() - df
+    spare = max(counts.sum() - df, 1)
     variance = counts @ (residuals - basis @ weights) ** 2 / spare
     half = stats.t.isf(alpha / 2, spare) * np.sqrt(variance * (on_grid @ inverse * on_grid).sum(axis=1))
     fitted = on_grid @ weights
@@ -69,7 +70,7 @@ def plot_schoenfeld(
     Their smooth traces the coefficient over time (Grambsch and Therneau, 1994). If the hazards are proportional, it
     stays near the dashed line at the estimate. Each panel gives its term's p-value in `test_proportional_hazards`.
     The band is that of least squares, and with few events is only a guide. A coefficient with an infinite MLE has no
-    smooth, since its residuals say nothing about time.
+    smooth, since its residuals say nothing about time. With clusters or weights there is no band and no test.
 
     Parameters
     ----------
@@ -96,8 +97,10 @@ def plot_schoenfeld(
     3
     """
     check_level("two-sided", alpha)
-    tests = test_proportional_hazards(results, transform)["p"]
     analysis, fit = results._analysis, results._fit
+    scale = choice("transform", transform, TRANSFORMS)
+    # The test and the band take the rows as independent and equally weighted.
+    tests = None if is_robust(analysis) else test_proportional_hazards(results, scale)["p"]
     variables, vocabulary = Variables(analysis), analysis.spec.vocabulary()
     labels = read_labels(labels, variables)
     names = coefficient_labels(variables, labels)
@@ -108,25 +111,28 @@ def plot_schoenfeld(
     data = analysis.rows.data
     residuals = np.asarray(scaled_schoenfeld_residuals(results))
     events = data.status & np.isfinite(residuals[:, shown]).all(axis=1)
-    times, counts = data.time[events], frequencies(data)[events]
-    places = transformed_times(data, times, transform)
+    times, counts = data.time[events], data.case_weights[events].astype(float)
+    places = transformed_times(data, times, scale)
     term_of = {i: name for name, own in vocabulary.terms.items() for i in own}
     panels = drawing.panels(ax, len(shown), *((4.0, 6.5) if len(shown) == 1 else (3.0, 4.0)))
     for panel, i in zip(panels, shown, strict=True):
         values, name = residuals[events, i], results._names[i]
         is_separated = fit.free_separation[:, i].any()
-        smooth = None if is_separated else _smooth(places, values, counts, alpha)
-        panel.scatter(places, values, s=9 * np.sqrt(counts), color="0.35", alpha=0.55, linewidth=0)
-        if smooth is not None:
+        panel.scatter(places, values, s=9 * np.sqrt(counts / counts.mean()), color="0.35", alpha=0.55, linewidth=0)
+        if not is_separated and (smooth := _smooth(places, values, counts, alpha)) is not None:
+            smooth = smooth.assign(lower=np.nan, upper=np.nan) if tests is None else smooth
             drawing.bands(panel, [smooth], "coef", *drawing.span(np.append(values, smooth[["lower", "upper"]])))
         panel.set_xlim(drawing.span(places, 0.03))
         panel.axhline(results._point()[i], **drawing.GUIDE)
-        if transform != "identity":
-            _time_ticks(panel, times, places)
-        test = p_statement(tests[term_of[i]], journal=True)
-        whose = " for the whole term" if len(vocabulary.terms[term_of[i]]) > 1 else ""
-        note = "Not tested: the MLE is infinite" if is_separated else f"Trend{whose}: {test}"
+        if is_separated or tests is None:
+            note = "Not tested: " + ("the MLE is infinite" if is_separated else "the fit has clusters or weights")
+        else:
+            whose = " for the whole term" if len(vocabulary.terms[term_of[i]]) > 1 else ""
+            note = f"Trend{whose}: {p_statement(tests[term_of[i]], journal=True)}"
         drawing.title(panel, names.get(name, name), note)
-        scale = "" if transform == "identity" else f" ({transform.replace('km', 'Kaplan–Meier')} scale)"
-        drawing.label(panel, time_label(analysis, labels) + scale, results._scale.axis)
+        time = time_label(analysis, labels)
+        if scale != "identity":
+            _time_ticks(panel, times, places)
+            time += f" ({scale.replace('km', 'Kaplan–Meier')} scale)"
+        drawing.label(panel, time, results._scale.axis)
     return panels[0]

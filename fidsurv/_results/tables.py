@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fidsurv._exceptions import UnavailableError
 from fidsurv._inference.calibration.joint import JointTest
 from fidsurv._inference.confidence import Figure, check_level, p_value
+from fidsurv._inference.fit import Fit
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.export import PaperTable
 from fidsurv._results.fitted import Fitted
-from fidsurv._results.footnotes import joint_test_notes, method_notes, model_notes, open_interval_notes
+from fidsurv._results.footnotes import design_notes, joint_test_notes, method_notes, model_notes, open_interval_notes
 from fidsurv._results.joint_tests import joint_test
 from fidsurv._results.labels import read_labels
 from fidsurv._results.periods import Period
@@ -53,11 +55,11 @@ class LineEstimate(NamedTuple):
 
 
 class SectionEstimates(NamedTuple):
-    """The estimate of each line of a section, the test that none has an effect, and the footnotes on their method."""
+    """The estimate of each line of a section, the test that none has an effect, and the fit that gave them."""
 
     lines: list[LineEstimate]
     overall: JointTest | None = None
-    methods: tuple[str, ...] = ()
+    fit: Fit | None = None
 
     @property
     def overall_text(self) -> str:
@@ -83,7 +85,8 @@ class Report(NamedTuple):
     sections: list[Section]
     counts: list[list[tuple[int, int] | None]]
     measure: Measure
-    model_notes: list[str]
+    analysis: Analysis
+    labels: Labels
 
     @classmethod
     def of(cls, analysis: Analysis, labels: Labels | None) -> Report:
@@ -107,7 +110,8 @@ class Report(NamedTuple):
             [part._replace(variable=part.variable + suffix) if part.is_interaction else part for part in parts],
             [[count(part, line) for line in part.lines] for part in parts],
             measure,
-            list(model_notes(analysis, measure, labels)),
+            analysis,
+            labels,
         )
 
     def table(
@@ -125,15 +129,19 @@ class Report(NamedTuple):
                 columns[prefix + "p (overall)"] = overall
         labels = [(part.variable, line.level) for part in self.sections for line in part.lines]
         table = PaperTable(columns, pd.MultiIndex.from_tuples(labels, names=["variable", "level"]))
-        if footnotes:
-            table.attrs["footnotes"] = list(self.footnotes(models, "p (overall)"))
+        if notes := list(self.footnotes(models, "p (overall)") if footnotes else self._design_notes(models)):
+            table.attrs["footnotes"] = notes
         return table
+
+    def _design_notes(self, models: Mapping[str, Sequence[SectionEstimates]]) -> Iterator[str]:
+        return design_notes(self.analysis, {one.fit for estimates in models.values() for one in estimates if one.fit})
 
     def footnotes(self, models: Mapping[str, Sequence[SectionEstimates]], overall: str) -> Iterator[str]:
         """Yield the footnotes, in which the p-values of whole variables are called `overall`."""
-        yield from self.model_notes
+        yield from model_notes(self.analysis, self.measure, self.labels)
+        yield from self._design_notes(models)
         for prefix, estimates in models.items():
-            methods = " ".join(dict.fromkeys(note for one in estimates for note in one.methods))
+            methods = " ".join(dict.fromkeys(note for one in estimates if one.fit for note in method_notes(one.fit)))
             yield f"{prefix.strip()}. {methods}" if prefix else methods
         estimated = [one for estimates in models.values() for one in estimates]
         tests = [one.overall.method for one in estimated if one.overall and one.overall_text]
@@ -192,8 +200,12 @@ def estimate_contrasts(results: Fitted, contrasts: Array, alpha: float) -> list[
     ]
 
 
-def _test(results: Fitted, rows: Array) -> JointTest:
-    return joint_test(results, rows, np.zeros(len(rows)))
+def _test(results: Fitted, rows: Array) -> JointTest | None:
+    """Test that some contrasts are all 0, unless `remove_data` has left neither rows nor draws to do it with."""
+    try:
+        return joint_test(results, rows, np.zeros(len(rows)))
+    except UnavailableError:
+        return None
 
 
 def _without_ratio(results: Fitted, line: Line, rows: Array) -> LineEstimate:
@@ -213,9 +225,10 @@ def _without_ratio(results: Fitted, line: Line, rows: Array) -> LineEstimate:
         parameters = results._fit.parameters
         if len(rows) and parameters.is_estimable(rows).all() and not parameters.scales(rows).any():
             return LineEstimate(remark="Change with time is fixed")
-    if not len(rows) or np.isnan((p := _test(results, rows).p).value):
+    test = _test(results, rows) if len(rows) else None
+    if not len(rows) or (test and np.isnan(test.p.value)):
         return LineEstimate(remark=NOT_ESTIMABLE)
-    return LineEstimate(remark=_VARIES if varies else "", p=p)
+    return LineEstimate(remark=_VARIES if varies else "", p=test.p if test else None)
 
 
 def estimate_sections(results: Fitted, parts: Sequence[Section], alpha: float) -> list[SectionEstimates]:
@@ -238,7 +251,7 @@ def estimate_sections(results: Fitted, parts: Sequence[Section], alpha: float) -
         if len(tested) > 1 or any(_varies(analysis, line) for line in part.lines):
             together = np.vstack(tested)
             overall = _test(results, together) if results._fit.parameters.scales(together).any() else None
-        estimates.append(SectionEstimates(own, overall, method_notes(results._fit)))
+        estimates.append(SectionEstimates(own, overall, results._fit))
     return estimates
 
 
@@ -262,7 +275,7 @@ def table(
         A key that matches nothing in the model is an error.
     footnotes : bool
         Add notes on the method, the rows dropped and any level with no events. They are a list in
-        ``attrs["footnotes"]``, which you may change.
+        ``attrs["footnotes"]``, which you may change. Those on clusters and weights are always there.
 
     Returns
     -------

@@ -14,7 +14,7 @@ from fidsurv._inputs.table import listed
 from fidsurv._model import FiducialResults
 from fidsurv._results.cautions import cautions
 from fidsurv._results.export import PaperTable
-from fidsurv._results.footnotes import joint_test_notes, method_notes, model_notes, open_interval_notes
+from fidsurv._results.footnotes import design_notes, joint_test_notes, method_notes, model_notes, open_interval_notes
 from fidsurv._results.forest import ForestRow, forest
 from fidsurv._results.labels import read_labels
 from fidsurv._results.periods import Period, periods_of
@@ -68,7 +68,10 @@ class _Estimand(NamedTuple):
 
 
 class _Listing(NamedTuple):
-    """What the table and the plot show: each row after its `terms` and `by` headings, and what goes with them."""
+    """What the table and the plot show: each row after its `terms` and `by` headings.
+
+    The `conditions` are the footnotes without which the table would be misread.
+    """
 
     terms: list[str]
     by: list[str]
@@ -217,8 +220,7 @@ class SubgroupResults:
         return {name: [level for other, level in pairs if other == name] for name, _ in pairs}
 
     def _method_notes(self) -> Iterator[str]:
-        """Say how the subgroups were fitted, and name them only where they were not all fitted alike."""
-        yield "The model is fitted in each subgroup separately."
+        """Say how the fits were made, and name the subgroups only where they differ."""
         users: dict[str, list[str]] = {}
         for label, results in self.results.items():
             for note in method_notes(results._fit):
@@ -256,6 +258,8 @@ class SubgroupResults:
                 listing.rows.append(ForestRow(level, not group.by, cells, own[i].coefficients))
         if len(estimands) == 1 and (estimands[0].comparison.is_conditional or estimands[0].period):
             listing.conditions.append(f"The estimates and counts are for {listing.terms[0]}.")
+        listing.conditions.extend(design_notes(self._whole, [results._fit for results in self.results.values()]))
+        listing.footnotes.append("The model is fitted in each subgroup separately.")
         listing.footnotes.extend(self._method_notes())
         meaning = f"{_P_INTERACTION} tests that the effect is the same in all of a variable's subgroups"
         listing.footnotes.extend(joint_test_notes(meaning, [test.method for test in tests if test.df]))
@@ -351,7 +355,7 @@ class SubgroupResults:
         columns = list(listing.rows[0].cells)
         place = columns.index(listing.measure.heading(alpha))
         caption = "" if several else listing.terms[0]
-        notes = listing.footnotes if footnotes else []
+        notes = listing.conditions + listing.footnotes if footnotes else []
         return forest(ax, rows, columns[:place], [columns[place], columns[-1]], listing.measure, alpha, caption, notes)
 
     def __repr__(self) -> str:

@@ -34,7 +34,9 @@ def test_one_dict_serves_every_table_and_plot(results, causes):
     assert results.plot_trace("z", labels=NAMES).get_ylabel() == "Score"
     for plot in (results.plot_draws, results.plot_confidence_curve):
         assert plot("arm", labels=NAMES).get_xlabel() == "Log hazard ratio: Arm: Drug vs Placebo"
-    ax = fit("time ~ arm + z + site", DATA, time_varying={"z": "t"}).plot_coefficient_curve(times=[1, 2], labels=NAMES)
+    ax = fit(
+        "time ~ arm + z + site", DATA, time_varying={"z": "t"}, estimate="firth", n_draws=None
+    ).plot_coefficient_curve(times=[1, 2], labels=NAMES)
     assert legend(ax) == ["Score"] and ax.get_xlabel() == "Days"
 
 

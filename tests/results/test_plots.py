@@ -38,7 +38,7 @@ def test_a_forest_plot_draws_its_table_with_an_arrow_for_an_open_end(separated, 
 
 def test_no_text_of_a_figure_is_cut_off_or_written_over():
     data = cohort().assign(site=lambda d: d["site"].replace("A", "A teaching hospital with a remarkably long name"))
-    results = fit("time ~ site * arm + z", data)
+    results = fit("time ~ site * arm", data, estimate="firth", n_draws=None)
     for drawn in (results.plot_forest(footnotes=True), results.plot_survival("site", kaplan_meier=True, at_risk=True)):
         drawn.figure.canvas.draw()
         boxes = [text.get_window_extent() for text in [*drawn.texts, drawn.xaxis.label] if text.get_text()]

@@ -2,6 +2,7 @@
 
 import html
 import io
+import re
 import shutil
 import subprocess
 
@@ -129,25 +130,51 @@ def test_footnotes_give_the_method_the_rows_dropped_and_the_level_with_no_events
     assert "No events" not in str(fit("time ~ arm", DATA).table(footnotes=True))
 
 
+def test_a_table_with_clusters_gives_their_number_and_the_design_effect_unasked():
+    # Each row is there twice, which doubles the variance that independent rows would give.
+    results = fit("time ~ site", pd.concat([DATA, DATA]).reset_index(), groups="index", n_draws=None)
+    note = " ".join(results.table().attrs["footnotes"])
+    effects = np.array(re.findall(r"\d\.\d+", note), dtype=float)
+    assert "80 clusters" in note and len(effects) and (np.abs(effects - 2) < 0.3).all()
+    assert "Not tested: the fit has clusters or weights" in [
+        text.get_text() for text in results.plot_schoenfeld().texts
+    ]
+    results.remove_data()
+    assert list(results.table()) == ["rows", "events", HR, "p"]
+
+
 def test_printed_text_can_go_through_a_windows_pipe():
     data = fidsurv.datasets.load_dose_trial()
     formula = "time ~ C(dose, Treatment('high')) + age"
-    results = fit(formula, data, "event", time_varying={"age": "C(t > 150)"})
+    results = fit(formula, data[::2], "event", time_varying={"age": "C(t > 150)"})
     table, groups = results.table(footnotes=True), fidsurv.fit_subgroups(formula, data, "site", "event", n_draws=40)
     assert "to ∞)" in table[HR].iloc[0] and "to inf)" in str(table)
-    shown = [table, table[HR], table.iloc[0], table.T, table.to_string(), table.to_latex(), groups, groups.table()]
+    shown = [
+        table,
+        table[HR],
+        table.iloc[0],
+        table.T,
+        table.to_string(),
+        table.to_latex(),
+        groups,
+        groups.table(footnotes=True),
+    ]
     for one in [*shown, results, results.lr_test(), results.wald_test_terms(), results.contrast("age")]:
         str(one).encode("cp1252")
 
 
 def test_a_factors_p_value_is_that_of_its_term_and_a_spline_has_no_ratio():
-    results = fit("time ~ site + bs(z, df=3) + arm", DATA[:40], time_varying={"arm": "t"}, interval="paper")
+    results = fit("time ~ site + bs(z, df=3)", DATA[:30], interval="paper")
     table, tests = results.table(), results.wald_test_terms().table["pvalue"]
     assert table["p (overall)"]["site", "A"] == p_cell(Figure(tests["site"]))
     assert table.loc[("z", "spline, 3 df"), [HR, "p"]].tolist() == ["", p_cell(Figure(tests["bs(z, df=3)"]))]
-    trend = results.pvalues["arm:t"]
+
+
+def test_varies_with_time_has_the_p_value_of_the_trend():
+    results = fit("time ~ arm", DATA[:30], time_varying={"arm": "t"})
+    table, trend = results.table(), results.pvalues["arm:t"]
     assert table.loc[("arm", "1"), [HR, "p"]].tolist() == ["Varies with time", p_cell(Figure(trend))]
-    assert table["p (overall)"]["arm", "0"] == p_cell(Figure(tests["arm"]))
+    assert table["p (overall)"]["arm", "0"] == p_cell(Figure(results.lr_test().pvalue))
 
 
 def test_what_the_data_cannot_tell_is_not_given_a_number():
