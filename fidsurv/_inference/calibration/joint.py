@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, pdtr, pdtrc
 
 from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
@@ -16,15 +16,23 @@ from fidsurv._inference.profile.design_effect import ClusteredProfiler
 from fidsurv._spaces.cox import recession_cone
 from fidsurv._types import Array, SurvivalData
 
-# The fewest simulations that can tell 0.05 from 0.01, and the most: an error of 0.0015 at 0.05.
-_FEWEST, _MOST = 200, 20_000
-# Budgets in `Scenario`'s units. Every summary holds the test of all coefficients, so it gets 40 ms.
-# Others get 250 ms, or a second while they cannot tell on which side of 0.05 they fall.
-_SUMMARY_BUDGET, _BUDGET, _CLOSE_CALL_BUDGET = 4e7, 2.5e8, 1e9
+# Simulations come in batches of at least this many. The most give an error of 0.0015 at 0.05.
+_BATCH, _MAX_SIMS = 50, 20_000
+# However dear they are, there are enough to tell 0.05 from 0.01, or half as many if p is clearly large.
+_MIN_SIMS, _CLEARLY_LARGE = 200, 0.25
+# Budgets in `Scenario`'s units. Every summary holds the test of all coefficients, so it gets 40 ms, and others 250 ms.
+# They are multiplied while a test cannot tell on which side of 0.05 it falls, or a small p-value is rough.
+_SUMMARY_BUDGET, _BUDGET, _EXTRA = 4e7, 2.5e8, 4
 # A p-value is precise enough once its error is this share of its distance from 0.05, of itself, and of 1/4.
 _PRECISION, _LEVEL = 0.04, 0.05
-# No number of simulations that we can afford would reach a statistic whose tail is below this.
-_OUT_OF_REACH = 1e-6
+# A p-value with a larger error than this share of itself is rough.
+_ROUGH = 0.2
+# A tail is counted if it holds this many simulations. A thinner one is extrapolated from the last that does.
+_MIN_COUNT = 20
+# A count this unlikely under the extrapolation refutes it.
+_REFUTED = 1e-3
+# Simulations say little about a tail below the first of these. Below the second, only whether the chi-square fails.
+_OUT_OF_REACH, _FAR_OUT = 1e-6, 1e-12
 # Chi-square tests of 5% had a size of up to 7.2% at an `events_per_coefficient` of 10, 6.6% at 12, and 5.6% from 15 on.
 _PLENTY = 20.0
 # Keeps these random numbers apart from those of the sampler, which has the same entropy.
@@ -47,29 +55,53 @@ def settled(holds: bool, df: int = 0) -> JointTest:
     return JointTest(0.0 if holds else np.inf, df, Figure(float(holds)), f"none: the constraints {verb} the hypothesis")
 
 
-def _scaled_tail(roots: Array, statistic: float, df: int) -> Figure:
-    """Return the tail of a chi-square with the simulations' mean, or of the plain one if that is heavier."""
-    mean, error = np.mean(roots**2) / df, np.std(roots**2) / df / np.sqrt(len(roots))
-    tail, low, high = chdtrc(df, statistic / np.maximum(1, mean + np.array([0, -error, error])))
-    return never_zero(tail, (high - low) / 2)
+def _inflation(roots: Array, df: int) -> Figure:
+    """Return the simulated statistics' mean over the chi-square's: Bartlett's (1937) factor."""
+    return Figure(float(np.mean(roots**2)) / df, float(np.std(roots**2)) / df / np.sqrt(len(roots)))
+
+
+def _tail(roots: Array, statistic: float, df: int) -> tuple[Figure, bool]:
+    """Return the p-value, and whether it is extrapolated.
+
+    Where few simulations reach the statistic, the level of the tail comes from the last point that enough of them
+    pass. Its shape is that of a chi-square with their mean, or of the plain one if that is heavier.
+    """
+    counted, n_beyond = mid_p(roots, np.sqrt(statistic)), min(_MIN_COUNT, len(roots) // 5)
+    join = float(np.sort(roots)[-max(n_beyond, 1)])
+    if join**2 >= statistic or not n_beyond:
+        return counted, False
+    level, inflation = mid_p(roots, join), _inflation(roots, df)
+    scales = np.maximum(1, inflation.value + np.array([0, -inflation.error, inflation.error]))
+    tail, low, high = level.value * chdtrc(df, statistic / scales) / chdtrc(df, join**2 / scales)
+    # A law with few values can end before the statistic, or have an atom there. The count then tells more.
+    n_passing = np.count_nonzero(roots**2 >= statistic * (1 - 1e-3))
+    expected = tail * len(roots)
+    if pdtr(n_passing, expected) < _REFUTED or (n_passing > 2 and pdtrc(n_passing - 1, expected) < _REFUTED):
+        return counted, False
+    return never_zero(tail, np.hypot(tail * level.error / level.value, (high - low) / 2)), True
 
 
 def _simulated(model: NestedLikelihood, null: Array, statistic: float, entropy: int, n_sims: int | None) -> JointTest:
-    budgets = (_BUDGET, _CLOSE_CALL_BUDGET) if model.n_free else (_SUMMARY_BUDGET, _SUMMARY_BUDGET)
-    usual, close_call = (n_sims or int(np.clip(budget / model.cost, _FEWEST, _MOST)) for budget in budgets)
-    rng, roots, most = np.random.default_rng([entropy, _STREAM]), np.empty(0), usual
-    while len(roots) < most:
-        batch = min(max(len(roots) // 2, _FEWEST), most - len(roots))
+    budget = (_BUDGET if model.n_free else _SUMMARY_BUDGET) / model.cost
+    rng, roots = np.random.default_rng([entropy, _STREAM]), np.empty(0)
+    wanted = n_sims or _BATCH
+    while len(roots) < wanted:
+        batch = min(max(len(roots) // 2, _BATCH), wanted - len(roots))
         roots = np.append(roots, np.abs(model.simulate(null, *model.scenario.randomness(rng, batch))))
-        p, carried = mid_p(roots, np.sqrt(statistic)), _scaled_tail(roots, statistic, model.df)
-        most = close_call if abs(p.value - _LEVEL) < 3 * p.error else usual
-        precise = p.error <= _PRECISION * min(abs(p.value - _LEVEL), p.value, 0.25)
-        if n_sims is None and (precise or (p.is_bound and carried.value < _OUT_OF_REACH)):
-            break
+        p, extrapolated = _tail(roots, statistic, model.df)
+        if n_sims is not None:
+            continue
+        inflation, plain = _inflation(roots, model.df), chdtrc(model.df, statistic)
+        if plain < _FAR_OUT and inflation.value - 2 * inflation.error < 1 and len(roots) <= _BATCH:
+            return JointTest(statistic, model.df, never_zero(plain), "likelihood ratio, chi-square", len(roots))
+        undecided = abs(p.value - _LEVEL) < 3 * p.error or (p.error > _ROUGH * p.value and p.value > _OUT_OF_REACH)
+        least = _MIN_SIMS // 2 if p.value > _CLEARLY_LARGE else _MIN_SIMS
+        precise = p.error <= _PRECISION * min(abs(p.value - _LEVEL), p.value, 0.25) or p.value < _OUT_OF_REACH
+        wanted = least if precise else int(np.clip(budget * (_EXTRA if undecided else 1), least, _MAX_SIMS))
     method = "likelihood ratio, simulated null" + " with the risk sets held fixed" * model.scenario.held
-    if p.is_bound and carried.value < p.value:
-        p, method = carried, f"{method}, its tail carried on by a scaled chi-square"
-    return JointTest(statistic, model.df, p, method, len(roots))
+    return JointTest(
+        statistic, model.df, p, method + ", extrapolated for so small a p-value" * extrapolated, len(roots)
+    )
 
 
 def likelihood_ratio_test(

@@ -27,7 +27,7 @@ except ImportError:
     HAS_KERNEL = False
 
 # The log likelihood still to be gained when a fit stops: below printed digits for the data, below noise in simulations.
-_DATA_TOLERANCE, _SIMULATION_TOLERANCE = 1e-12, 1e-5
+_DATA_TOLERANCE, _SIMULATION_TOLERANCE = 1e-12, 1e-3
 # Newton steps in a typical fit, with its first evaluation.
 _STEPS = 5
 # Past 20 ms a simulation, the fewest that are of use take over four seconds. Costs are as `Scenario` counts them.

@@ -21,7 +21,7 @@ from fidsurv._geometry.cones import Cone
 from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.risksets import RiskSets, distinct_rows
 from fidsurv._inference.breslow import cluster_scores
-from fidsurv._inference.profile.likelihood import CoxLikelihood, Evaluation
+from fidsurv._inference.profile.likelihood import CoxLikelihood
 from fidsurv._inference.profile.nuisance import Fits
 from fidsurv._inference.profile.shares import FollowUp, RowMoments, Shares, joined_spells
 from fidsurv._inference.profile.tracer import Profiler, Tempering
@@ -124,15 +124,9 @@ class ClusteredProfiler(Profiler):
         pairs = self._squares(values, of_clusters=True) - squares
         return np.where(np.abs(pairs) > _ROUNDING * squares, pairs, 0)
 
-    def _moments_at_estimate(self, directions: Array) -> RowMoments:
-        z = np.tile(self.firth[0], (len(directions), 1))
-        at = self.likelihood.at(z[:1])
-        repeated = Evaluation(*(np.broadcast_to(part, (len(z), *part.shape[1:])) for part in at))
-        return Shares(self._rows, z, None, repeated).moments(directions)
-
     def dependence(self, directions: Array) -> Dependence:
         """Measure the dependence along some directions."""
-        expected, first, second, at_exit = self._moments_at_estimate(directions)
+        expected, first, second, at_exit = self.moments(self.firth[0], directions)
         information, own = second @ self._size, self._observed * at_exit
         surplus = np.maximum(self._squares(own - first) - self._squares(own), 0) / information
         excess, of_expected = self._pairs(self._observed - expected), self._pairs(expected)
@@ -175,7 +169,7 @@ class ClusteredProfiler(Profiler):
 
     def principal_directions(self, directions: Array) -> Array:
         """Rotate directions that the information makes orthonormal, so that no choice of coding can change them."""
-        _, first, _, at_exit = self._moments_at_estimate(directions)
+        _, first, _, at_exit = self.moments(self.firth[0], directions)
         residuals, scores = self._observed * at_exit - first, directions @ self._scores.T
         return np.linalg.eigh(scores @ scores.T + (residuals * self._size) @ residuals.T)[1].T @ directions
 
@@ -188,7 +182,7 @@ class ClusteredProfiler(Profiler):
     def covariance(self) -> Array:
         """The inverse of the information, stretched along each principal direction by its design effect."""
         directions = self.principal_directions(linalg.cholesky(self.firth[1]))
-        effects = self.design_effects(self._moments_at_estimate(directions), self.dependence(directions))
+        effects = self.design_effects(self.moments(self.firth[0], directions), self.dependence(directions))
         return (directions.T * effects) @ directions
 
     def _tempering(self, units: Array) -> Tempering:
@@ -202,5 +196,5 @@ class ClusteredProfiler(Profiler):
 
         # Reported against as many independent events of equal weight.
         per_event = self.likelihood.events.size / self.likelihood.event_weight.sum()
-        at_estimate = per_event * self.design_effects(self._moments_at_estimate(tangents), known)
+        at_estimate = per_event * self.design_effects(self.moments(self.firth[0], tangents), known)
         return Tempering(along_paths, self.degrees_of_freedom(known.clusters), at_estimate)

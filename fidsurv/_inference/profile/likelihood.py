@@ -61,19 +61,23 @@ class CoxLikelihood:
 
     def at(self, z: Array, recession: Array | None = None) -> Evaluation:
         """Evaluate at some points, each in the limit along its own row of `recession`, a direction of coefficients."""
+        if len(z) > 1 and (z == z[0]).all() and (recession is None or (recession == recession[0]).all()):
+            # Paths start from one point.
+            once = self.at(z[:1], None if recession is None else recession[:1])
+            return Evaluation(*(np.broadcast_to(part, (len(z), *part.shape[1:])) for part in once))
         terms, gradients, curvature = self.events.expand(z, recession)
         information = curvature(np.tile(self.event_weight, (len(z), 1)))
         return Evaluation(terms, gradients, terms @ self.event_weight, self.event_weight @ gradients, information)
 
     @cached_property
     def _design(self) -> Array:
-        """The covariates in these coordinates; with effects in time, at the times where a multiplier is extreme."""
+        """The transposed covariates in these coordinates; with effects in time, where a multiplier is extreme."""
         risk, transform = self.risk, self.coordinates.transform
         if risk.basis is None:
-            return (risk.x @ transform)[None]
+            return np.ascontiguousarray((risk.x @ transform).T)[None]
         extremes = np.unique([risk.basis.argmin(axis=0), risk.basis.argmax(axis=0)])
-        return risk.x @ (risk.basis[extremes, :, None] * transform)
+        return (transform.T * risk.basis[extremes, None]) @ risk.x.T
 
     def predictor_range(self, steps: Array) -> Array:
         """Return the largest change that each step makes in the log ratio of two rows' risks."""
-        return np.ptp(steps @ self._design.transpose(0, 2, 1), axis=2).max(axis=0)
+        return np.ptp(steps @ self._design, axis=2).max(axis=0)

@@ -21,8 +21,8 @@ _RIDGE = 1e-14
 # No first step changes a log ratio of two risks by more than this: it could land where the likelihood is flat.
 _FIRST_RADIUS = 4.0
 _MAX_STEPS = 100
-# Numbers in the largest array of a batch; more would leave the processor's cache.
-_BATCH = 150_000
+# Numbers held for a batch. More would leave the cache, and fewer would not repay reading the covariates.
+_BATCH = 600_000
 
 
 class Fits(NamedTuple):
@@ -34,7 +34,12 @@ class Fits(NamedTuple):
     evaluation: Evaluation
     inverse: Array
     tangent: Array
-    curvature: Array
+
+    def take(self, some: Index | slice) -> Fits:
+        """Keep some of the fits."""
+        recession = None if self.recession is None else self.recession[some]
+        evaluation = Evaluation(*(part[some] for part in self.evaluation))
+        return Fits(self.paths[some], self.z[some], recession, evaluation, self.inverse[some], self.tangent[some])
 
 
 # Return B and the design effect at each of some fits.
@@ -66,7 +71,7 @@ class NuisanceFitter:
     def __call__(self, paths: Index, requests: Sequence[Request]) -> list[Point | None]:
         """Return the fit for each request, or None where Newton's method fails."""
         likelihood = self._likelihood
-        size = max(1, _BATCH // (max(len(likelihood.risk.pattern), likelihood.events.size) * likelihood.dim))
+        size = max(1, _BATCH // (likelihood.events.cost + likelihood.events.size * likelihood.dim))
         batches = (slice(begin, begin + size) for begin in range(0, len(paths), size))
         return [point for batch in batches for point in self._fit(paths[batch], requests[batch])]
 
@@ -135,7 +140,7 @@ class NuisanceFitter:
         bias, design_effect = np.zeros(len(z)), np.ones(len(z))
         if self._adjustments is not None:
             recession = self._recession[paths] if self._recession[paths].any() else None
-            bias, design_effect = self._adjustments(Fits(paths, z, recession, at, inverse, tangent, curvature))
+            bias, design_effect = self._adjustments(Fits(paths, z, recession, at, inverse, tangent))
         ranges = self._likelihood.predictor_range(tangent)
         profile = (part.tolist() for part in (terms.sum(axis=1), term_slopes.sum(axis=1), curvature, ranges))
         adjusted = (part.tolist() for part in (log_det, bias + 0 * log_det, design_effect))

@@ -200,22 +200,21 @@ class Shares:
             moments[3, point, some] = u[np.arange(len(some)), exit_place]
         return RowMoments(*moments)
 
-    def bias(self, inverse: Array, tangent: Array) -> Array:
-        """Return B at each point, given K and v there."""
-        if self._rows.opens_stratum.all():
-            return np.zeros(len(tangent))
+    def bias(self, inverse: Array, tangent: Array) -> tuple[Array, Array]:
+        """Return B at each point, given K and v there, and each spell's leverage h."""
         irregular = self._irregular
-        parts = np.zeros(irregular.shape) if irregular.all() else self._bias_by_running_sums(inverse, tangent)
-        for point, some, share, centred, _ in self._term_by_term(irregular | ~np.isfinite(parts)):
+        crossed, leverage = np.zeros((2, *irregular.shape))
+        if not irregular.all():
+            crossed, leverage = self._bias_by_running_sums(inverse, tangent)
+        for point, some, share, centred, _ in self._term_by_term(irregular | ~np.isfinite(crossed + leverage)):
             weighted = share[:, :, None] * centred
             solved = weighted @ inverse[point]
             earlier = np.cumsum(weighted[:, :-1], axis=1)
-            leverage = _dot(solved, centred).sum(axis=1)
-            crossed = _dot(_dot(earlier, solved[:, 1:]), centred[:, 1:] @ tangent[point])
-            parts[point, some] = (1 + leverage) ** 2 * crossed
-        return parts @ self._rows.spells.size
+            leverage[point, some] = _dot(solved, centred).sum(axis=1)
+            crossed[point, some] = _dot(_dot(earlier, solved[:, 1:]), centred[:, 1:] @ tangent[point])
+        return ((1 + leverage) ** 2 * crossed) @ self._rows.spells.size, leverage
 
-    def _bias_by_running_sums(self, inverse: Array, tangent: Array) -> Array:
+    def _bias_by_running_sums(self, inverse: Array, tangent: Array) -> tuple[Array, Array]:
         """Expand each spell's term, with A_il = r_i (x_i Lambda_l - M_l) for the running sums of hazard and mean."""
         rows, hazard, mean, risk = self._rows, self._hazard, self._mean, self._risk
         own_u, mean_u = tangent @ rows.x.T, _dot(mean, tangent[:, None])
@@ -243,4 +242,4 @@ class Shares:
             sums = -rows.over_spells(mean_u[:, :, None] * weights)[:, late]
             sums += u * rows.over_spells(weights)[:, late]
             crossed[:, late] -= _dot(gathered @ inverse, sums[:, :, :1] * x - sums[:, :, 1:])
-        return (1 + leverage) ** 2 * risk * (risk * crossed)
+        return risk * (risk * crossed), leverage

@@ -21,6 +21,11 @@ from fidsurv._types import Array
 
 # A table traced to this depth gives tails down to about 1e-4. Smaller ones are traced when they are asked for.
 _USUAL_DEPTH = 11.0
+# B changes the curvature of log La by about the mean leverage of the rows, weighted by their information on the
+# contrast. Below this, holding B at its first value moves a 95% limit by under a fiftieth of a standard error.
+_STEADY_LEVERAGE = 0.008
+# Numbers in each array behind a batch of B; more would leave the processor's cache.
+_BIAS_BATCH = 100_000
 # Paths traced together hold up to this many numbers for each of their points.
 _MAX_TERMS = 1_000_000
 
@@ -36,6 +41,30 @@ class Tempering(NamedTuple):
     along_paths: Callable[[Fits], Array]
     df: Array
     at_estimate: Array
+
+
+class _Bias:
+    """B along some paths. Where it can hardly change along a path, its first value stands for the rest."""
+
+    def __init__(self, rows: FollowUp, n_paths: int) -> None:
+        self._rows = rows
+        # With one event time in each stratum, as in matched sets, nobody is missing from later information.
+        self._held = np.full(n_paths, 0.0 if rows.opens_stratum.all() else np.nan)
+        self._started = np.zeros(n_paths, dtype=bool)
+
+    def __call__(self, fits: Fits) -> Array:
+        bias = self._held[fits.paths]
+        wanted, size = np.flatnonzero(np.isnan(bias)), max(1, _BIAS_BATCH // self._rows.x.size)
+        for begin in range(0, len(wanted), size):
+            some = fits.take(places := wanted[begin : begin + size])
+            shares = Shares(self._rows, some.z, some.recession, some.evaluation)
+            bias[places], leverage = shares.bias(some.inverse, some.tangent)
+            if not self._started[some.paths].all():
+                information = shares.moments(some.tangent).second * self._rows.spells.size
+                steady = (leverage * information).sum(axis=1) < _STEADY_LEVERAGE * information.sum(axis=1)
+                self._held[some.paths[steady]] = bias[places[steady]]
+                self._started[some.paths] = True
+        return bias
 
 
 class Profiler:
@@ -117,10 +146,10 @@ class Profiler:
 
     def _fitter(self, units: Array, faces: list[Cone], tempering: Tempering) -> NuisanceFitter:
         """Return the fitter of some paths, each with the recession directions of its own nuisance."""
+        bias = _Bias(self._follow_up, len(units))
 
         def adjustments(fits: Fits) -> tuple[Array, Array]:
-            shares = Shares(self._follow_up, fits.z, fits.recession, fits.evaluation)
-            return shares.bias(fits.inverse, fits.tangent), tempering.along_paths(fits)
+            return bias(fits), tempering.along_paths(fits)
 
         fixed = units[:, :, None] * units[:, None, :] + np.array([face.span @ face.span.T for face in faces])
         recession = np.array([face.interior for face in faces]) @ self.likelihood.coordinates.transform.T
