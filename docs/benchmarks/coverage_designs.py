@@ -16,6 +16,8 @@ PUBLISHED = [
 EXPOSED = {"balanced": 0.5, "rare": 0.15, "very rare": 0.03}
 # A factor's levels: their chances, and their effects as multiples of b. Most data sets have a level without events.
 LEVELS, LEVEL_EFFECTS = [0.35, 0.25, 0.2, 0.12, 0.08], [1, 0, -1, 0]
+# Fifteen sites beside an arm and an age, of sizes that fall from 15% of the rows to 2%.
+SITES = 0.86 ** np.arange(15) / (0.86 ** np.arange(15)).sum()
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,25 @@ class Cell:
     @property
     def truth(self):
         """The coefficients."""
+        if self.covariates in ("sites", "small site"):
+            return np.r_[self.effect, 0.5, np.zeros(self.width - 2)]
         return self.effect * (np.array(LEVEL_EFFECTS) if self.covariates == "factor" else np.ones(self.width))
 
     def _covariates(self, rng):
         if self.covariates == "factor":
             return np.eye(len(LEVELS))[rng.choice(len(LEVELS), self.rows, p=LEVELS), 1:]
         shape = (self.rows, self.width)
+        if self.covariates in ("sites", "small site"):
+            sites = np.eye(len(SITES))[rng.choice(len(SITES), self.rows, p=SITES), :0:-1]
+            arm, age = rng.integers(2, size=self.rows), rng.standard_normal(self.rows)
+            first, third = (arm, sites[:, 0]) if self.covariates == "sites" else (sites[:, 0], arm)
+            return np.column_stack([first, age, third, sites[:, 1:]])
+        if self.covariates == "correlated":
+            return (
+                np.sqrt(0.5)
+                * (rng.standard_normal(shape) + rng.standard_normal((self.rows, 1)))
+                * (-1) ** np.arange(self.width)
+            )
         return (
             rng.standard_normal(shape)
             if self.covariates == "normal"
@@ -55,11 +70,15 @@ class Cell:
         x, stratum = self._covariates(rng), np.arange(self.rows) % (4 if self.feature == "strata" else 1)
         entry = rng.uniform(0, 0.5, self.rows) if self.feature == "late entry" else np.zeros(self.rows)
         failure = entry + rng.exponential(size=self.rows) / np.exp(x @ self.truth + 0.5 * stratum)
+        if self.feature == "effect in time":
+            # The hazard is multiplied by t^(b x1 / 2), and that trend is the coefficient measured.
+            power = 1 + self.effect * x[:, 0] / 2
+            failure = (failure * power) ** (1 / power)
         lost = rng.exponential(size=self.rows) / np.exp(x[:, 0]) if self.feature == "censoring" else np.inf
         seen = np.sort(failure[failure <= lost])[: self.events]
         time = np.minimum(np.minimum(failure, lost), seen[-1])
         data = pd.DataFrame({"time": time, "status": 1 * (time == failure), "entry": entry, "stratum": stratum})
-        if self.feature == "ties":
+        if self.feature in ("ties", "Efron"):
             data["time"] = np.ceil(3 * (time / seen[-1]))
         return data.join(pd.DataFrame(x, columns=[f"x{i + 1}" for i in range(self.width)]))[entry < time]
 
@@ -87,6 +106,19 @@ GRID = [
     Cell(50, 30, 3, "normal", 1),
     Cell(100, 50, 5, "balanced", 0.5),
     Cell(80, 60, 3, "normal", 1),
+]
+# Too large to sample a thousand times, so the rules that read draws are left out.
+LARGE = [
+    Cell(60, 30, 3, "balanced", 1, "Efron"),
+    Cell(60, 40, 3, "balanced", 1, "effect in time"),
+    Cell(80, 35, 8, "correlated", 0.7, "censoring"),
+    Cell(60, 50, 12, "normal", 0.5),
+    Cell(150, 30, 12, "rare", 1),
+    Cell(100, 40, 15, "balanced", 0.7),
+    Cell(200, 25, 16, "sites", 1),
+    Cell(200, 25, 16, "small site", 0),
+    Cell(120, 80, 10, "normal", 0.5, "late entry"),
+    Cell(140, 100, 20, "normal", 0.3),
 ]
 
 

@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 
 import coverage_trials as trials
-from coverage_designs import BANDS, GRID, TABLE_ONE
+from coverage_designs import BANDS, GRID, LARGE, TABLE_ONE
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
@@ -19,9 +19,10 @@ BATCH = 100
 
 # Name, trial, design and replicates. The name seeds the data from its first underscore on, so methods share data sets.
 STUDIES = [
-    *((f"calibrated_{cell.name}", trials.calibrated_trial, cell, 1000) for cell in GRID),
+    *((f"profile_{cell.name}", trials.profile_trial, cell, 1000) for cell in GRID + LARGE),
+    *((f"calibrated_{cell.name}", trials.calibrated_trial, cell, 1000) for cell in GRID + LARGE),
     *((f"joint_{cell.name}", trials.joint_trial, cell, 1000) for cell in GRID if cell.width > 1),
-    *((f"firth_{cell.name}", trials.firth_trial, cell, 1000) for cell in GRID),
+    *((f"firth_{cell.name}", trials.firth_trial, cell, 1000) for cell in GRID + LARGE[2:]),
     *((f"fiducial_{cell.name}", trials.fiducial_trial, cell, 1000) for cell in GRID),
     *((f"survival_{design.name}", trials.band_trial, design, 500) for design in BANDS),
     *((f"paper_table_{number}", trials.table_one_trial, model, 500) for number, model in enumerate(TABLE_ONE, 1)),

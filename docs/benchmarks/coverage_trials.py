@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from coverage_designs import table_one_data
+from coverage_designs import LARGE, table_one_data
 from coverage_firth import firth
 from scipy import stats
 
@@ -22,22 +22,42 @@ from fidsurv._types import SurvivalData
 
 # Fewer than a user's fit takes, so that the study ends in an hour.
 N_DRAWS, N_DRAWS_ON_THE_GRID, N_SIMS_AT_A_LIMIT, N_SIMS_IN_A_TEST = 1000, 500, 600, 400
+N_SIMS_ON_LARGE_DESIGNS = 200
 
 
 def row(method, quantity, truth, estimate=np.nan, lower=np.nan, upper=np.nan):
     return dict(method=method, quantity=quantity, truth=truth, estimate=estimate, lower=lower, upper=upper)
 
 
-def set_up(data):
-    """Return what the calibrated methods take, and the model's parameters. This skips the draws."""
-    x, names = data.iloc[:, 4:].to_numpy(), tuple(data.columns[4:])
+def set_up(cell, data):
+    """Return the rows, no constraints, and the problem if anything can be estimated. This skips the formula."""
+    x, basis = data.iloc[:, 4:].to_numpy(), None
     time, status, entry, stratum = (data[name].to_numpy() for name in data.columns[:4])
-    rows = SurvivalData(time, status > 0, x, np.zeros(len(x)), entry, True, stratum, "breslow")
-    free = LinearConstraints(np.empty((0, len(names))), np.empty(0), ())
+    if cell.feature == "effect in time":
+        x, times = np.column_stack([x[:, 0], x]), np.unique(time[status > 0])
+        basis = np.column_stack([np.log(times), np.ones((len(times), cell.width))])
+    ties = "efron" if cell.feature == "Efron" else "breslow"
+    rows = SurvivalData(time, status > 0, x, np.zeros(len(x)), entry, True, stratum, ties, basis)
+    free = LinearConstraints(np.empty((0, x.shape[1])), np.empty(0), ())
     try:
-        return rows, free, FiducialProblem(rows, CoxModel(free, ()), names, True).parameters
+        return rows, free, FiducialProblem(rows, CoxModel(free, ()), tuple(map(str, range(x.shape[1]))), True)
     except ValueError:
         return rows, free, None
+
+
+def measured(cell):
+    return cell.effect / 2 if cell.feature == "effect in time" else cell.effect
+
+
+def profile_trial(cell, rng):
+    """The default limits of the first coefficient, with Firth's estimate."""
+    (_, _, problem), figures = set_up(cell, cell.draw(rng)), []
+    if problem and problem.parameters.is_estimable(np.eye(len(problem.names))[:1])[0]:
+        with np.errstate(all="ignore"):
+            (law,) = problem.profiler.laws(np.eye(problem.kept.sum())[:1])
+            estimate = problem.coordinates.coefficients(problem.profiler.firth[0])[0]
+        figures = [estimate, *(limit.value for limit in limits(law, 0.05))]
+    yield row("profile", "x1", measured(cell), *figures)
 
 
 def joint_hypothesis(cell, parameters):
@@ -48,17 +68,18 @@ def joint_hypothesis(cell, parameters):
 
 
 def calibrated_trial(cell, rng):
-    (rows, free, parameters), ends = set_up(cell.draw(rng)), []
-    if parameters and parameters.estimable[0]:
-        found = calibrate(rows, free, np.eye(cell.width)[0], int(rng.integers(2**63)), N_SIMS_AT_A_LIMIT)
+    (rows, free, problem), ends = set_up(cell, cell.draw(rng)), []
+    if problem and problem.parameters.is_estimable(first := np.eye(len(problem.names))[:1])[0]:
+        n_sims = N_SIMS_ON_LARGE_DESIGNS if cell in LARGE else N_SIMS_AT_A_LIMIT
+        found = calibrate(rows, free, first[0], int(rng.integers(2**63)), n_sims)
         ends = [limit.value for limit in limits(found, 0.05)]
-    yield row("calibrated", "x1", cell.effect, np.nan, *ends)
+    yield row("calibrated", "x1", measured(cell), np.nan, *ends)
 
 
 def joint_trial(cell, rng):
     """Record p-values in the place of the estimate."""
-    (rows, free, parameters), simulated, plain = set_up(cell.draw(rng)), np.nan, np.nan
-    if hypothesis := joint_hypothesis(cell, parameters):
+    (rows, free, problem), simulated, plain = set_up(cell, cell.draw(rng)), np.nan, np.nan
+    if hypothesis := joint_hypothesis(cell, problem and problem.parameters):
         test = likelihood_ratio_test(rows, free, *hypothesis, int(rng.integers(2**63)), N_SIMS_IN_A_TEST)
         simulated, plain = test.p.value, stats.chi2.sf(test.statistic, test.df)
     yield row("simulated", "p", np.nan, simulated)

@@ -217,7 +217,11 @@ def test_c_asks_for_a_factor():
 def test_what_cannot_be_estimated_is_nan_and_the_rest_is_fitted(change, extra, lost):
     with pytest.warns(AliasedWarning) as caught:
         results = quick(CLEAN.assign(**change), FORMULA + extra, interval="mid")
-    assert [one.category for one in caught].count(AliasedWarning) == 1 and lost in str(caught[0].message) and caught[0].filename.endswith("samples.py")
+    assert (
+        [one.category for one in caught].count(AliasedWarning) == 1
+        and lost in str(caught[0].message)
+        and caught[0].filename.endswith("samples.py")
+    )
     assert results.summary_frame().loc[lost].isna().all()
     assert_allclose(results.draws.drop(columns=lost), EXPECTED, atol=1e-6)
 

@@ -26,7 +26,7 @@ _SUMMARY_BUDGET, _BUDGET, _EXTRA = 4e7, 2.5e8, 4
 # A p-value is precise enough once its error is this share of its distance from 0.05, of itself, and of 1/4.
 _PRECISION, _LEVEL = 0.04, 0.05
 # A p-value with a larger error than this share of itself is rough.
-_ROUGH = 0.2
+_ROUGH = 0.25
 # A tail is counted if it holds this many simulations. A thinner one is extrapolated from the last that does.
 _MIN_COUNT = 20
 # A count this unlikely under the extrapolation refutes it.

@@ -166,10 +166,12 @@ class Path:
             return last.loss - self.least_loss < _LEVEL * last.design_effect
         if depths[end] < self.depth or side * last.slope <= 0:
             return False
-        past = [
-            depth for point, depth in zip(self.points, depths, strict=True) if side * (point.value - self.null) >= 0
-        ]
-        return depths[end] > FULL_DEPTH or (bool(past) and depths[end] > min(past) + _PAST)
+        if side * (last.value - self.null) < 0:
+            return depths[end] > FULL_DEPTH
+        # The root of the depth is nearly linear.
+        at_null = np.interp(self.null, [point.value for point in self.points], np.sqrt(depths)) ** 2
+        inward = side * (self.points[depths.index(0)].value - self.null) >= 0
+        return bool(inward or depths[end] > min(at_null + _PAST, FULL_DEPTH))
 
     def _further(self, side: int, depths: list[float]) -> Request:
         """Step outward, as far as the fall allows and the last step's error suggests."""
