@@ -226,6 +226,23 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
     Returns
     -------
     PooledResults
+
+    Raises
+    ------
+    ValueError
+        If the fits are not of one model.
+
+    References
+    ----------
+    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> imputed = [fidsurv.simulate(40, {"x": 1.0}, seed=seed) for seed in range(5)]
+    >>> pooled = fidsurv.pool(fidsurv.phreg_fiducial("time ~ x", one, "status") for one in imputed)
+    >>> pooled.conf_int().shape
+    (1, 2)
     """
     fits = tuple(results) if isinstance(results, Iterable) else (results,)
     if not all(isinstance(one, FiducialResults) for one in fits):

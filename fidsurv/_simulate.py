@@ -125,6 +125,12 @@ def simulate(
     -------
     DataFrame
         `time`, `status` and the covariates, named x1, x2, ... unless they have names.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> list(fidsurv.simulate(50, {"treated": -0.7}, censoring=2.0))
+    ['time', 'status', 'treated']
     """
     rng = np.random.default_rng(seed)
     named = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else None

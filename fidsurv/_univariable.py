@@ -100,6 +100,13 @@ def univariable_table(
     -------
     PaperTable
         `rows` and `events`, then the other columns of `table` twice: as "Unadjusted ..." and as "Adjusted ...".
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> table = fidsurv.univariable_table("time ~ site + age", fidsurv.datasets.load_dose_trial(), "event")
+    >>> [name for name in table if "HR" in name]
+    ['Unadjusted HR (95% CI)', 'Adjusted HR (95% CI)']
     """
     arguments, fit_options = split_options(options | {"status": status})
     scope = caller_scope(arguments["eval_env"])

@@ -133,7 +133,8 @@ def random_model(rng):
         options |= limits[rng.integers(3)]
     elif "x" in terms and sometimes(0.1):
         options["time_varying"] = {"x": rng.choice(["np.log(t)", "C(t > 2.5)"]).item()}
-    if hasattr(fidsurv, "finegray_fiducial") and sometimes(0.1):
+    if sometimes(0.1):
+        options = {name: value for name, value in options.items() if name not in ("link", "weights", "groups")}
         options |= {"status": "cause", "cause": 1}
     return Model(terms, data, options)
 

@@ -215,6 +215,11 @@ def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.Data
     -------
     DataFrame
         `statistic`, `df` and `p` for each term and for "GLOBAL"; NaN where nothing can be tested.
+
+    References
+    ----------
+    Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based on weighted
+    residuals. *Biometrika* 81, 515-526.
     """
     results.model._require_score_residuals("Tests of proportional hazards")
     if not results._names:

@@ -108,7 +108,7 @@ def fit_subgroups(
     formula, data, status
         As for `phreg_fiducial`.
     by : str, list or array_like
-        The column, columns or expression that defines the subgroups.
+        The column, columns or expression that defines the subgroups, of which there may be 1,000.
     cross : bool
         With several columns, whether a subgroup is a combination of their levels. If False, there is an overall fit,
         then each column's subgroups in turn, with a likelihood-ratio test that a coefficient is the same in all.
@@ -120,6 +120,13 @@ def fit_subgroups(
     Returns
     -------
     SubgroupResults
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> trial = fidsurv.datasets.load_dose_trial()
+    >>> list(fidsurv.fit_subgroups("time ~ age", trial, by="site", status="event").results)
+    ['A', 'B', 'C']
     """
     from joblib import Parallel, delayed
 
