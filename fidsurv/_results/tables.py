@@ -151,7 +151,7 @@ class Report(NamedTuple):
         if any(line.period for part in self.sections for line in part.lines):
             yield f"A period's counts are the rows at risk in it, and the {self.measure.events} in it."
         eventless = [
-            f"{part.variable}, {line.level}"
+            f"{part.variable}{' =' if line.cell and not part.is_conditional else ','} {line.level}"
             for estimates in models.values()
             for part, pairs, section in zip(self.sections, self.counts, estimates, strict=True)
             for line, pair, one in zip(part.lines, pairs, section.lines, strict=True)

@@ -118,15 +118,15 @@ def test_footnotes_give_the_method_the_rows_dropped_and_the_level_with_no_events
     table = results.table(labels={"high": "<20 mg> & 5%"}, footnotes=True)
     notes = " ".join(table.attrs["footnotes"])
     events = data.dropna()["event"].sum()
-    for fact in (f"117 rows with {events} events", "missing values: 3 rows", "profile", "Firth", "in: dose, <20 mg>"):
+    for fact in (f"117 rows with {events} events", "missing values: 3 rows", "profile", "Firth", "in: dose = <20 mg>"):
         assert fact in notes
-    assert "in: dose, &lt;20 mg&gt; &amp; 5%" in table.to_html() and r"\& 5\%. Maximum" in table.to_latex()
+    assert "in: dose = &lt;20 mg&gt; &amp; 5%" in table.to_html() and r"\& 5\%. Maximum" in table.to_latex()
     assert "3 rows" in str(table.drop(columns="p"))
     table.to_excel(tmp_path / "table.xlsx", startrow=2)
     first = [row[0].value for row in openpyxl.load_workbook(tmp_path / "table.xlsx").active]
     assert first[first.index("age") + 1 :] == [None, *table.attrs["footnotes"]]
     bounded = str(fit("time ~ dose", data, "event", bounds=5, n_draws=40).table(footnotes=True))
-    assert "in: dose, high" in bounded and "Constraints" in bounded and "open" not in bounded
+    assert "in: dose = high" in bounded and "Constraints" in bounded and "open" not in bounded
     assert "No events" not in str(fit("time ~ arm", DATA).table(footnotes=True))
 
 
