@@ -1,5 +1,0 @@
-"""The former home of `maximise`."""
-
-from fidsurv._geometry.likelihood import maximise
-
-__all__ = ["maximise"]
