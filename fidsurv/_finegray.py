@@ -175,7 +175,7 @@ class FineGrayResults(FiducialResults):
             newdata, grid, alpha, band, strata=strata, offset=offset, extrapolate=extrapolate or cut
         )
         curves = curve_groups.split_curves(table, groups, cut)
-        top = 1.05 * max(np.nan_to_num(curve["upper"].max()) for curve in curves) or 1
+        top = 1.05 * curve_groups.greatest_height(curves, "incidence", self._fit.product_limit) or 1
         ax = drawing.axes(ax, *curve_groups.panel_size(groups, at_risk, 6.5))
         lines = drawing.bands(ax, curves, "incidence", -0.01 * top, top, self._fit.product_limit)
         ax.set_xlim(left=0)

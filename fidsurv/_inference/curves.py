@@ -76,8 +76,8 @@ class Baseline(Protocol):
     def contrasts(self, path: Path) -> Array:
         """Return, for each segment of a path, its covariates less the mean of those who fail."""
 
-    def draws(self, path: Path, shifts: Array, side: int) -> Curve:
-        """Return draws of the LOWER or UPPER end, or both if `side` is 0, with `shifts` added to the log risk."""
+    def draws(self, path: Path, moves: Array | None, side: int) -> Curve:
+        """Return draws of the LOWER or UPPER end, or both if `side` is 0, with any `moves` of each segment."""
 
 
 def product(rates: Array, lengths: Array) -> Array:
@@ -167,7 +167,7 @@ class PiecewiseBaseline(Hazards):
 
     def estimate(self, path: Path) -> PiecewiseCurve:
         """Return the draws as they are."""
-        return self.draws(path, np.zeros((1, len(path.x))), 0)
+        return self.draws(path, None, 0)
 
     def contrasts(self, path: Path) -> Array:
         """Return each spell's covariates less the mean of those who fail."""
@@ -175,7 +175,7 @@ class PiecewiseBaseline(Hazards):
         failing = stratum.counts[stratum.status] @ stratum.x[stratum.pattern[stratum.status]]
         return path.x - failing / max(stratum.deaths.sum(), 1)
 
-    def draws(self, path: Path, shifts: Array, side: int) -> PiecewiseCurve:
-        """Return the curve with `shifts`, (draws, spells), added to the log risk."""
-        spells = zip(path.x, path.offset, shifts.T, strict=True)
-        return PiecewiseCurve(self, [self.rates(x, offset + shift[:, None]) for x, offset, shift in spells], path, side)
+    def draws(self, path: Path, moves: Array | None, side: int) -> PiecewiseCurve:
+        """Return the curve with `moves`, (spells, draws, 1), added to the log risk."""
+        spells = zip(path.x, path.offset, np.zeros(len(path.x)) if moves is None else moves, strict=True)
+        return PiecewiseCurve(self, [self.rates(x, offset + move) for x, offset, move in spells], path, side)

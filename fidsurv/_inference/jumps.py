@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fidsurv._geometry.sums import RiskSums
 from fidsurv._inference.confidence import UPPER
 from fidsurv._inference.curves import Path, product
 from fidsurv._inference.product_limit import ProductLimit
@@ -29,6 +30,8 @@ MAX_BLOCKS = 500
 _LAST_EVENTS = 10
 # An effect that changes smoothly has its contrast read in so many periods; one that changes in few steps, in each.
 _PERIODS, _MAX_STEPS = 3, 6
+# For differences in the sampler's coordinates, whose unit is about a standard error.
+_STEP = 1e-5
 # Numbers kept for rows whose hazards are in proportion.
 _MAX_KEPT = 6_000_000
 
@@ -45,6 +48,15 @@ def _blocks(change: Array, allowed: Array) -> Index:
 
 def _just_after(times: Array) -> Array:
     return times * NUDGE**3 + 1e-300
+
+
+def _risk_set_means(at_estimate: Risks, sets: RiskSums, bases: Array) -> Array:
+    """Return (sets, free coefficients): the slope of each set's log total, which is its risk-weighted mean row."""
+    sample = at_estimate.sample
+    points = sample.finite + _STEP * np.vstack([np.zeros(len(sample.transform)), sample.transform.T])
+    log = Risks(at_estimate.stratum, sample.with_draws(points, np.zeros(points.shape))).totals(sets, bases).log
+    log = np.where(np.isfinite(log).all(axis=0), log, 0)
+    return (log[1:] - log[0]).T / _STEP
 
 
 class _Timeline:
@@ -101,9 +113,11 @@ class Jumps:
         # A set between events takes the basis of the block before it.
         latest = np.append(first, self._middles)[np.searchsorted(timeline.events[self._middles], places, "right")]
         bases = stratum.basis_at(latest)
-        totals = risks.totals(stratum.sums(low, high, len(places)), bases)
+        sets = stratum.sums(low, high, len(places))
+        totals, means = risks.totals(sets, bases), _risk_set_means(estimate.risks, sets, bases)
         at_events, after = np.searchsorted(places, timeline.events[self._middles]), np.searchsorted(places, survivors)
         self._totals, self._extra_totals = totals.take(at_events), totals.take(after)
+        self._means, self._extra_means = means[at_events], means[after]
         self._extra_basis = bases[after]
         self.size = totals.log.size
 
@@ -168,31 +182,36 @@ class Jumps:
         # The last jump of the estimate is infinite if it leaves nobody, so Breslow's stand in for the hazard after it.
         return self._curve(path, steps, none, shares * self.risks.stratum.deaths[self._events])
 
-    def draws(self, path: Path, shifts: Array, side: int) -> StepCurve:
+    def draws(self, path: Path, moves: Array | None, side: int) -> StepCurve:
         """Return draws of the LOWER or UPPER end, or with `side` 0 half of each.
 
-        `shifts`, (draws, segments), are added to the log risk.
+        `moves`, (segments, draws, free coefficients), are added to the draws in the sampler's coordinates. The
+        risk totals follow them to first order, which spares a pass over the rows.
         """
         stratum = self.risks.stratum
         upper = self._half if side == 0 else np.full(self._half.shape, side == UPPER)
-        if not (stratum.model.log_linear and stratum.constant_effects and np.isinf(path.stop[0])):
-            return replace(self._along(path, shifts), upper=upper)
+        if moves is not None or not (stratum.model.log_linear and stratum.constant_effects and np.isinf(path.stop[0])):
+            return replace(self._along(path, moves), upper=upper)
         # Hazards are in proportion in every draw, unless the rows differ in a column whose coefficient is infinite.
         x, offset = np.where(self._separated, path.x[0], stratum.centre), stratum.offset.mean()
         if (key := x.tobytes()) not in self._kept:
             if len(self._kept) * self.size > _MAX_KEPT:
                 self._kept.clear()
-            self._kept[key] = self._along(Path.constant(x, offset), np.zeros(shifts.shape))
-        log_ratio = self.risks.sample.finite @ (path.x - x).T + (path.offset - offset) + shifts
+            self._kept[key] = self._along(Path.constant(x, offset), None)
+        log_ratio = self.risks.sample.finite @ (path.x - x).T + (path.offset - offset)
         return replace(self._kept[key], upper=upper, ratio=np.exp(np.clip(log_ratio, -700, 700)))
 
-    def _along(self, path: Path, shifts: Array) -> StepCurve:
+    def _along(self, path: Path, moves: Array | None) -> StepCurve:
         stratum, segments = self.risks.stratum, self._segments(path)
 
-        def shares(times: Array, basis: Array, totals: Risk) -> Array:
+        def shares(times: Array, basis: Array, totals: Risk, means: Array) -> Array:
             segment = np.searchsorted(segments.stop, times)
             spell = segments.spell[segment]
-            risk = self.risks.of(path.x[spell], basis, path.offset[spell] + shifts[:, segment])
+            risk = self.risks.of(path.x[spell], basis, path.offset[spell])
+            if moves is not None:
+                slopes = ((path.x[spell] - stratum.centre) * basis) @ self.risks.sample.transform - means
+                for place, move in enumerate(moves):
+                    risk.log[:, segment == place] += move @ slopes[segment == place].T
             return self.risks.ratio(risk, totals)
 
         # A block's draw is made at its middle, and shared out among its event times as the estimate would be.
@@ -202,7 +221,9 @@ class Jumps:
             relative = at_estimate / at_estimate[self._begins + self._sizes // 2][block]
         weight = np.where(np.isfinite(relative), relative, 1) * self.product_limit.means[self._events]
         block_weight = np.bincount(block, weight)
-        jumps = shares(stratum.times[self._middles], stratum.basis[self._middles], self._totals) * self._noise
+        jumps = (
+            shares(stratum.times[self._middles], stratum.basis[self._middles], self._totals, self._means) * self._noise
+        )
         jumps *= np.where(self._sizes > 1, block_weight, 1)
         accrued = np.cumsum(weight / block_weight[block])
         accrued[self._begins + self._sizes - 1] = np.arange(len(self._sizes)) + 1
@@ -213,7 +234,10 @@ class Jumps:
         times = np.concatenate([self._extra_times, _just_after(path.stop[:-1])])
         times = np.unique(np.maximum(times, max(begin, self._extra_times[0])))
         sets = np.searchsorted(self._extra_times, times, "right") - 1
-        extra = shares(times, self._extra_basis[sets], self._extra_totals.take(sets)) * self._extra_noise
+        extra = (
+            shares(times, self._extra_basis[sets], self._extra_totals.take(sets), self._extra_means[sets])
+            * self._extra_noise
+        )
         return self._curve(path, steps, Steps.of_values(times, extra), jumps)
 
 

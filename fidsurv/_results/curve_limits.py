@@ -1,11 +1,12 @@
 """The draws behind the limits of a prediction, made to follow the fit's interval rule.
 
 A row's log cumulative hazard is nearly c'b plus a part that b does not move, where c is the row less the mean of those
-who fail. So each draw's log risk is shifted until c'b has the distribution that the rule gives it.
+who fail. So each draw of b is moved, along its regression on c'b, until c'b is distributed as the rule says.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -60,10 +61,10 @@ def _nearly_normal(results: Fitted, finite: Array, values: Array) -> bool:
     return bool(counts @ pull**3 < _NEARLY_NORMAL and counts @ pull**2 > 0.5)
 
 
-def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> list[Array]:
-    """Return, for each of `sides`, what to add to each draw of a contrast to give it the rule's distribution."""
+def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> Array:
+    """Return (sides, draws): what to add to each draw of a contrast to give it the rule's distribution."""
     fit, sample, row = results._fit, baseline.risks.sample, contrast[None]
-    unmoved = [np.zeros(len(sample.finite))] * len(sides(results))
+    unmoved = np.zeros((len(sides(results)), len(sample.finite)))
     if fit.prediction_interval == "paper" or not (sample.is_estimable(row)[0] and sample.scales(row)[0]):
         return unmoved
     values = sample.values(row)[:, 0]
@@ -87,39 +88,58 @@ def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> li
                 known &= (ruled != end) | (np.mean(values == end) < _OPEN_SHARE)
         gaps = np.clip(ruled[known] - drawn[known], -_FAR, _FAR)
         shifts.append(np.interp(scores, nodes[known], gaps) if known.any() else unmoved[0])
-    return shifts
+    return np.array(shifts)
 
 
-def shifts_of(results: Fitted, baseline: Baseline, contrasts: Array) -> Array:
-    """Return (sides, draws, contrasts)."""
-    return np.stack([_contrast_shifts(results, baseline, contrast) for contrast in contrasts], axis=-1)
+def _covariance(results: Fitted) -> Array:
+    """Return the inverse information at the estimate, in the sampler's coordinates."""
+    cache, analysis, transform = results._row_cache, results._analysis, results._fit.parameters.transform
+    if cache.covariance is None:
+        hessian = analysis.model.partial_likelihood(analysis.rows.data, results._point())[2]
+        cache.covariance = np.asarray(np.linalg.pinv(-transform.T @ hessian @ transform, hermitian=True), dtype=float)
+    return cache.covariance
+
+
+def moves_of(results: Fitted, baseline: Baseline, contrasts: Array) -> list[Array | None]:
+    """Return, for each of `sides`, the moves that make some segments' contrasts follow the rule; None for no move."""
+    shifts = np.stack([_contrast_shifts(results, baseline, contrast) for contrast in contrasts], axis=1)[..., None]
+    if not shifts.any():
+        return [None] * len(shifts)
+    if not results._fit.product_limit:
+        # Files of earlier releases move the row's own log risk, and leave the others' as they are.
+        return list(shifts)
+    rows = contrasts @ results._fit.parameters.transform
+    directions = rows @ _covariance(results)
+    directions /= np.maximum((directions * rows).sum(axis=1, keepdims=True), 1e-300)
+    return list(shifts * directions[:, None])
 
 
 def moved_curves(results: Fitted, baseline: Baseline, path: Path) -> list[Curve]:
     """Return the draws along a path, for each of `sides`."""
-    shifts = shifts_of(results, baseline, baseline.contrasts(path))
-    return [baseline.draws(path, shift, side) for shift, side in zip(shifts, sides(results), strict=True)]
+    moves = moves_of(results, baseline, baseline.contrasts(path))
+    return [baseline.draws(path, move, side) for move, side in zip(moves, sides(results), strict=True)]
 
 
 def moved_pairs(results: Fitted, one: RowCurve, other: RowCurve) -> list[tuple[Curve, Curve]]:
-    """Return paired draws of two rows. The contrast between them follows the rule, by moving the less typical."""
+    """Return paired draws of two rows, moved so that the contrast between them follows the rule."""
     fit, contrasts = results._fit, [row.baseline.contrasts(row.path) for row in (one, other)]
-    if fit.parameters.scales(contrasts[0]).sum() < fit.parameters.scales(contrasts[1]).sum():
-        return [(first, second) for second, first in moved_pairs(results, other, one)]
     same_stratum = one.baseline.risks.stratum.code == other.baseline.risks.stratum.code
     if not (same_stratum or results._analysis.rows.data.basis is None):
         # Two strata have periods of their own, so each row is moved alone.
         curves = [moved_curves(results, row.baseline, row.path) for row in (one, other)]
         return list(zip(curves[0], curves[1][::-1], strict=True))
-    gaps = shifts_of(results, one.baseline, contrasts[0] - contrasts[1])
-    if not fit.product_limit:
-        return [(one.baseline.draws(one.path, gap, 0), other.estimate) for gap in gaps]
-    pairs = []
-    for shift, side in zip(shifts_of(results, other.baseline, contrasts[1]), sides(results), strict=True):
-        typical = other.baseline.draws(other.path, shift, side)
+    moves = moves_of(results, one.baseline, contrasts[0] - contrasts[1])
+    if fit.product_limit:
         # Rows of one stratum share the end of its baseline. Of two strata, the extremes have opposite ends.
-        pairs += [(one.baseline.draws(one.path, shift + gap, side if same_stratum else -side), typical) for gap in gaps]
-    return pairs
+        opposite = 1 if same_stratum else -1
+        return [
+            (one.baseline.draws(one.path, move, side), other.baseline.draws(other.path, move, opposite * side))
+            for move, side in itertools.product(moves, sides(results))
+        ]
+    # Files of earlier releases move the less typical row.
+    if fit.parameters.scales(contrasts[0]).sum() >= fit.parameters.scales(contrasts[1]).sum():
+        return [(one.baseline.draws(one.path, move, 0), other.estimate) for move in moves]
+    return [(one.estimate, other.baseline.draws(other.path, move if move is None else -move, 0)) for move in moves]
 
 
 def joined(results: Fitted, copies: Sequence[Tails]) -> Tails:

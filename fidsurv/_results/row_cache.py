@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from fidsurv._inference.breslow import Breslow
 from fidsurv._inference.curves import Baseline
 from fidsurv._inference.draws import Draws
+from fidsurv._types import Array
 
 
 @dataclass
@@ -19,3 +20,4 @@ class RowCache:
     breslow: Breslow | None = None
     baselines: dict[tuple[int, int | None], Baseline] = field(default_factory=dict)
     step_sample: Draws | None = None
+    covariance: Array | None = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.profiles import Profiles, stratum_codes
 from fidsurv._inputs.table import Table, as_series, nearest
 from fidsurv._results.baselines import baseline_of
-from fidsurv._results.curve_limits import joined, shifts_of, sides
+from fidsurv._results.curve_limits import joined, moves_of, sides
 from fidsurv._results.curve_tables import Band, Reading, long_table, summarise, within_follow_up
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.row_curves import LONG_SECONDS, NewRows, Times, check_lines, check_rule, given_times
@@ -35,6 +35,8 @@ _CELLS = 200_000
 _CELL_SECONDS = 2e-5
 # A ratio must be neither 0 nor infinite, since the hazard that it multiplies may be either.
 _LARGEST_LOG = 700
+
+Moves = dict[int, list[Array | None]]
 
 
 class Population(NamedTuple):
@@ -187,33 +189,29 @@ def _add_survival(total: Array, hazard: Array, rows: Population, coefficients: A
 
 
 class _MeanSurvival:
-    """A population's mean survival. In each stratum, the contrast of its typical row follows the fit's rule."""
+    """A population's mean survival. `Moves` are by stratum, and then by side."""
 
     def __init__(self, results: Fitted, population: Population) -> None:
         self._results = results
         distinct, place = distinct_rows([*population.x.T, population.offset, population.stratum])
         weight = np.bincount(place, population.weight) / population.weight.sum()
         self.rows = population.take(distinct)._replace(weight=weight)
-        # Files of earlier releases keep the limits that they had, which came from the draws as they are.
-        self._sides = sides(results) if results._fit.product_limit else (0,)
-        self._shifts: dict[int, Array] = {}
+        self.strata: list[int] = np.unique(self.rows.stratum).tolist()
 
-    def _groups(self, baseline: Baseline, stratum: int) -> list[Population]:
+    def _groups(self, baseline: Baseline) -> list[Population]:
         """Split a stratum's rows into groups whose hazards are in proportion in every draw, infinite ones too."""
-        rows, analysis = self.rows.take(np.flatnonzero(self.rows.stratum == stratum)), self._results._analysis
+        stratum = baseline.risks.stratum
+        rows = self.rows.take(np.flatnonzero(self.rows.stratum == stratum.code))
         group = np.arange(len(rows.x))
-        if analysis.model.log_linear and analysis.rows.data.basis is None:
+        if stratum.model.log_linear and stratum.constant_effects:
             separated = baseline.risks.sample.slopes(self._results._fit.identity).any(axis=0)
             group = distinct_rows([rows.stratum, *rows.x[:, separated].T])[1]
         order = np.argsort(group, kind="stable")
         return [rows.take(members) for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1)]
 
-    def _typical_shifts(self, baseline: Baseline, groups: list[Population]) -> Array:
-        """Return the shifts of the mean row of those expected to fail."""
-        fit, stratum = self._results._fit, baseline.risks.stratum
-        if not fit.product_limit or fit.prediction_interval == "paper":
-            return np.zeros((1, len(baseline.risks.sample.finite), len(baseline.contrasts(groups[0].first))))
-        failing = []
+    def _contrasts(self, baseline: Baseline) -> Array:
+        """Return those of the mean row of the stratum's rows that are expected to fail."""
+        stratum, groups, failing = baseline.risks.stratum, self._groups(baseline), []
         for rows in groups:
             hazard = baseline.estimate(rows.first).cumulative(stratum.times[len(stratum.times) // 2 :][:1]).sum()
             log_ratio = (rows.x - rows.x[0]) @ self._results._point() + rows.offset - rows.offset[0]
@@ -223,29 +221,48 @@ class _MeanSurvival:
             largest = int(np.argmax([weights.sum() for weights in failing]))
             groups, failing = [groups[largest]], [failing[largest]]
         typical = np.average(np.vstack([rows.x for rows in groups]), axis=0, weights=np.concatenate(failing))
-        return shifts_of(self._results, baseline, baseline.contrasts(Path.constant(typical)))
+        return baseline.contrasts(Path.constant(typical))
 
-    def at(self, times: Array, progress: Progress) -> list[Array]:
+    def moves(self, other: _MeanSurvival | None = None) -> Moves:
+        """Make each stratum's contrast follow the fit's rule, or else its difference from that in another level."""
+        results, moves = self._results, {}
+        if not results._fit.product_limit or results._fit.prediction_interval == "paper":
+            return {}
+        for stratum in self.strata:
+            baseline = baseline_of(results, stratum)
+            contrasts = self._contrasts(baseline) - (0 if other is None else other._contrasts(baseline))
+            if (by_side := moves_of(results, baseline, contrasts))[0] is not None:
+                moves[stratum] = by_side
+        return moves
+
+    def warn_if_negative(self) -> None:
+        """Warn of rows that a linear model gives a negative risk."""
+        if self._results._analysis.model.log_linear:
+            return
+        rows = zip(self.rows.stratum.tolist(), self.rows.x, strict=True)
+        if share := max(baseline_of(self._results, stratum).risks.negative_share(x) for stratum, x in rows):
+            warn(
+                f"For some rows the linear risk is negative, and counts as 0, in up to {share:.1%} of the draws.",
+                DataWarning,
+            )
+
+    def at(self, times: Array, moves: Moves, progress: Progress) -> list[Array]:
         """Return (draws, times) for the estimate, and then for each side."""
         results, totals = self._results, list[Array]()
-        for stratum in np.unique(self.rows.stratum).tolist():
+        # Files of earlier releases keep the limits that they had, which came from the draws as they are.
+        ends = sides(results) if results._fit.product_limit else (0,)
+        for stratum in self.strata:
             baseline = baseline_of(results, stratum)
-            groups, finite = self._groups(baseline, stratum), baseline.risks.sample.finite
-            if stratum not in self._shifts:
-                self._shifts[stratum] = self._typical_shifts(baseline, groups)
-                if negative := max(baseline.risks.negative_share(rows.x[0]) for rows in groups):
-                    warn(
-                        f"For some rows the linear risk is negative, and counts as 0, in up to {negative:.1%} of the "
-                        "draws.",
-                        DataWarning,
-                    )
+            sample, groups = baseline.risks.sample, self._groups(baseline)
+            by_side = moves.get(stratum, [None] * len(ends))
+            drawn = [sample.finite + (0 if move is None else move[0] @ sample.transform.T) for move in by_side]
             for done, rows in enumerate(groups, 1):
-                copies = zip(self._shifts[stratum], self._sides, strict=True)
-                curves = [(baseline.draws(rows.first, shift, side), finite) for shift, side in copies]
+                curves = [baseline.draws(rows.first, move, side) for move, side in zip(by_side, ends, strict=True)]
+                parts = list(zip(curves, drawn, strict=True))
                 if results._fit.product_limit:
-                    curves.insert(0, (baseline.estimate(rows.first), results._point()[None]))
-                totals = totals or [np.zeros((curve.n_draws, len(times))) for curve, _ in curves]
-                for total, (curve, coefficients) in zip(totals, curves, strict=True):
+                    parts.insert(0, (baseline.estimate(rows.first), results._point()[None]))
+                totals = totals or [np.zeros((curve.n_draws, len(times))) for curve, _ in parts]
+                for total, (curve, coefficients) in zip(totals, parts, strict=True):
                     _add_survival(total, curve.cumulative(times), rows, coefficients)
                 progress.step(len(groups) - done)
         # The weights add up to 1 only to rounding.
@@ -253,8 +270,29 @@ class _MeanSurvival:
         return totals if results._fit.product_limit else totals * 2
 
 
-def _reading(results: Fitted, estimate: Array, copies: list[Array]) -> Reading:
-    return Reading(Tails(estimate, estimate), joined(results, [Tails(copy, copy) for copy in copies]))
+def _reader(results: Fitted, means: list[_MeanSurvival], progress: Progress) -> Callable[[Array], list[Reading]]:
+    """Return the function that reads each level's survival, and after it the difference from the first level."""
+    own = [mean.moves() for mean in means]
+    # A difference has moves of its own, unless the levels lie in different strata.
+    shared = [mean.moves(means[0]) if mean.strata == means[0].strata else None for mean in means[1:]]
+
+    def reading(estimate: Array, copies: list[Array]) -> Reading:
+        return Reading(Tails(estimate, estimate), joined(results, [Tails(copy, copy) for copy in copies]))
+
+    def read(times: Array) -> list[Reading]:
+        survival = [mean.at(times, moves, progress) for mean, moves in zip(means, own, strict=True)]
+        readings = []
+        for level, moves in enumerate([None, *shared]):
+            (estimate, *copies), (first, *first_copies) = survival[level], survival[0]
+            readings.append(reading(estimate, copies))
+            if moves is None:
+                first_copies = first_copies[::-1]
+            elif moves or own[0] or own[level]:
+                copies, first_copies = (means[i].at(times, moves, progress)[1:] for i in (level, 0))
+            readings.append(reading(estimate - first, list(np.subtract(copies, first_copies))))
+        return readings
+
+    return read
 
 
 def predict_standardized(
@@ -326,17 +364,10 @@ def predict_standardized(
     np.maximum.at(ends, rows.stratum, rows.time)
     ends = np.array([np.inf if extrapolate else ends[mean.rows.stratum].min() for mean in means])
 
-    def read(at: Array) -> list[Reading]:
-        (first, *first_copies), readings = (survival := means[0].at(at, progress)), []
-        for i, mean in enumerate(means):
-            estimate, *copies = mean.at(at, progress) if i else survival
-            # The extremes of a difference have one level at each side.
-            gaps = [copy - other for copy, other in zip(copies, first_copies[::-1], strict=True)]
-            readings += [_reading(results, estimate, copies), _reading(results, estimate - first, gaps)]
-        return readings
-
+    for mean in means:
+        mean.warn_if_negative()
     with Progress(fit.options.progress and "auto", "Averaging", "group") as progress:
-        columns = summarise(read, grid, alpha, band, ends.max())
+        columns = summarise(_reader(results, means, progress), grid, alpha, band, ends.max())
     parts = []
     for i, end in enumerate(ends):
         inside = within_follow_up(grid, end)

@@ -114,6 +114,16 @@ def test_a_large_model_needs_no_sampler_even_in_a_level_with_no_events(monkeypat
     assert results.predict_difference(new[:1], new[1:], times=600)["lower"].item() > 0
 
 
+@pytest.mark.parametrize("estimate", ["auto", "firth"])
+def test_a_group_that_outlives_the_other_keeps_about_its_own_binomial_limits(estimate):
+    # By the times 5 and 15, five of each group's ten have failed: the mid-p limits are 0.212 and 0.788. A finite
+    # hazard ratio lends each group some rows of the other, which may narrow them by up to half a row.
+    data = pd.DataFrame({"g": np.repeat([1, 0], 10), "time": np.arange(1, 21), "z": np.arange(20) % 2})
+    results = fit("time ~ g + z", data.assign(status=data["time"] % 10 > 0), estimate=estimate, n_draws=None)
+    table = results.predict_survival({"g": [1, 0], "z": 0.5}, [5, 15]).iloc[[0, 3]]
+    assert_allclose(table[["lower", "upper"]], [[0.212, 0.788]] * 2, atol=0.05)
+
+
 def test_saving_keeps_the_curves_and_naming_the_paper_s_rule_keeps_algorithm_two():
     results = fit("time ~ arm + z", cohort(), estimate="firth")
     assert reloaded(results).predict_survival(cohort()[:2]).equals(results.predict_survival(cohort()[:2]))
@@ -137,13 +147,22 @@ def test_memory_does_not_grow_with_draws_times_events():
     assert peak < 6000 * 2000 * 8
 
 
-def test_sizes_past_their_limits_and_limits_that_would_ignore_clusters_are_refused(results):
+def test_sizes_past_their_limits_are_refused(results):
     with pytest.raises(ValueError, match="limit is 100,000"):
         results.predict_standardized("arm", np.linspace(0, 5, 10**6))
     with pytest.raises(ValueError, match="lines, one for each row and time"):
         results.predict_survival(cohort(1000), np.linspace(0, 5, 10**4))
     with pytest.raises(ValueError, match="needs rows to predict for"):
         results.predict_survival()
+
+
+@pytest.mark.parametrize("option", [{"groups": "start"}, {"weights": "1 + arm"}])
+def test_limits_that_would_ignore_clusters_or_weights_are_refused(option):
+    results = fit("time ~ arm + z", cohort(200), n_draws=None, **option)
+    for call in (lambda: results.predict_survival(cohort()[:1]), lambda: results.predict_standardized("arm", 1)):
+        with pytest.raises(ValueError, match=f"not available with.*{next(iter(option))}="):
+            call()
+    assert 0 < results.predict(1, cohort()[:1], pred_type="surv").predicted_values.item() < 1
 
 
 def test_one_stratum_or_offset_serves_both_profiles_of_a_difference():
