@@ -50,7 +50,7 @@ def measured(cell):
 
 
 def profile_trial(cell, rng):
-    """The default limits of the first coefficient, with Firth's estimate."""
+    """Record the default limits of the first coefficient, with Firth's estimate."""
     (_, _, problem), figures = set_up(cell, cell.draw(rng)), []
     if problem and problem.parameters.is_estimable(np.eye(len(problem.names))[:1])[0]:
         with np.errstate(all="ignore"):
