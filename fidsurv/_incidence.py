@@ -91,11 +91,27 @@ def _summarise_row(
 
     def read(times: Array) -> list[Reading]:
         estimate, *draws = (product.incidence(times) for product in products)
-        draws *= 2 * len(names) // len(draws)
+        if len(draws) == 1:
+            draws *= 2 * len(names)
         limits = [Tails(draws[2 * cause][cause], draws[2 * cause + 1][cause]) for cause in range(len(names))]
         return [Reading(Tails(middle, middle), tails) for middle, tails in zip(estimate, limits, strict=True)]
 
     return summarise(read, grid, alpha, band, end)
+
+
+def _read_rows(
+    fits: Sequence[FiducialResults], newdata: NewRows | None, strata: PerRow | None
+) -> list[tuple[Profiles, PerRow | None]]:
+    """Return the new rows as each fit reads them, and their strata. A cause may have strata where another has none."""
+    stratified = [results for results in fits if "strata" in results._analysis.spec.given] or list(fits)
+    if newdata is None:
+        # A fit with covariates comes first, so that it is refused.
+        first = next((results for results in fits if results._analysis.spec.columns), stratified[0])
+        rows, labels = new_rows(first, None, strata)
+        profiles = [replace(rows, analysis=results._analysis) for results in fits]
+    else:
+        profiles, labels = [Profiles.read(results._analysis, newdata) for results in fits], strata
+    return [(own, labels if results in stratified else None) for own, results in zip(profiles, fits, strict=True)]
 
 
 def _naming_columns(profiles: Sequence[Profiles]) -> dict[str, pd.Series]:
@@ -159,39 +175,30 @@ def cumulative_incidence(
     for results in fits:
         check_rule(results)
     given = optional_times(fits[0], times)
-    if newdata is None:
-        # The rows are the strata of whichever fits have some.
-        stratified = max(fits, key=lambda results: len(results._analysis.rows.strata))
-        rows, labels = new_rows(stratified, None, strata)
-        read = [(replace(new_rows(one, None, None)[0], table=rows.table, x=rows.x), labels) for one in fits]
-    else:
-        read = [new_rows(results, newdata, strata) for results in fits]
-    count, parts = len(read[0][0].x), {}
+    read = _read_rows(fits, newdata, strata)
+    labels = read[0][0].table.index.to_list()
     events = sum(len(results._analysis.rows.data.event_times) for results in fits)
-    check_lines(len(fits) * count * (events if given is None else len(given)))
+    check_lines(len(fits) * len(labels) * (events if given is None else len(given)))
     curves = [
-        row_curves(results, profiles, labels if _has_strata(results, fits) else None, offset, given, in_order=True)
-        for results, (profiles, labels) in zip(fits, read, strict=True)
+        row_curves(results, *rows, offset, given, in_order=True, passes=4 * len(fits))
+        for results, rows in zip(fits, read, strict=True)
     ]
+    by_row = []
+    done: dict[Hashable, list[Array]] = {}
     for numbered in zip(*curves, strict=True):
         row = [curve for _, curve in numbered]
-        end = np.inf if extrapolate else min(curve.end for curve in row)
-        grid = reduce(np.union1d, [curve.event_times for curve in row]) if given is None else given
-        parts[numbered[0][0]] = [
-            np.vstack([grid, part]) for part in _summarise_row(causes, row, grid, alpha, band, end)
-        ]
+        if (key := tuple(curve.key for curve in row)) not in done:
+            end = np.inf if extrapolate else min(curve.end for curve in row)
+            grid = reduce(np.union1d, [curve.event_times for curve in row]) if given is None else given
+            done[key] = [np.vstack([grid, part]) for part in _summarise_row(causes, row, grid, alpha, band, end)]
+        by_row.append(done[key])
 
-    tables, index = [], read[0][0].table.index.to_list()
-    position = np.repeat(np.arange(count), [parts[i][0].shape[1] for i in range(count)])
-    for place, cause in enumerate(causes):
-        table = long_table("row", index, "incidence", [parts[i][place] for i in range(count)])
+    tables = []
+    position = np.repeat(np.arange(len(labels)), [parts[0].shape[1] for parts in by_row])
+    for cause, parts in zip(causes, zip(*by_row, strict=True), strict=True):
+        table = long_table("row", labels, "incidence", parts)
         table.insert(0, "cause", [cause] * len(table))
         for name, column in _naming_columns([profiles for profiles, _ in read]).items():
             table[f"{name} (newdata)" if name in table else name] = column.array[position]
         tables.append(table)
     return pd.concat(tables, ignore_index=True)
-
-
-def _has_strata(results: FiducialResults, fits: Sequence[FiducialResults]) -> bool:
-    """Tell whether `strata=` is meant for a fit: it is not for one without strata, beside others that have them."""
-    return "strata" in results._analysis.spec.given or not any("strata" in one._analysis.spec.given for one in fits)

@@ -106,6 +106,16 @@ def test_a_cause_with_no_event_in_one_arm():
     assert_allclose(alone["lower"], 1 - fits[2].predict_survival(new, 1.5)["upper"])
 
 
+def test_one_cause_may_have_strata_or_covariates_where_another_has_none():
+    data = MGUS[:200]
+    plain, by_sex = fit("time ~ 1", data, "cause == 1"), fit("time ~ 1", data, "cause == 2", strata="sex")
+    table = cumulative_incidence({1: plain, 2: by_sex}, times=60)
+    given = cumulative_incidence({1: plain, 2: by_sex}, {"sex": ["M", "F", "M"]}, 60)
+    assert_allclose(given["upper"], table["upper"][[1, 0, 1, 3, 2, 3]])
+    with pytest.raises(ValueError, match="needs rows to predict for"):
+        cumulative_incidence({1: plain, 2: fit("time ~ age", data, "cause == 2")})
+
+
 def test_fits_that_do_not_belong_together():
     data = MGUS[:200]
     death = fit("time ~ age", data, "cause == 2")

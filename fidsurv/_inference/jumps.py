@@ -32,8 +32,8 @@ _LAST_EVENTS = 10
 _PERIODS, _MAX_STEPS = 3, 6
 # For differences in the sampler's coordinates, whose unit is about a standard error.
 _STEP = 1e-5
-# Numbers kept for rows whose hazards are in proportion.
-_MAX_KEPT = 6_000_000
+# Curves kept for rows whose hazards are in proportion to them.
+_MAX_KEPT = 3
 
 
 def _blocks(change: Array, allowed: Array) -> Index:
@@ -195,7 +195,7 @@ class Jumps:
         # Hazards are in proportion in every draw, unless the rows differ in a column whose coefficient is infinite.
         x, offset = np.where(self._separated, path.x[0], stratum.centre), stratum.offset.mean()
         if (key := x.tobytes()) not in self._kept:
-            if len(self._kept) * self.size > _MAX_KEPT:
+            if len(self._kept) == _MAX_KEPT:
                 self._kept.clear()
             self._kept[key] = self._along(Path.constant(x, offset), None)
         log_ratio = self.risks.sample.finite @ (path.x - x).T + (path.offset - offset)

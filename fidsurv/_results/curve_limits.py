@@ -63,7 +63,8 @@ def _nearly_normal(results: Fitted, finite: Array, values: Array) -> bool:
 
 def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> Array:
     """Return (sides, draws): what to add to each draw of a contrast to give it the rule's distribution."""
-    fit, sample, row = results._fit, baseline.risks.sample, contrast[None]
+    fit, sample = results._fit, baseline.risks.sample
+    row = contrast[None]
     unmoved = np.zeros((len(sides(results)), len(sample.finite)))
     if fit.prediction_interval == "paper" or not (sample.is_estimable(row)[0] and sample.scales(row)[0]):
         return unmoved
@@ -93,8 +94,9 @@ def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> Ar
 
 def _covariance(results: Fitted) -> Array:
     """Return the inverse information at the estimate, in the sampler's coordinates."""
-    cache, analysis, transform = results._row_cache, results._analysis, results._fit.parameters.transform
+    cache, analysis = results._row_cache, results._analysis
     if cache.covariance is None:
+        transform = results._fit.parameters.transform
         hessian = analysis.model.partial_likelihood(analysis.rows.data, results._point())[2]
         cache.covariance = np.asarray(np.linalg.pinv(-transform.T @ hessian @ transform, hermitian=True), dtype=float)
     return cache.covariance

@@ -93,9 +93,9 @@ def predict_rows(
 ) -> pd.DataFrame:
     """Return the table of one of `_READERS` for new rows."""
     profiles, strata = new_rows(results, newdata, strata)
-    return tabulate(
-        results, name, row_curves(results, profiles, strata, offset, times), times, alpha, band, extrapolate
-    )
+    passes = len(times) if name == "rmst" and times is not None else 0
+    curves = row_curves(results, profiles, strata, offset, times, passes=passes)
+    return tabulate(results, name, curves, times, alpha, band, extrapolate)
 
 
 def predict_survival(

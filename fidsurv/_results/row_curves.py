@@ -16,6 +16,7 @@ from fidsurv._exceptions import DataWarning, FewEventsWarning, SlowFitWarning, w
 from fidsurv._geometry.risksets import distinct_rows
 from fidsurv._inference.aliases import has_hazard
 from fidsurv._inference.curves import Baseline, Curve, Path
+from fidsurv._inference.jumps import MAX_BLOCKS
 from fidsurv._inputs.profiles import Profiles, read_times
 from fidsurv._inputs.table import Table
 from fidsurv._results.baselines import baseline_of, require_baseline
@@ -149,10 +150,20 @@ def new_rows(results: Fitted, newdata: NewRows | None, strata: PerRow | None) ->
 
 
 def row_curves(
-    results: Fitted, profiles: Profiles, strata: object, offset: object, times: Array | None, in_order: bool = False
+    results: Fitted,
+    profiles: Profiles,
+    strata: object,
+    offset: object,
+    times: Array | None,
+    in_order: bool = False,
+    passes: int = 0,
 ) -> Iterator[tuple[int, RowCurve]]:
-    """Yield each new row's position and curve: `in_order`, or by stratum so that each baseline is made once."""
-    data, codes, offsets = results._analysis.rows.data, profiles.strata(strata), profiles.offsets(offset)
+    """Yield each new row's position and curve: `in_order`, or by stratum so that each baseline is made once.
+
+    `passes` is how often the caller will read each curve at all of its jumps, which tells how long that will take.
+    """
+    data = results._analysis.rows.data
+    codes, offsets = profiles.strata(strata), profiles.offsets(offset)
     if times is None:
         events = np.unique(np.column_stack([data.stratum, data.time])[data.status], axis=0)[:, 0].astype(np.intp)
         lines = int(np.bincount(events, minlength=codes.max() + 1)[codes].sum())
@@ -160,8 +171,9 @@ def row_curves(
         lines = len(codes) * len(times)
     check_lines(lines)
     distinct = len(distinct_rows([codes, offsets, *profiles.x.T])[0])
+    jumps = min(results._analysis.counts.events, MAX_BLOCKS)
     row_seconds = _ROW_SECONDS.get(results._fit.prediction_interval, _OTHER_ROW_SECONDS)
-    seconds = distinct * (row_seconds + lines / len(codes) * _TIME_SECONDS)
+    seconds = distinct * (row_seconds + (lines / len(codes) + passes * jumps) * _TIME_SECONDS)
     if seconds > LONG_SECONDS:
         warn(
             f"Predictions with limits for {len(codes):,} rows will be long, roughly {seconds / 60:.0f} minutes. "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ _CELL_SECONDS = 2e-5
 # A ratio must be neither 0 nor infinite, since the hazard that it multiplies may be either.
 _LARGEST_LOG = 700
 
+# By stratum and then by side, what is added to the draws of the coefficients.
 Moves = dict[int, list[Array | None]]
 
 
@@ -66,21 +67,22 @@ def _strata_place(analysis: Analysis, column: str) -> int | None:
     return next((i for i, part in enumerate(parts) if part.is_column and part.columns[0] == column), None)
 
 
-def _strata(analysis: Analysis) -> list[tuple[Any, ...]]:
+def _strata(analysis: Analysis) -> list[tuple[Hashable, ...]]:
     several = len(analysis.spec.sources.get("strata", ())) > 1
     return [label if several and isinstance(label, tuple) else (label,) for label in analysis.rows.strata]
 
 
-def levels_of(analysis: Analysis, column: str, levels: Any) -> list[Hashable]:
+def levels_of(analysis: Analysis, column: str, levels: Hashable | Sequence[Hashable] | None) -> list[Hashable]:
     """Return the values to set a column to: those given, or else its fitted levels with the reference first."""
     variables, strata = Variables(analysis), _strata(analysis)
     parts = [*(factor.expression for factor in variables.factors), *analysis.spec.sources.get("strata", ())]
     if column not in (known := [name for part in parts for name in part.columns]):
         raise ValueError(f"The model's covariates and strata use no column {column!r}. {nearest(str(column), known)}")
     if levels is not None:
-        if not len(found := as_series([levels] if np.ndim(levels) == 0 else levels, "levels").to_list()):
+        given = as_series(levels if pd.api.types.is_list_like(levels) else [levels], "levels").to_list()
+        if not given:
             raise ValueError("levels is empty. Pass at least one value.")
-        return found
+        return given
     for i, factor in enumerate(variables.factors):
         if factor.levels and factor.seen and variable_name(factor) == column:
             order = dict.fromkeys([variables.reference(i), *np.flatnonzero(factor.seen)])
@@ -115,7 +117,8 @@ def _check_unnamed_strata(analysis: Analysis, column: str) -> None:
 
 def fitted_population(analysis: Analysis, column: str, level: Hashable) -> Population:
     """Return the fitted rows with a column set to a level."""
-    spec, rows, variables = analysis.spec, analysis.rows, Variables(analysis)
+    spec, rows = analysis.spec, analysis.rows
+    variables = Variables(analysis)
     others = [*spec.sources.get("offset", ()), *(p for p in spec.sources.get("strata", ()) if not p.is_column)]
     touched = {i: factor for i, factor in enumerate(variables.factors) if column in factor.expression.columns}
     for part in [*others, *(f.expression for f in touched.values() if len(f.expression.columns) > 1)]:
@@ -126,7 +129,7 @@ def fitted_population(analysis: Analysis, column: str, level: Hashable) -> Popul
     covariates = variables.recoded(rows.covariates, {i: getattr(v, "codes", v) for i, v in changed.items()})
     if covariates is None:
         raise _needs_data(f"{column!r} interacts with a column that has no main effect, which the fit does not keep.")
-    labels: list[tuple[Any, ...]] = [(label,) for label in rows.strata]
+    labels: list[tuple[Hashable, ...]] = [(label,) for label in rows.strata]
     if (place := _strata_place(analysis, column)) is not None:
         labels = [(*label[:place], level, *label[place + 1 :]) for label in _strata(analysis)]
     elif analysis.counts.eventless_strata:
@@ -189,7 +192,7 @@ def _add_survival(total: Array, hazard: Array, rows: Population, coefficients: A
 
 
 class _MeanSurvival:
-    """A population's mean survival. `Moves` are by stratum, and then by side."""
+    """A population's mean survival."""
 
     def __init__(self, results: Fitted, population: Population) -> None:
         self._results = results
@@ -211,9 +214,11 @@ class _MeanSurvival:
 
     def _contrasts(self, baseline: Baseline) -> Array:
         """Return those of the mean row of the stratum's rows that are expected to fail."""
-        stratum, groups, failing = baseline.risks.stratum, self._groups(baseline), []
+        stratum, groups = baseline.risks.stratum, self._groups(baseline)
+        middle = stratum.times[len(stratum.times) // 2 :][:1]
+        failing = []
         for rows in groups:
-            hazard = baseline.estimate(rows.first).cumulative(stratum.times[len(stratum.times) // 2 :][:1]).sum()
+            hazard = baseline.estimate(rows.first).cumulative(middle).sum()
             log_ratio = (rows.x - rows.x[0]) @ self._results._point() + rows.offset - rows.offset[0]
             failing.append(rows.weight * (1e-9 - np.expm1(-hazard * np.exp(log_ratio.clip(-300, 300)))))
         if stratum.constant_effects:
