@@ -228,7 +228,7 @@ class FiducialResults(Fitted):
 
     model: PHRegFiducial
     scale, k_constant = 1.0, 0
-    groups = property(lambda self: self.model.groups)
+    groups = property(lambda self: self.model.groups, doc="The code of each row's cluster, or None.")
     design_effects = property(estimates.design_effects)
     cov_type = covariance_type = "fiducial"
 

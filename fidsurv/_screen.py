@@ -10,13 +10,22 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests
 
-from fidsurv._exceptions import DataWarning, SolverError, TiesWarning, warn
+from fidsurv._exceptions import (
+    AliasedWarning,
+    DataWarning,
+    FewClustersWarning,
+    FewEventsWarning,
+    SolverError,
+    TiesWarning,
+    warn,
+)
 from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.breslow import frequencies
 from fidsurv._inference.confidence import check_level
 from fidsurv._inference.fit import FitOptions
 from fidsurv._inference.markers import Effect, last_effect
 from fidsurv._inputs import columns as clean
+from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import entropy_for, read_options
@@ -25,7 +34,7 @@ from fidsurv._inputs.review import refuse_extreme_values
 from fidsurv._inputs.table import Table, listed
 from fidsurv._model import FIT_DEFAULTS, split_options
 from fidsurv._models.base import RiskModel
-from fidsurv._results.cautions import heavy_ties
+from fidsurv._results.cautions import few_clusters, few_events, heavy_ties, unnamed_people
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array, SurvivalData
 
@@ -100,6 +109,7 @@ def _remarks(effect: Effect) -> list[str]:
     remarks = {
         f"Separation: the MLE is {way}.": way is not None,
         "The p-value is an upper bound.": effect.p.is_bound,
+        "The estimate is outside its interval.": effect.estimate < effect.lower or effect.estimate > effect.upper,
         "Too few draws are finite to give an estimate.": np.isnan(effect.estimate),
         "Sampling stopped at its cap, so the figures are rougher than usual.": not effect.reached,
     }
@@ -121,11 +131,32 @@ def _fit_marker(
     except (ValueError, SolverError) as error:
         return row | {"note": str(error)}
     row |= dict(zip(_FIGURES, effect[:4], strict=False), p=effect.p.value, p_error=effect.p.error, draws=effect.n_draws)
-    return row | {"interval": effect.interval, "note": " ".join([marker.note, *_remarks(effect)]).strip()}
+    return row | {
+        "interval": effect.interval,
+        "free": effect.free,
+        "note": " ".join([marker.note, *_remarks(effect)]).strip(),
+    }
 
 
 def _fit_markers(markers: list[_Marker], *shared: Any) -> list[dict[str, Any]]:
     return [_fit_marker(marker, *shared) for marker in markers]
+
+
+def _add_cautions(base: Analysis, rows: list[dict[str, Any]]) -> None:
+    """Note what a lone fit would warn of, and warn once of each kind."""
+    fitted = [row for row in rows if "free" in row]
+    said = [" ".join(few_events(base, row["events"], row["free"], row["interval"])) for row in fitted]
+    for row, message in zip(fitted, said, strict=True):
+        if message:
+            row["note"] = f"{row['note']} Few events ({row['events']}) for {row['free']} coefficients.".strip()
+    if any(said):
+        warn(f"For {np.count_nonzero(said)} of {len(rows)} markers: {next(filter(None, said))}", FewEventsWarning)
+    if aliased := sum(row["free"] <= len(base.spec.names) for row in fitted):
+        warn(
+            f"For {aliased} of {len(rows)} markers, some of the formula's coefficients cannot be estimated, and the "
+            "fit went on without them. phreg_fiducial on one marker names them.",
+            AliasedWarning,
+        )
 
 
 def _table(rows: list[dict[str, Any]], labels: list[Hashable], model: RiskModel) -> pd.DataFrame:
@@ -189,7 +220,7 @@ def screen(
         `p_bh`, adjusted by Holm's and by Benjamini and Hochberg's method over the markers that could be fitted;
         `p_error`, the Monte Carlo error of `p`; `rows`, `events`, and `carriers` and `carrier_events`, which count
         those with a marker other than 0; `draws`, 0 if exact; the `interval` rule; and a `note`, which gives the
-        reason for any NaN.
+        reason for any NaN. ``fidsurv.PaperTable(frame)`` writes it to Excel or LaTeX with the labels as text.
     """
     from joblib import Parallel, delayed
 
@@ -210,10 +241,20 @@ def screen(
     model = replace(base.model, constraints=LinearConstraints(np.empty((0, len(base.spec.names) + 1)), np.empty(0), ()))
     shared = base.rows.data, model, base.spec.names, replace(chosen, progress=False), alpha
 
-    outcome = [base.spec.response, status if isinstance(status, str) else base.spec.response]
-
-    for message in heavy_ties(base):
-        warn(message, TiesWarning)
+    outcome = [base.spec.response]
+    outcome += [
+        name
+        for role in ("time", "status", "start", "entry")
+        for one in base.spec.sources.get(role, ())
+        for name in one.columns
+    ]
+    for check, category in (
+        (heavy_ties, TiesWarning),
+        (few_clusters, FewClustersWarning),
+        (unnamed_people, DataWarning),
+    ):
+        for message in check(base):
+            warn(message, category)
 
     def tasks() -> Iterator[Any]:
         for begin in range(0, len(names), _MARKERS_PER_TASK):
@@ -231,4 +272,5 @@ def screen(
             for row in part:
                 rows.append(row)
                 progress.step(len(names) - len(rows))
+    _add_cautions(base, rows)
     return _table(rows, labels, base.model)

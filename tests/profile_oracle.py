@@ -59,7 +59,8 @@ class DenseCox:
         z, u = centred @ nuisance, centred @ tangent
         earlier = np.einsum("lk,ki,kip->lip", self.times[:, None] > self.times, share, z, optimize=True)
         leverage = np.einsum("li,lip,lip->i", share, z @ inverse, z)
-        return (1 + leverage) ** 2 @ np.einsum("li,lip,lip->i", share * u, earlier @ inverse, z)
+        scale = min(1, len(inverse) / leverage.sum())
+        return scale * (1 + scale * leverage) ** 2 @ np.einsum("li,lip,lip->i", share * u, earlier @ inverse, z)
 
     def lower_tail(self, contrast, grid, open_side=0):
         """Return the mass at or below each value of a fine grid, which must hold all of the finite mass."""

@@ -19,6 +19,8 @@ _DRAWS_COMPARED = 64
 _CLOSE_FIT = 2.0
 # Up to so many free coefficients and events, the draws take about a second or less.
 _QUICK_COEFFICIENTS, _QUICK_EVENTS = 5, 500
+# The same holds up to so many distinct rows. With effects in time, each counts once for every event time.
+_QUICK_ROWS = 15_000
 # Exact ties make each evaluation dear. This cost is that of about 100 rows in tied sets too large to list.
 _QUICK_SUBSETS = 400
 
@@ -104,6 +106,9 @@ class FirthEstimator:
 
 def _draws_are_quick(problem: FiducialProblem) -> bool:
     if problem.parameters.dim > _QUICK_COEFFICIENTS or problem.n_events > _QUICK_EVENTS:
+        return False
+    risk = problem.risk
+    if len(risk.x) * (1 if risk.basis is None else risk.n_groups) > _QUICK_ROWS:
         return False
     events = problem.profiler.likelihood.events
     return not (isinstance(events, SubsetEvents) and events.cost > _QUICK_SUBSETS)

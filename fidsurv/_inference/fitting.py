@@ -26,6 +26,7 @@ from fidsurv._types import SurvivalData
 _LONG_PASS = 3_000_000
 # Independent draws, which put a limit within half a percent of its interval's width.
 _BASELINE_DRAWS = 20_000
+_NO_EXACT_TIES = "Clusters and weights (groups=, weights=) do not go with ties='exact'. Use ties='efron'."
 
 
 def _set_up(data: SurvivalData, model: RiskModel, names: tuple[str, ...], options: FitOptions) -> FiducialProblem:
@@ -47,6 +48,8 @@ def _set_up(data: SurvivalData, model: RiskModel, names: tuple[str, ...], option
 
 def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOptions) -> Fit:
     """Return the fit of ``time ~ 1``. Its draws have no columns, and only count those of the baseline hazard."""
+    if data.needs_design_effect and data.ties == "exact":
+        raise ValueError(_NO_EXACT_TIES)
     none, empty, count = np.zeros(0, dtype=bool), np.zeros((0, 0)), options.n_draws or _BASELINE_DRAWS
     draws = Draws(none, none, empty, np.zeros(0), np.zeros(0), empty, model.constraints, *np.zeros((2, count, 0)))
     law = SampledLaw(draws, np.zeros((0, 4)), SamplingReport("exact", False, 1, 0, {}, True))
@@ -66,7 +69,7 @@ def _check_design(problem: FiducialProblem, options: FitOptions) -> None:
             "Leave out the link, the bounds and any other constraint."
         )
     if problem.risk.ties.fail_together:
-        raise ValueError(f"{given} do not go with ties='exact'. Use ties='efron'.")
+        raise ValueError(_NO_EXACT_TIES)
     if data.cluster is not None and len(np.unique(data.cluster[data.time >= data.event_times[0]])) < 2:
         raise ValueError("groups has one cluster at risk, so no dependence can be measured. Check that column.")
     allowed = {"interval": "profile", "estimate": "firth", "method": "auto", "solver": "auto"}

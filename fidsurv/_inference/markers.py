@@ -38,6 +38,8 @@ class Effect(NamedTuple):
     ----------
     runs
         Whether the likelihood keeps rising as it goes down, and as it goes up.
+    free
+        The number of coefficients that could be estimated.
     n_draws, reached
         The draws behind them, 0 if they are exact, and whether the chains reached the precision sought.
     """
@@ -49,6 +51,7 @@ class Effect(NamedTuple):
     p: Figure
     runs: tuple[bool, bool]
     interval: str
+    free: int = 1
     n_draws: int = 0
     reached: bool = True
 
@@ -83,8 +86,10 @@ def _adjusted(problem: FiducialProblem, options: FitOptions, alpha: float) -> Ef
     figures = fit.estimator.of(fit.law, row).value, standard_error(fit, row), *_read(distribution, alpha)
     down, up = fit.separation[:, -1].tolist()
     if not fit.reads_draws or isinstance(fit.law, ExactLaw):
-        return Effect(*figures, (down, up), fit.interval)
-    return Effect(*figures, (down, up), fit.interval, len(fit.law.draws.finite), fit.law.report.reached)
+        return Effect(*figures, (down, up), fit.interval, fit.parameters.dim)
+    return Effect(
+        *figures, (down, up), fit.interval, fit.parameters.dim, len(fit.law.draws.finite), fit.law.report.reached
+    )
 
 
 def last_effect(

@@ -16,7 +16,7 @@ from fidsurv._exceptions import (
     TiesWarning,
 )
 from fidsurv._inference.calibration.scenario import continues_rows
-from fidsurv._inference.confidence import p_value
+from fidsurv._inference.confidence import limits
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES, has_few_events
 from fidsurv._inputs.analysis import Analysis
@@ -91,14 +91,21 @@ def is_robust(analysis: Analysis) -> bool:
 
 
 def _few_clusters(analysis: Analysis, fit: Fit) -> Iterator[str]:
-    if fit.parameters.dim and 0 < (count := analysis.counts.clusters) < _FEW_CLUSTERS:
+    if fit.parameters.dim:
+        yield from few_clusters(analysis)
+
+
+def few_clusters(analysis: Analysis) -> Iterator[str]:
+    """Say so if there are fewer clusters than have been validated."""
+    if 0 < (count := analysis.counts.clusters) < _FEW_CLUSTERS:
         yield (
             f"There are only {count} clusters, too few to measure the dependence within them well, so the intervals "
             "are wide and have not been validated. If the covariates vary within clusters, use strata= instead."
         )
 
 
-def _unnamed_people(analysis: Analysis, fit: Fit) -> Iterator[str]:
+def unnamed_people(analysis: Analysis, fit: Fit | None = None) -> Iterator[str]:
+    """Say so if weighted rows seem to belong together, and no clusters say which."""
     data = None if analysis.kept_rows is None else analysis.rows.data
     if data is not None and data.weight is not None and data.cluster is None and continues_rows(data):
         yield (
@@ -143,18 +150,32 @@ def _poor_estimate(analysis: Analysis, fit: Fit) -> Iterator[str]:
         )
 
 
-def _contradicted(analysis: Analysis, fit: Fit) -> Iterator[str]:
-    if fit.interval != "calibrated" or not fit.parameters.constraints.labels:
+def _outside_interval(analysis: Analysis, fit: Fit) -> Iterator[str]:
+    """Say why an estimate lies outside its interval, as it can when the two follow different rules."""
+    if fit.estimator.name == "median" and fit.interval not in ("calibrated", "profile"):
         return
     rule, free = INTERVAL_RULES[fit.interval], fit.parameters.scales(fit.identity) > 0
-    rows = zip(analysis.spec.names, fit.identity, fit.estimates, free, strict=True)
-    if names := [
-        name for name, row, at, ok in rows if ok and p_value(rule.distribution(fit, row), at.value).value < _ALPHA
-    ]:
-        yield (
-            f"The estimate of {', '.join(names)} is outside its calibrated interval. Such an interval shrinks to a "
-            "bound that the data contradict, which is no sign of precision. Check the bound, or use interval='mid'."
+    outside = []
+    for i in np.flatnonzero(free):
+        lower, upper = limits(rule.distribution(fit, fit.identity[i]), _ALPHA)
+        if fit.estimates[i].value < lower.value or fit.estimates[i].value > upper.value:
+            outside.append(analysis.spec.names[i])
+    if outside:
+        yield f"The estimate of {', '.join(outside)} is outside its {fit.interval} interval. {_why_outside(analysis, fit)}"
+
+
+def _why_outside(analysis: Analysis, fit: Fit) -> str:
+    if fit.interval == "calibrated" and fit.parameters.constraints.labels:
+        return (
+            "Such an interval shrinks to a bound that the data contradict, which is no sign of precision. "
+            "Check the bound, or use interval='mid'."
         )
+    if fit.interval == "calibrated" and analysis.counts.tied_share and analysis.spec.ties == "breslow":
+        return "The interval corrects the bias of Breslow's rule for ties, and the estimate does not. Use ties='efron'."
+    return (
+        "The two are made by different rules, which part when the data say little or the coefficients are many. "
+        "Report the interval."
+    )
 
 
 def _normalisation(analysis: Analysis, fit: Fit) -> Iterator[str]:
@@ -183,10 +204,10 @@ _CHECKS: list[tuple[Callable[[Analysis, Fit], Iterator[str]], type[FidsurvWarnin
     (_aliasing, AliasedWarning),
     (_few_events, FewEventsWarning),
     (_few_clusters, FewClustersWarning),
-    (_unnamed_people, DataWarning),
+    (unnamed_people, DataWarning),
     (_heavy_ties, TiesWarning),
     (_poor_estimate, SamplingWarning),
-    (_contradicted, DataWarning),
+    (_outside_interval, DataWarning),
     (_normalisation, DataWarning),
     (_cap, SamplingWarning),
 ]

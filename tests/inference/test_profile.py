@@ -231,3 +231,11 @@ def test_five_events_a_coefficient_warn_and_name_the_calibrated_rule(events, war
     assert (
         any(one.category is fidsurv.FewEventsWarning and "calibrated" in str(one.message) for one in recwarn) == warns
     )
+
+
+def test_exact_ties_that_are_completely_separated_keep_their_finite_limit():
+    # The two who fail together differ from each other, so Breslow's information does not vanish with the exact one.
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"z": np.linspace(3, 0, 16), "u": rng.normal(size=16) / 20, "time": np.arange(16) // 2 + 1})
+    results = fit("time ~ z + u", data.assign(status=data["time"] <= 3), ties="exact")
+    assert results.separation["z"] == "+inf" and np.isfinite(results.conf_int().loc["z", 0])

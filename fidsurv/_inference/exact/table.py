@@ -19,6 +19,8 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, len(NODES) - 1))
 _TO_INTEGRAL_AND_DENSITY = np.stack([chebyshev.chebint(_TO_SERIES, lbnd=-1).T, np.pad(_TO_SERIES.T, [(0, 0), (0, 1)])])
 # Newton's method squares the error, so after a step this small (a cell is 2 wide) only rounding is left.
 _LAST_STEP = 1e-7
+# The error of a mass in the table.
+_ROUNDING = 1e-7
 # Halving alone would reach that step in 25.
 _MOST_STEPS = 60
 
@@ -103,6 +105,10 @@ class Law:
     @cached_property
     def finite_median(self) -> float:
         """The median of the part that is finite."""
+        # Under separation half of the mass lies on a bound, and rounding must not decide which half this is in.
+        on_bound = np.isfinite(self.bounds) & (np.exp(self.log_atoms) > 0.5 - _ROUNDING)
+        if on_bound.any():
+            return float(self.bounds[np.argmax(on_bound)])
         below, above = self.infinite_shares
         return float(self.quantiles(np.array([(1 + below - above) / 2]))[0])
 

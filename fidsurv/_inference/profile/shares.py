@@ -132,6 +132,7 @@ class Shares:
     def __init__(self, rows: FollowUp, z: Array, recession: Array | None, at: Evaluation) -> None:
         self._rows, self._z = rows, z
         self._recession = recession
+        self._information = at.information
         events, first = rows.events, rows.first_event
         terms, gradients = at[:2] if events is rows.likelihood.events else events.expand(z, recession)[:2]
         self._mean = gradients.take(first, axis=1) + events.own_x[first]
@@ -212,6 +213,11 @@ class Shares:
             earlier = np.cumsum(weighted[:, :-1], axis=1)
             leverage[point, some] = _dot(solved, centred).sum(axis=1)
             crossed[point, some] = _dot(_dot(earlier, solved[:, 1:]), centred[:, 1:] @ tangent[point])
+        # Under Breslow's rule the leverages add up to the number of nuisance coefficients. Another rule's K can be far
+        # too large for these shares, and is scaled down until they do.
+        n_nuisance, total = (inverse * self._information).sum(axis=(1, 2)), leverage @ self._rows.spells.size
+        scale = np.divide(n_nuisance, total, out=np.ones(len(total)), where=total > n_nuisance + 1e-6)[:, None]
+        crossed, leverage = scale * crossed, scale * leverage
         return ((1 + leverage) ** 2 * crossed) @ self._rows.spells.size, leverage
 
     def _bias_by_running_sums(self, inverse: Array, tangent: Array) -> tuple[Array, Array]:

@@ -21,6 +21,8 @@ from fidsurv._types import Array
 
 # A table traced to this depth gives tails down to about 1e-4. Smaller ones are traced when they are asked for.
 _USUAL_DEPTH = 11.0
+# A path that does not reach a tail of half a percent has gone astray.
+_LOG_TAIL = np.log(0.005)
 # B changes the curvature of log La by about the mean leverage of the rows, weighted by their information on the
 # contrast. Below this, holding B at its first value moves a 95% limit by under a fiftieth of a standard error.
 _STEADY_LEVERAGE = 0.008
@@ -140,8 +142,7 @@ class Profiler:
             tempering = self._tempering(units[list(paths)])
             trace(list(paths.values()), self._fitter(units[list(paths)], faces, tempering))
             for (i, path), df, effect in zip(paths.items(), tempering.df, tempering.at_estimate, strict=True):
-                _check(path)
-                traced[i] = Traced(path, shifts[i], factors[i], float(df), float(effect))
+                traced[i] = _checked(Traced(path, shifts[i], factors[i], float(df), float(effect)))
         return traced
 
     def _fitter(self, units: Array, faces: list[Cone], tempering: Tempering) -> NuisanceFitter:
@@ -163,11 +164,14 @@ def _untraceable() -> SolverError:
     )
 
 
-def _check(path: Path) -> None:
+def _checked(traced: Traced) -> Traced:
     """Raise unless a path holds all of the law but its far tails, which are then reported as bounds."""
+    path = traced.path
     if len(path.points) < 2:
         raise _untraceable()
-    depths = path.depths()
-    for side, depth in ((LOWER, depths[0]), (UPPER, depths[-1])):
-        if not path.is_complete(side, depths) and (side == path.open_side or depth < _USUAL_DEPTH):
+    depths, tails = path.depths(), traced.tails
+    for side, log_tails in ((LOWER, tails.log_below), (UPPER, tails.log_above)):
+        reached = path.is_complete(side, depths) if side == path.open_side else log_tails.min(initial=0) < _LOG_TAIL
+        if not reached:
             raise _untraceable()
+    return traced
