@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from fidsurv._inputs import columns as clean
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
+from fidsurv._inputs.formula import Formula, read_sources, unused_columns
 from fidsurv._inputs.options import entropy_for, read_options
 from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.review import refuse_extreme_values
@@ -81,7 +82,14 @@ def _coded(column: pd.Series) -> tuple[Array, str]:
     return (codes != seen[0]) * 1.0, f"{levels[seen[-1]]!r} against {levels[seen[0]]!r}." * (len(seen) == 2)
 
 
-def _read_marker(name: str, table: Table, frame: ModelFrame, outcome: list[str]) -> _Marker:
+def _outcome_columns(formula: str, table: Table, arguments: dict[str, Any], scope: Mapping[str, Any]) -> set[str]:
+    """Return the columns behind the time and the status, whether they came by name, in an expression or as a Series."""
+    sources = read_sources(Formula(formula, table, scope).with_outcome(arguments), table, scope)
+    others = unused_columns(table, {role: sources[role] for role in ("time", "status") if role in sources}, ())
+    return set(table.own) - set(others)
+
+
+def _read_marker(name: str, table: Table, frame: ModelFrame, outcome: set[str]) -> _Marker:
     if name in outcome:
         return _Marker(name, None, "The column is part of the outcome.")
     try:
@@ -241,13 +249,7 @@ def screen(
     model = replace(base.model, constraints=LinearConstraints(np.empty((0, len(base.spec.names) + 1)), np.empty(0), ()))
     shared = base.rows.data, model, base.spec.names, replace(chosen, progress=False), alpha
 
-    outcome = [base.spec.response]
-    outcome += [
-        name
-        for role in ("time", "status", "start", "entry")
-        for one in base.spec.sources.get(role, ())
-        for name in one.columns
-    ]
+    outcome = _outcome_columns(formula, table, arguments, scope)
     for check, category in (
         (heavy_ties, TiesWarning),
         (few_clusters, FewClustersWarning),

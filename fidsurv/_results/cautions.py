@@ -161,7 +161,8 @@ def _outside_interval(analysis: Analysis, fit: Fit) -> Iterator[str]:
         if fit.estimates[i].value < lower.value or fit.estimates[i].value > upper.value:
             outside.append(analysis.spec.names[i])
     if outside:
-        yield f"The estimate of {', '.join(outside)} is outside its {fit.interval} interval. {_why_outside(analysis, fit)}"
+        yield f"The estimate of {', '.join(outside)} is outside its {fit.interval} interval."
+        yield _why_outside(analysis, fit)
 
 
 def _why_outside(analysis: Analysis, fit: Fit) -> str:
