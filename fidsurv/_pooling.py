@@ -232,10 +232,6 @@ def pool(results: Iterable[FiducialResults]) -> PooledResults:
     ValueError
         If the fits are not of one model.
 
-    References
-    ----------
-    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
-
     Examples
     --------
     >>> import fidsurv

@@ -12,6 +12,7 @@ import pandas as pd
 import fidsurv
 
 ROLES = ("strata", "entry", "start", "offset", "freq_weights", "weights", "groups")
+FIT_OPTIONS = ("n_draws", "n_chains", "seed", "progress", "interval", "estimate", "groups")
 LIMITS = ("bounds", "constraints", "time_varying", "link")
 
 
@@ -434,6 +435,72 @@ def coverage(model):
     return model.fit().check_coverage(
         None, 2, intervals=model.options.get("interval", "profile"), n_draws=40, progress=False
     )
+
+
+@method(other_reference, saved, weight=0.6)
+def subgroup_table(model):
+    if "cause" in model.options:
+        return None
+    groups = fidsurv.fit_subgroups(model.formula, model.data, ["half"], cross=False, **model.arguments())
+    return groups.table(groups.summary_frame()["term"].iloc[0]).to_numpy().tolist()
+
+
+@method(other_reference, saved, weight=0.6)
+def through_the_class(model):
+    if "cause" in model.options:
+        return None
+    arguments = model.arguments()
+    fit_options = {name: arguments.pop(name) for name in FIT_OPTIONS if name in arguments}
+    results = fidsurv.PHRegFiducial.from_formula(model.formula, model.data, **arguments).fit(**fit_options)
+    np.testing.assert_allclose(results.pvalues, model.fit().pvalues, rtol=1e-6)
+    return [results.params, results.conf_int(0.001, alternative="less"), results.cov_params()]
+
+
+@method(other_reference, weight=0.5)
+def maximum_likelihood(model):
+    mle = model.fit().mle
+    return mle and [mle.params, mle.bse]
+
+
+@method(other_reference, weight=0.5)
+def pairwise(model):
+    return model.fit().t_test_pairwise("g").result_frame.select_dtypes("float")
+
+
+@method(other_reference, other_time_unit, weight=0.5)
+def constant_effect(model):
+    return model.fit().test_constant("x")
+
+
+@method(other_reference, shifted_offset, weight=0.5)
+def baseline(model):
+    return [hazard for _, hazard, _ in model.fit().baseline_cumulative_hazard]
+
+
+@method(weight=0.5)
+def hazard_band(model):
+    return untimed(model.fit().predict_cumulative_hazard(model.new, model.times, band="simultaneous"))
+
+
+@method(weight=0.5)
+def survival_along_a_path(model):
+    path = model.new.assign(s=model.new["s"].iloc[0], since=[0, model.times[1]], until=model.times[1:])
+    return untimed(model.fit().predict_survival_path(path, model.times, start="since", stop="until"))
+
+
+@method(other_reference, weight=0.5)
+def another_rule(model):
+    return model.fit().fit(interval="conservative", estimate="median").summary_frame()
+
+
+@method(other_reference, weight=0.3)
+def confidence_curve(model):
+    return drawn(model.fit().plot_confidence_curve("x"))
+
+
+@method(other_reference, written_out, weight=0.3)
+def residual_plot(model):
+    return drawn(model.fit().plot_schoenfeld())
 
 
 @method(other_reference, weight=0.3)

@@ -39,7 +39,8 @@ _SETTINGS_FROM = dict.fromkeys(["C", "Categorical", "cut", "digitize", "bs", "cr
 _SETTINGS_FROM |= dict.fromkeys(["Treatment", "Sum", "Poly"], 0)
 _CONTRASTS = (patsy.ContrastMatrix, patsy.Treatment, patsy.Sum, patsy.Poly, patsy.Helmert, patsy.Diff)
 _SCALARS = (numbers.Number, np.bool_, datetime.date, datetime.timedelta, np.datetime64, type(None))
-_USES_ORDER = re.compile(r"[<>]|\.(cat|between|clip|lt|le|gt|ge)\b")
+# What may follow a column's name in an expression that does not use the order of its categories.
+_IGNORES_ORDER = r"\.(str|map|isin|astype)\b| [=!]="
 
 
 def _is_imported(value: object) -> bool:
@@ -123,7 +124,10 @@ def _expression(expression: Expression, max_levels: float) -> Expression:
             # Its values only show that a lookup is by group.
             looks_up = recodes_groups and not all(map(_is_imported, expression.variables.values()))
             return fitted if looks_up else ColumnKind("number")
-        needs_order = fitted.name in ("ordered", "category") and _USES_ORDER.search(expression.code)
+        # An ordered scale must keep its levels: as text, "high" >= "low" is false.
+        column = rf"_column{expression.columns.index(name)}\b"
+        use = rf"{column}(?!{_IGNORES_ORDER})" if fitted.name == "ordered" else rf"{column}\.cat\b"
+        needs_order = re.search(use, expression.code)
         return fitted if name in groupings or needs_order or fitted.name == "boolean" else ColumnKind("other")
 
     def state(learnt: dict[str, object]) -> dict[str, object]:

@@ -136,8 +136,8 @@ def test_identifiers_of_a_few_patients_with_many_rows():
     data = DATA[:8].assign(start=0.0)
     for time in np.linspace(0.1, 3, 12):
         data = split(data, time)
-    for pid in (data["pid"], data["pid"].astype("category")):
-        term = "pid.str[-1].astype(int)"
+    for pid in (data["pid"], data["pid"].astype("category"), pd.Categorical(data["pid"], ordered=True)):
+        term = "I(pid.str[-1] > '3')"
         assert_removed(fit(f"time ~ {term}", data.assign(pid=pid), start="start"))
 
 
@@ -193,7 +193,7 @@ def test_a_recoding_of_groups_and_a_setting_stay(term):
     data = cohort().assign(grade=lambda d: pd.Categorical(d["site"], list("CBA"), ordered=True))
     scope = {"score": {"A": 0, "B": 1, "C": 3}, "dose": {0: 5, 1: 20}, "chosen": "B", "order": list("CBA")}
     scope |= {"cut": 0.5, "cuts": [-0.5, 0.5], "squared": lambda z: np.square(z)}
-    results = fit(f"time ~ {term}", data, eval_env=scope)
+    results = fit(f"time ~ {term}", data, eval_env=scope, start="start" if "grade" in term else None)
     new = data.astype({"grade": str})
     expected = results.predict(new).predicted_values
     results.remove_data()
