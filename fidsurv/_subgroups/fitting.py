@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fidsurv._exceptions import DataWarning, FidsurvWarning, SolverError, warn
+from fidsurv._exceptions import DataWarning, FidsurvWarning, SlowFitWarning, SolverError, warn
 from fidsurv._inference.fit import FitOptions
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.columns import as_column, normalised, plain
@@ -26,6 +26,8 @@ from fidsurv._subgroups.results import OVERALL, Subgroup, SubgroupResults
 
 # More than the centres of any trial. A column with more values is an identifier, or a measurement.
 _MAX_SUBGROUPS = 1000
+# The draws of a small fit take about a third of a second.
+_MANY_SUBGROUPS = 200
 # One warning quotes so many different messages of the subgroups.
 _MAX_MESSAGES = 4
 
@@ -157,6 +159,12 @@ def fit_subgroups(
             entropy = _stream(settings.entropy, group.levels) if group.by else settings.entropy
             model = PHRegFiducial._from_analysis(whole.take(group.rows, *omitted))
             tasks[key] = delayed(_fit_one)(model, replace(settings, entropy=entropy))
+    if len(tasks) > _MANY_SUBGROUPS and len(whole.spec.names) > 1 and settings.estimate != "firth":
+        warn(
+            f"Fitting {len(tasks):,} subgroups may take minutes, since a small fit makes draws for its estimate. "
+            "To shorten it, raise n_jobs; a Cox model without bounds also takes estimate='firth', which makes none.",
+            SlowFitWarning,
+        )
     for key, (results, reason) in zip(tasks, Parallel(n_jobs=n_jobs)(tasks.values()), strict=True):
         groups[key] = groups[key]._replace(results=results, reason=reason)
     subgroups = SubgroupResults(whole, groups, cross, settings.entropy)

@@ -71,3 +71,11 @@ def test_concordance_keeps_the_ties_that_equal_coefficients_make():
     data = cohort(200).assign(a=np.arange(200) % 4, b=np.arange(200) % 3)
     tied = fit("time ~ a + b + arm", data, constraints="a = b, b = arm")
     assert tied.concordance == pytest.approx(fit("time ~ I(a + b + arm)", data).concordance)
+
+
+def test_long_work_says_so_first():
+    # Warnings are errors here, so each call stops at its warning.
+    with pytest.raises(fidsurv.SlowFitWarning, match="201 subgroups"):
+        fidsurv.fit_subgroups("time ~ arm + z", cohort(402), np.arange(402) // 2)
+    with pytest.raises(fidsurv.SlowFitWarning, match="40,000 subjects"):
+        fidsurv.simulate(40_000)
