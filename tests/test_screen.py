@@ -50,17 +50,13 @@ def test_unadjusted_rows_are_the_exact_fits(data, options):
     assert (table["draws"] == 0).all() and (table["p_error"] == 0).all()
 
 
-def test_adjusted_rows_agree_with_full_fits_and_draws_go_where_they_matter(data):
+def test_adjusted_rows_are_those_of_lone_fits_and_need_no_draws(data):
     table = fidsurv.screen("time ~ age + sex", data, ["early", "dosage", "level"], "status")
     for marker, row in table.iterrows():
-        alone = fidsurv.phreg_fiducial(f"time ~ age + sex + {marker}", data, "status", interval=row["interval"])
-        expected, error = alone.summary_frame().loc[marker], alone.monte_carlo_error().loc[marker]
-        # A first look has an effective size of 100 or more, against 5,000.
-        for column in ("coef", "lower", "p"):
-            assert abs(row[column] - expected[column]) <= 4.4 * np.sqrt(1 + 50) * error[column]
-        assert marker != "early" or 0.4 < row["p"] / expected["p"] < 2.5
+        alone = fidsurv.phreg_fiducial(f"time ~ age + sex + {marker}", data, "status", estimate="firth")
+        assert_allclose(row[COLUMNS].astype(float), alone.summary_frame().loc[marker], rtol=1e-6)
     assert 0 < table.loc["early", "p_holm"] < 1e-10 and table.loc["early", "note"] == "Separation: the MLE is +inf."
-    assert table.loc["early", "draws"] > 2 * table.loc["level", "draws"]
+    assert (table["draws"] == 0).all() and (table["interval"] == "profile").all()
     known = data.dropna(subset="dosage")
     carriers = known[known["dosage"] > 0]
     counts = [len(known), known["status"].sum(), len(carriers), carriers["status"].sum()]
@@ -111,7 +107,7 @@ def test_mistakes_in_the_call_are_errors(data, markers, options, message):
 
 def test_numbers_depend_on_neither_the_workers_nor_the_other_markers(data, monkeypatch, capsys):
     def table(markers=("m1", "m2", "early"), **options):
-        return fidsurv.screen("time ~ age", data, markers, "status", n_draws=400, **options)
+        return fidsurv.screen("time ~ age", data, markers, "status", n_draws=400, estimate="predictive", **options)
 
     monkeypatch.setattr(fidsurv._screen, "_MARKERS_PER_TASK", 1)
     serial = table(progress=True)
@@ -127,3 +123,27 @@ def test_heavy_ties_get_one_warning(data):
     with pytest.warns(fidsurv.TiesWarning) as caught:
         fidsurv.screen("sex ~ 1", data.assign(sex=data["sex"] + 1, status=1), ["m1", "m2"], "status")
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("way", ["Surv", "expression", "Series"])
+def test_the_status_is_no_marker_however_it_is_given(data, way):
+    formula = "Surv(time, status) ~ 1" if way == "Surv" else "time ~ 1"
+    status = {"Surv": None, "expression": "status == 1", "Series": data["status"]}[way]
+    with pytest.warns(fidsurv.DataWarning, match="part of the outcome"):
+        table = fidsurv.screen(formula, data, ["status", "early"], status)
+    assert table["p"].isna().tolist() == [True, False]
+
+
+def test_the_estimate_that_is_asked_for_is_given(data):
+    table = fidsurv.screen("time ~ 1", data, ["early"], "status", estimate="firth")
+    assert_allclose(table["coef"], fidsurv.phreg_fiducial("time ~ early", data, "status", estimate="firth").params)
+
+
+def test_it_warns_as_a_lone_fit_does(data):
+    few = data.assign(status=data["time"].rank(method="first") <= 8, twice=2 * data["age"])
+    with pytest.warns(fidsurv.FewEventsWarning, match="For 1 of 1 markers.*calibrated"):
+        assert "Few events (8) for 3" in fidsurv.screen("time ~ age + sex", few, ["level"], "status")["note"].item()
+    with pytest.warns(fidsurv.AliasedWarning, match="cannot be estimated"):
+        fidsurv.screen("time ~ age + twice", few, ["level"], "status")
+    with pytest.warns(fidsurv.FewClustersWarning):
+        fidsurv.screen("time ~ 1", data, ["level"], "status", groups=np.arange(len(data)) % 5)

@@ -67,6 +67,7 @@ SINGLE = {
 
 
 def fit(data, **options):
+    options = {"interval": "paper"} | options
     formula = "time ~ " + " + ".join(data.filter(like="x"))
     return fidsurv.phreg_fiducial(
         formula, data, status="status", progress=False, strata="g" if "g" in data else None, **options

@@ -134,3 +134,13 @@ def test_infinite_draws_count_on_their_own_side(separated):
     test = scheffe_test(drawn(separated, finite, escape), np.array([[1.0, 1], [3, -1]]), np.zeros(2))
     assert test.p.value == pytest.approx(stats.chi2.sf(stats.norm.isf(0.02) ** 2, 2), abs=4.4 * 0.0053)
     assert 0.002 < test.p.error < 0.012
+
+
+def test_a_small_simulated_p_value_keeps_within_its_stated_error_over_seeds():
+    data = cohort(45, 3)
+    data["z"] += 0.6 * data["status"] - data["time"] / 25
+    tests = [fit("time ~ arm + z + site", data, estimate="firth", seed=seed).lr_test() for seed in range(8)]
+    logs, stated = np.log([one.pvalue for one in tests]), np.mean([one.pvalue_error / one.pvalue for one in tests])
+    assert all("extrapolated" in one.method for one in tests) and 1e-7 < np.exp(logs.mean()) < 1e-3
+    # With seven degrees of freedom, a standard deviation is over twice the true one in 1 of 4,000 samples.
+    assert logs.std(ddof=1) < 2 * stated < 0.6

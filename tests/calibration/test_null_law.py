@@ -154,4 +154,4 @@ def test_a_statistic_beyond_every_simulation():
     data = survival(np.r_[1:20, 30, 30], [1] * 19 + [0, 0], [1] * 20 + [0], frequency=np.r_[[1] * 19, 10**5, 10**5])
     found = likelihood_ratio_test(data, at_most(width=1), np.eye(1), np.zeros(1), 0)
     assert found.statistic == pytest.approx(38 * np.log(2), rel=1e-3)
-    assert "scaled chi-square" in found.method and 2.0**-19 / 10 < found.p.value < 2.0**-19 * 10
+    assert "extrapolated" in found.method and 2.0**-19 / 10 < found.p.value < 2.0**-19 * 10

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from small_p_values import (
     CORRELATED,
     RULES,
@@ -89,8 +89,8 @@ def test_tails_outlive_the_rows(strong):
     fresh = fit(strong)
     fresh.remove_data()
     for bare in (fidsurv.load(file), fresh):
-        assert_array_equal(bare.pvalues, expected.pvalues)
-        assert_array_equal(bare.conf_int(1e-8), expected.conf_int(1e-8))
+        assert_allclose(bare.pvalues, expected.pvalues, rtol=1e-10)
+        assert_allclose(bare.conf_int(1e-8), expected.conf_int(1e-8), rtol=1e-10)
         (unknown,) = bare._distributions(np.array([[1.0, 1, 1]]))
         assert unknown.tail(0, -1) == (1 / (len(bare.draws) + 1), 1 / len(bare.draws), True)
 

@@ -17,9 +17,9 @@ def test_what_auto_chooses():
     for formula, data, options, chosen in [
         ("time ~ z", tiny(), {}, ("paper", "median")),
         ("time ~ a + z", tiny(), {"constraints": "a = z"}, ("paper", "median")),
-        ("time ~ a + z", tiny(), {}, ("mid", "predictive")),
-        ("time ~ arm + z", cohort().assign(status=np.arange(60) < 39), {}, ("mid", "predictive")),
-        ("time ~ arm + z", cohort().assign(status=np.arange(60) < 40), {}, ("paper", "predictive")),
+        ("time ~ a + z", tiny(), {}, ("profile", "predictive")),
+        ("time ~ arm + z", cohort().assign(status=np.arange(60) < 39), {"method": "kkt"}, ("mid", "predictive")),
+        ("time ~ arm + z", cohort().assign(status=np.arange(60) < 40), {"method": "kkt"}, ("paper", "predictive")),
         ("time ~ a + z", tiny(), {"link": "linear", "n_draws": 64}, ("mid", "median")),
     ]:
         results = fit(formula, data, **options)
@@ -146,3 +146,20 @@ def test_long_work_says_so_before_it_starts(results):
 def test_a_calibrated_interval_against_a_bound_that_the_data_contradict():
     with pytest.warns(DataWarning, match="z is outside its calibrated interval"):
         fit("time ~ arm + z", cohort(), bounds={"z": (None, -0.3)}, interval="calibrated")
+
+
+def test_an_estimate_outside_its_interval_is_explained():
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 3000)
+    time = np.ceil(rng.exponential(np.exp(-2 * x)) / 0.05)
+    data = {"time": np.minimum(time, 20), "status": time <= 20, "x": x}
+    with pytest.warns(DataWarning, match="outside its calibrated interval.*Breslow.*efron"):
+        fit("time ~ x", data, interval="calibrated")
+    row = fit("time ~ x", data, interval="calibrated", ties="efron").summary_frame().iloc[0]
+    assert row["lower"] < row["coef"] < row["upper"]
+
+
+@pytest.mark.parametrize("bound", [3, 100])
+def test_half_of_the_mass_on_a_bound_puts_the_median_there_whichever_level_is_the_reference(bound):
+    assert fit("time ~ a", tiny_separated(), bounds=bound).params.item() == -bound
+    assert fit("time ~ I(1 - a)", tiny_separated(), bounds=bound).params.item() == bound

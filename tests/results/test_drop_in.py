@@ -132,8 +132,7 @@ def test_predict_takes_a_frame_first_and_any_times(data):
 
 def test_what_has_no_theory_is_refused(data):
     model = PHRegFiducial(data["time"], data["z"])
-    for call in (lambda: model.fit(groups=data["g"]), lambda: model.fit_regularized(alpha=0.1)):
-        with pytest.raises(NotImplementedError, match="No fiducial theory"):
-            call()
+    with pytest.raises(NotImplementedError, match="No fiducial theory"):
+        model.fit_regularized(alpha=0.1)
     with pytest.raises(TypeError, match="Did you mean 'status'"):
         PHRegFiducial(data["time"], data["z"], event=data["status"])

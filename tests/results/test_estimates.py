@@ -89,7 +89,7 @@ def test_few_events_get_one_warning_and_a_note():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = fit("time ~ a + z", tiny(), interval="paper")
-        fit("time ~ a + z", tiny())
+        fit("time ~ a + z", tiny(), interval="conservative")
         fit("time ~ z", tiny())
     assert [warning.category for warning in caught] == [FewEventsWarning]
     assert str(caught[0].message) in results.summary().extra_txt and "interval='mid'" in str(caught[0].message)

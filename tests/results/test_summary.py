@@ -37,8 +37,8 @@ def test_digits_suit_the_interval(data):
 
 def test_the_size_of_the_error_is_stated():
     exact = fit("time ~ treated", datasets.load_malawi(), "event")
-    assert "exact: no random number" in notes(exact) and not exact.monte_carlo_error().to_numpy().any()
-    results = fit("time ~ a + z", tiny(), n_draws=400)
+    assert "No random number enters the figures" in notes(exact) and not exact.monte_carlo_error().to_numpy().any()
+    results = fit("time ~ a + z", tiny(), n_draws=400, interval="mid")
     limits, errors = results.conf_int(), results.monte_carlo_error()
     assert f"at most {(errors[['lower', 'upper']].T / (limits[1] - limits[0])).max(axis=None):.1%} of" in notes(results)
     assert "z is within three" in " ".join(results.summary(alpha=results.pvalues["z"] + 0.001).extra_txt)

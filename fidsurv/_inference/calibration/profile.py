@@ -44,7 +44,9 @@ class Profile:
         cone = recession_cone(model.risk, model.coordinates)
         self._likelihood = CoxLikelihood(model.risk, model.coordinates, cone)
         self._least_loss, self._best = model.fit(self._start(np.zeros(model.dim), model.dim), model.dim)
-        self._best[-1] = np.clip(self._best[-1], *self.ends)
+        for end in self.ends:
+            if abs(self._best[-1] - end) < _ACTIVE:
+                self._best[-1] = end
         self.open_sides = open_sides(cone, np.eye(model.dim)[-1])
         start, null = Request(float(self._best[-1]), self._best, 0.0), float(np.clip(model.target[0], *self.ends))
         self.path = Path(start, depth, null, sum(self.open_sides), self._least_loss, self.ends)
@@ -76,7 +78,7 @@ class Profile:
         points: list[Point | None] = []
         for value, guess, depth in requests:
             try:
-                points.append(self._point(self._null_fit(value, guess)[1]))
+                points.append(self._point(self._null_fit(value, guess)[1])._replace(value=value))
             except SolverError:
                 if depth < _DEPTH:
                     raise

@@ -198,6 +198,9 @@ class Path:
             if side * (failed - last.value) > 0:
                 step = min(step, abs(failed - last.value) / 2)
         value = min(max(last.value + side * step, self.bounds[0]), self.bounds[1])
+        if abs(value - self.bounds[end]) < step / 4:
+            # Leave no sliver between the last point and a bound.
+            value = self.bounds[end]
         move = value - last.value
         return Request(value, last.z + move * last.tangent + move**2 / 2 * bend, depth)
 
