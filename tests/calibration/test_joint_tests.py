@@ -138,7 +138,7 @@ def test_infinite_draws_count_on_their_own_side(separated):
 
 def test_a_small_simulated_p_value_keeps_within_its_stated_error_over_seeds():
     data = cohort(45, 3)
-    data["z"] += 0.6 * data["status"] - data["time"] / 25
+    data["z"] += 1.5 * data["status"] - data["time"] / 25
     tests = [fit("time ~ arm + z + site", data, estimate="firth", seed=seed).lr_test() for seed in range(8)]
     logs, stated = np.log([one.pvalue for one in tests]), np.mean([one.pvalue_error / one.pvalue for one in tests])
     assert all("extrapolated" in one.method for one in tests) and 1e-7 < np.exp(logs.mean()) < 1e-3

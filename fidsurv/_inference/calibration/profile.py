@@ -90,8 +90,9 @@ class Profile:
         terms, gradients, loss, gradient, information = (part[0] for part in self._likelihood.at(z[None]))
         coordinates = self._model.coordinates
         active = coordinates.walls[coordinates.bounds - coordinates.walls @ z < _ACTIVE]
+        active = active[np.linalg.norm(active[:, :-1], axis=1) > _ACTIVE]
         tangent, free = np.eye(len(z))[-1], np.eye(len(z))[:, :-1]
-        if len(active) and len(z) > 1:
+        if len(active):
             tangent[:-1] = -np.linalg.pinv(active[:, :-1], _FLAT) @ active[:, -1]
             free = free @ linalg.null_space(active[:, :-1], _FLAT)
         if free.size:

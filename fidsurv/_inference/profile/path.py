@@ -213,7 +213,7 @@ class Path:
 
     def add(self, request: Request, point: Point | None) -> None:
         """Record the outcome of a request."""
-        if point is None:
+        if point is None or any(point.value == other.value for other in self.points):
             self._failed.append(request.value)
         else:
             insort(self.points, point, key=lambda one: one.value)
