@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._geometry.cones import nonnegative_fit
 from fidsurv._inference.breslow import frequencies
 from fidsurv._inputs.analysis import Analysis, Counts, Specification
@@ -25,8 +26,9 @@ from fidsurv._models.link import LinkModel
 from fidsurv._types import Array
 
 LINKS: dict[str, type[RiskModel]] = {"exp": CoxModel, "linear": LinearRiskModel}
-# Each event that a count stands for is held apart, with its covariates. So many take about 3 GB.
-_MAX_COUNTED_EVENTS = 10_000_000
+# Each event that a count stands for is held apart, with its covariates. A million take about 1 GB and 10 s.
+_MANY_COUNTED_EVENTS = 2_000_000
+_MAX_COUNTED_EVENTS = 5_000_000
 _MAX_COUNTED_CELLS = 100_000_000
 
 
@@ -72,6 +74,11 @@ def _check_counted_events(n_events: int, n_coefficients: int) -> None:
         raise ValueError(
             f"freq_weights stands for {n_events:,} events, and the limit for this model is {limit:,}. Check that "
             "column: it counts identical rows. If it holds sampling weights, pass it as weights= to phreg_fiducial."
+        )
+    if n_events > _MANY_COUNTED_EVENTS:
+        warn(
+            f"freq_weights stands for {n_events:,} events, so the fit needs gigabytes, and a minute or more.",
+            SlowFitWarning,
         )
 
 

@@ -36,7 +36,7 @@ def test_a_contrast(combination, message):
         ("bs(z, df='a')", {}, "cannot be evaluated"),
         ("z", {"constraints": "z / 0 <= 1"}, "finite"),
         ("z", {"subset": [[1, 2]]}, "one plain value"),
-        ("z", {"freq_weights": "many"}, "limit for this model is 10,000,000"),
+        ("z", {"freq_weights": "many"}, "limit for this model is 5,000,000"),
     ],
 )
 def test_a_model(right, options, message):
@@ -77,5 +77,7 @@ def test_long_work_says_so_first():
     # Warnings are errors here, so each call stops at its warning.
     with pytest.raises(fidsurv.SlowFitWarning, match="201 subgroups"):
         fidsurv.fit_subgroups("time ~ arm + z", cohort(402), np.arange(402) // 2)
+    with pytest.raises(fidsurv.SlowFitWarning, match="gigabytes"):
+        fit("time ~ z", DATA, freq_weights="many // 1000")
     with pytest.raises(fidsurv.SlowFitWarning, match="40,000 subjects"):
         fidsurv.simulate(40_000)
