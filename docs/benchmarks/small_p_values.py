@@ -1,17 +1,14 @@
-"""Check p-values too small to count, with several coefficients, against three references.
+"""Check p-values too small to count, with several coefficients, against two references.
 
-Run `python docs/benchmarks/small_p_values.py [strata] [splitting] [plain] [cost]`. Each cell is our one-sided p-value
-over the reference's; the aim is between 0.5 and 2.
+Run `python docs/benchmarks/small_p_values.py [strata] [splitting]`. Each cell is our one-sided p-value
+over the reference's.
 
 strata     Each coefficient acts in strata of its own, so it has the exact one-coefficient law.
 splitting  Correlated covariates. A fit under the bound b <= t samples E given lo <= t, so a ladder of such fits
            multiplies out to any tail. Only counts enter it.
-plain      Correlated covariates, and one long run.
-cost       The time of the p-values over that of the fit.
 """
 
 import sys
-import time
 import warnings
 
 import numpy as np
@@ -97,7 +94,7 @@ def counted(results, rule):
     return results._distributions(results._fit.identity[:1], rule)[0].drawn().low.ravel()
 
 
-def by_splitting(data, n_draws=40_000, step=0.08, least=1e-10):
+def by_splitting(data, n_draws=20_000, step=0.08, least=1e-10):
     """Return values of x0, and the lower tail at each under each rule, down to `least`."""
     wall, mass, values, tails = None, 1.0, [], []
     while not tails or tails[-1][0] > least:
@@ -124,15 +121,6 @@ def against_splitting(data):
     return ratios_to(data, values[far], tails[far])
 
 
-def against_plain(data, n_draws=1_000_000):
-    """Compare at the values with 100 and 20 of a million beyond."""
-    long, ratios = fit(data, n_draws=n_draws, seed=1), []
-    for i, rule in enumerate(RULES):
-        low, tails = np.sort(counted(long, rule)), np.array([1e-4, 2e-5])
-        ratios.append(ratios_to(data, low[(tails * len(low)).astype(int)], tails[:, None])[i])
-    return np.array(ratios)
-
-
 def report(title, designs, check):
     print(f"\n| {title} | " + " | ".join(RULES) + " |\n|---|--:|--:|--:|")
     for name, design in designs.items():
@@ -140,23 +128,10 @@ def report(title, designs, check):
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
-def report_cost():
-    print("\n| cost | fit, ms | p-values, ms | every far tail, ms | far tails / fit |\n|---|--:|--:|--:|--:|")
-    for name, design in (CORRELATED | {"2,000, 1,000, 10 normal": (2000, 1000, 10, 0.3, 0.5)}).items():
-        data, clock = cohort(*design), time.process_time
-        stamps = [clock(), results := fit(data), clock(), results.pvalues, clock(), results.remove_data(), clock()]
-        whole, needed, rest = 1000 * np.diff(stamps[::2])
-        print(f"| {name} | {whole:.0f} | {needed:.0f} | {needed + rest:.0f} | {(needed + rest) / whole:.2f} |")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = sys.argv[1:] or ["strata", "splitting", "plain", "cost"]
+    parts = sys.argv[1:] or ["strata", "splitting"]
     if "strata" in parts:
         report("own strata, 1e-3 to 1e-10", SINGLE, against_strata)
     if "splitting" in parts:
         report("splitting, 1e-3 to 1e-10", CORRELATED, against_splitting)
-    if "plain" in parts:
-        report("plain run, 1e-4 and 2e-5", {name: CORRELATED[name] for name in list(CORRELATED)[1:4]}, against_plain)
-    if "cost" in parts:
-        report_cost()

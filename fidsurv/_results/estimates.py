@@ -72,7 +72,9 @@ def tvalues(results: Fitted) -> Any:
 
 def pvalues(results: Fitted) -> Any:
     """Return two-sided p-values against 0. `pvalue_is_bound` marks those that are only upper bounds."""
-    return results._wrapped([p_value(found).value for found in results._distributions()], results._names)
+    return results._wrapped(
+        np.array([p_value(found).value for found in results._distributions()], float), results._names
+    )
 
 
 def pvalue_is_bound(results: Fitted) -> Any:

@@ -17,6 +17,9 @@ from fidsurv._inference.profile.path import FULL_DEPTH
 from fidsurv._types import Array
 
 RULES = ("paper", "mid", "conservative")
+# With d nuisance coefficients, each rule's tail is multiplied by (1 - log tail) to the power of sqrt(d) times these.
+# Far out a draw lies ever further inside Q(E), and its ends further outside. They were fitted: see docs/precision.md.
+_POWERS = (-1 / 4, 1 / 8, 1 / 8)
 # The names under which a fit keeps a profile law of full depth, and the shape of an upper tail.
 FAR_PROFILE, FAR_TAIL = "profile, far", "far tail"
 
@@ -42,8 +45,12 @@ NO_TAIL = FarTail(np.empty(0), np.empty((len(RULES), 0)), False)
 
 
 def _shape(problem: FiducialProblem, unit: Array, traced: Traced, side: int) -> FarTail:
-    """Return the upper tail of ``side * unit``. That of the upper end is the pooled one plus La."""
-    tails = traced.tails
+    """Return the upper tail of ``side * unit``. That of the upper end is the pooled one plus L.
+
+    The sampled rules make no adjustment for the nuisance coefficients, so the plain profile likelihood serves.
+    """
+    points = [point._replace(log_det=0.0, bias=0.0) for point in traced.path.points]
+    tails = replace(traced, path=replace(traced.path, points=points)).tails
     if len(tails.values) < 2:
         return NO_TAIL
     values = side * (traced.shift + traced.factor * tails.values[::side])
@@ -52,7 +59,10 @@ def _shape(problem: FiducialProblem, unit: Array, traced: Traced, side: int) -> 
     if closed:
         values[-1] = problem.parameters.snapped(values[-1:, None], side * unit[None])[0, 0]
     outer = np.minimum.accumulate(np.logaddexp(pooled, tails.log_height[::side]))
-    return FarTail(values, np.array([pooled, pooled, outer]), bool(closed))
+    log_tails = np.array([pooled, pooled, outer])
+    powers = np.sqrt(problem.parameters.dim - 1) * np.array(_POWERS)[:, None]
+    log_tails += powers * np.log1p(np.maximum(-log_tails, 0))
+    return FarTail(values, np.minimum.accumulate(log_tails, axis=1), bool(closed))
 
 
 def _under_constraints(problem: FiducialProblem, unit: Array) -> Traced | None:
