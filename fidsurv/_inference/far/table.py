@@ -20,6 +20,8 @@ RULES = ("paper", "mid", "conservative")
 # With d nuisance coefficients, each rule's tail is multiplied by (1 - log tail) to the power of sqrt(d) times these.
 # Far out a draw lies ever further inside Q(E), and its ends further outside. They were fitted: see docs/precision.md.
 _POWERS = (-1 / 4, 1 / 8, 1 / 8)
+# They were fitted down to a tail of 1e-10, and from there on the factor stays as it is.
+_FITTED_DEPTH = 23.0
 # The names under which a fit keeps a profile law of full depth, and the shape of an upper tail.
 FAR_PROFILE, FAR_TAIL = "profile, far", "far tail"
 
@@ -61,7 +63,7 @@ def _shape(problem: FiducialProblem, unit: Array, traced: Traced, side: int) -> 
     outer = np.minimum.accumulate(np.logaddexp(pooled, tails.log_height[::side]))
     log_tails = np.array([pooled, pooled, outer])
     powers = np.sqrt(problem.parameters.dim - 1) * np.array(_POWERS)[:, None]
-    log_tails += powers * np.log1p(np.maximum(-log_tails, 0))
+    log_tails += powers * np.log1p(np.clip(-log_tails, 0, _FITTED_DEPTH))
     return FarTail(values, np.minimum.accumulate(log_tails, axis=1), bool(closed))
 
 
