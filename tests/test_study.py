@@ -4,15 +4,15 @@ import coverage_trials
 import numpy as np
 import pandas as pd
 import pytest
-from coverage_designs import BANDS, GRID, Cell
+from coverage_designs import GRID, Cell
 from numpy.testing import assert_allclose
 
 
 def test_the_simulation_study_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(coverage_run, "BATCH", 1)
-    studies = [("survival_bands", coverage_trials.band_trial, BANDS[0], 3)]
+    studies = [("profile_cell", coverage_trials.profile_trial, GRID[4], 3)]
     assert coverage_run.run(studies, tmp_path) == 3
-    lost = pd.read_csv(path := tmp_path / "survival_bands_1-2.csv")
+    lost = pd.read_csv(path := tmp_path / "profile_cell_1-2.csv")
     path.unlink()
     assert coverage_run.run(studies, tmp_path) == 1
     pd.testing.assert_frame_equal(pd.read_csv(path), lost)

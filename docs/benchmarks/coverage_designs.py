@@ -125,35 +125,3 @@ LARGE = [
 def table_one_data(coefficients, rng, rows=20):
     """Return one data set of the paper's design: two coin flips, unit hazard, and censoring uniform on (0, 2)."""
     return simulate(rows, coefficients, censoring=lambda rng, n: rng.uniform(0, 2, n), seed=rng)
-
-
-@dataclass(frozen=True)
-class Visits:
-    """The paper's second model, with survival asked for at `times`. With a `step`, rows are seen only that often."""
-
-    rows: int
-    times: tuple[float, ...]
-    step: float = 0.0
-    ties: str = "breslow"
-
-    @property
-    def name(self):
-        """A name for its files."""
-        return f"bands_{self.rows}" + f"-{self.step:g}-{self.ties}" * bool(self.step)
-
-    def draw(self, rng):
-        """Return one data set. Between visits nobody is lost, so that censoring says nothing of failure."""
-        if not self.step:
-            return table_one_data((0.0, 0.5), rng, self.rows)
-        visits = self.step * np.ceil(rng.uniform(0, 2, self.rows) / self.step)
-        data = simulate(self.rows, (0.0, 0.5), censoring=visits, seed=rng)
-        return data.assign(time=np.round(self.step * np.ceil(data["time"] / self.step - 1e-9), 9))
-
-
-EARLY = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
-BANDS = [
-    Visits(20, EARLY),
-    Visits(100, EARLY),
-    Visits(100, EARLY, 0.1),
-    *(Visits(100, (0.5, 1.0, 1.5), 0.5, ties) for ties in ("breslow", "efron")),
-]

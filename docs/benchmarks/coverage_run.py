@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 
 import coverage_trials as trials
-from coverage_designs import BANDS, GRID, LARGE, TABLE_ONE
+from coverage_designs import GRID, LARGE, TABLE_ONE
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
@@ -24,7 +24,6 @@ STUDIES = [
     *((f"joint_{cell.name}", trials.joint_trial, cell, 1000) for cell in GRID if cell.width > 1),
     *((f"firth_{cell.name}", trials.firth_trial, cell, 1000) for cell in GRID + LARGE[2:]),
     *((f"fiducial_{cell.name}", trials.fiducial_trial, cell, 1000) for cell in GRID),
-    *((f"survival_{design.name}", trials.band_trial, design, 500) for design in BANDS),
     *((f"paper_table_{number}", trials.table_one_trial, model, 500) for number, model in enumerate(TABLE_ONE, 1)),
     *((f"paper_model_{model}", trials.model_trial, model, 200) for model in ("time-varying", "linear", "additive")),
 ]

@@ -133,19 +133,6 @@ def table_one_trial(coefficients, rng):
     yield from fiducial_rows(results, truths, ["paper"])
 
 
-def band_trial(design, rng):
-    """Survival at x = (1, 0) in the paper's second model, where the hazard is 1, from a default fit."""
-    results = fiducial(design.draw(rng), rng, ties=design.ties)
-    for band in ("pointwise", "simultaneous"):
-        if results is None or results.bse.isna().any():
-            found = np.full((len(design.times), 3), np.nan)
-        else:
-            curve = results.predict_survival({"x1": 1, "x2": 0}, design.times, band=band)
-            found = curve[["survival", "lower", "upper"]].to_numpy()
-        for time, values in zip(design.times, found, strict=True):
-            yield row(band, time, np.exp(-time), *values)
-
-
 def model_trial(model, rng):
     """Forty rows, two coin flips and about 30 events. The additive hazard is 1 + x1 + 0.5 x2."""
     x = pd.DataFrame(rng.integers(2, size=(40, 2)), columns=["x1", "x2"])

@@ -1,15 +1,14 @@
 """Compare the spread of a fit's figures over many seeds with what its effective sizes and errors state.
 
-python docs/benchmarks/effective_sizes.py [seeds]     writes its table into docs/performance.md
+python docs/benchmarks/effective_sizes.py [seeds]
 """
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from markdown_tables import markdown, write_tables
+from markdown_tables import markdown
 
 import fidsurv
 
@@ -58,4 +57,3 @@ if __name__ == "__main__":
         rows.append({"Data": name, "Rule": interval, "`n_draws`": str(n_draws)} | ratios)
         print(rows[-1], flush=True)
     print(markdown(table := pd.DataFrame(rows)))
-    write_tables(Path(__file__).parents[1] / "performance.md", {"sizes": table})

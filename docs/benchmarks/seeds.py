@@ -1,15 +1,14 @@
 """Compare each figure's stated Monte Carlo error with its spread over seeds.
 
-python docs/benchmarks/seeds.py [seeds]     rewrites the table in docs/precision.md
+python docs/benchmarks/seeds.py [seeds]
 """
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from markdown_tables import write_tables
+from markdown_tables import markdown
 from real_data import real_models
 
 import fidsurv
@@ -50,4 +49,4 @@ def study(n_seeds):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     table = pd.DataFrame(study(int(sys.argv[1]) if len(sys.argv) > 1 else 200))
-    write_tables(Path(__file__).parents[1] / "precision.md", {"seeds": table})
+    print(markdown(table))

@@ -4,6 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from coverage_designs import table_one_data
+from real_data import load, real_models
+
+from fidsurv import datasets
 
 R_DATA = ("ovarian", "lung", "heart", "veteran", "gbsg")
 
@@ -23,30 +27,44 @@ def cohort(rows, width, binary=None, events=None):
     return "time ~ " + " + ".join(frame), data, {"status": "status"}
 
 
-def many_sites():
-    """Return a trial of 300 with 25 events, 15 sites and 4 doses. Several sites have no event."""
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"site": rng.integers(15, size=300), "dose": rng.integers(4, size=300)})
-    return "time ~ C(site) + C(dose)", _followed(data, -0.3 * data["dose"], 25, rng), {"status": "status"}
+def thin_level_models():
+    """Return five ordinary models of R's data, in which a level has few events or none."""
+    pbc, colon, cancer, nafld, flchain = map(load, ["pbc", "colon", "cancer", "nafld1", "flchain"])
+    bands = {
+        "band": pd.cut(nafld["age"], [0, 22, 30, 40, 50, 60, 70, 80, 200]),
+        "size": pd.cut(nafld["bmi"], [0, 18.5, 25, 30, 35, 40, 200]),
+    }
+    cases = {
+        "pbc": (
+            "time ~ trt + age + sex + ascites + hepato + C(edema) + log_bili + albumin + C(stage)",
+            pbc[:312].assign(log_bili=np.log(pbc["bili"])),
+            pbc["status"] == 1,
+        ),
+        "colon": (
+            "time ~ rx + sex + age + obstruct + perfor + adhere + nodes + C(differ) + C(extent) + surg",
+            colon[colon["etype"] == 2],
+            colon["status"] == 1,
+        ),
+        "cancer": ("time ~ age + sex + C(ph_ecog) + C(inst)", cancer, cancer["status"] == 2),
+        "nafld1": ("futime ~ band + male + size", nafld.assign(**bands), nafld["status"] == 1),
+        "flchain": (
+            "futime ~ age + sex + C(sample_yr) + C(flc_grp) + mgus",
+            flchain[flchain["futime"] > 0],
+            flchain["chapter"] == "Digestive",
+        ),
+    }
+    return {
+        name: (formula, data.assign(event=1 * event), {"status": "event"})
+        for name, (formula, data, event) in cases.items()
+    }
 
 
 def models():
     """Return a function that makes each model, by name."""
-    # Imported late, so that a process can first choose which checkout of fidsurv it runs.
-    from coverage_designs import table_one_data
-    from real_data import real_models
-
-    from fidsurv import datasets
-
     paper = table_one_data((0.0, 0.5), np.random.default_rng(0))
     return {name: lambda name=name: real_models()[name] for name in R_DATA} | {
         "dose trial": lambda: ("time ~ dose + site", datasets.load_dose_trial(), {"status": "event"}),
         "the paper's design": lambda: ("time ~ x1 + x2", paper, {"status": "status"}),
         "30 rows, 10 events, 5 coefficients": partial(cohort, 30, 5, events=10),
-        "45 rows, 30 events, 2 binary": partial(cohort, 45, 2, binary=0.5, events=30),
-        "300 rows, 25 events, factors of 15 and 4 levels": many_sites,
-        "500 rows, 20 coefficients": partial(cohort, 500, 20),
-        "2,000 rows, 10 coefficients": partial(cohort, 2000, 10),
-        "20,000 rows, 10 coefficients": partial(cohort, 20000, 10),
-        "1,000,000 rows, 100 events, 3 binary": partial(cohort, 10**6, 3, np.array([0.01, 0.3, 0.5]), 100),
+        "20,000 rows, 50 coefficients": partial(cohort, 20000, 50, events=4000),
     }

@@ -49,7 +49,6 @@ def rows():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    table = pd.DataFrame(rows(), columns=["Path", "Seconds", "Effective size"])
-    table["Per second"] = table["Effective size"] / table["Seconds"]
+    table = pd.DataFrame([(name, size / seconds) for name, seconds, size in rows()], columns=["Path", "Per second"])
     print(markdown(table))
     write_tables(Path(__file__).parents[1] / "performance.md", {"paths": table})

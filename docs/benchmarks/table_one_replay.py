@@ -1,4 +1,4 @@
-"""Refit the very data sets behind the paper's Table 1, and write that table of docs/validation.md. Needs R."""
+"""Refit the very data sets behind the paper's Table 1, with and without its bound on the risk totals. Needs R."""
 
 import io
 import subprocess
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from coverage_designs import PUBLISHED, TABLE_ONE
 from joblib import Parallel, delayed
-from markdown_tables import write_tables
+from markdown_tables import markdown
 from scipy import optimize, special
 
 import fidsurv
@@ -60,4 +60,4 @@ if __name__ == "__main__":
     text = subprocess.run(["Rscript", HERE / "table_one_data.R"], check=True, capture_output=True, text=True).stdout
     sets = pd.read_csv(io.StringIO(text)).groupby(["model", "replicate"])
     fits = Parallel(n_jobs=-1)(delayed(refit)(int(model), int(replicate), data) for (model, replicate), data in sets)
-    write_tables(HERE.parent / "validation.md", {"replay": pd.DataFrame(compare(pd.concat(fits, ignore_index=True)))})
+    print(markdown(pd.DataFrame(compare(pd.concat(fits, ignore_index=True)))))
