@@ -56,8 +56,8 @@ def trial(rng, rows, effects, share, options):
     """Return the events, and whether each limit of the arm and of its incidence at t = 1 misses, and the joint test."""
     while (data := simulate(rng, rows, np.array(effects), share, **options))["cause"][data["stratum"] == 0].ne(1).all():
         pass
-    # Firth's estimate spares the sampler. The limits of the coefficients do not depend on the estimate.
-    results = fit(data, estimate="firth" if len(effects) > 1 else "auto")
+    # Firth's estimate and fewer draws save time. The limits of the coefficients depend on neither.
+    results = fit(data, estimate="firth" if len(effects) > 1 else "auto", n_draws=1000)
     lower, upper = results.conf_int().iloc[0]
     new = dict.fromkeys(data, 0) | {"x0": 1}
     row, truth = results.predict_incidence(new, 1.0, extrapolate=True).iloc[0], incidence(1.0, share, effects[0])

@@ -4,6 +4,7 @@ python docs/benchmarks/prediction_limits.py [data sets a design]     rewrites th
 
 The cumulative hazard is (t / scale)^shape exp(x'b), and censoring is uniform on (0, 1). Early is t = 0.25 and late is
 t = 0.85, where about a seventh of the rows are left. A data set with no event, or no follow-up so late, is drawn again.
+To save time there are 1,000 draws, a quarter of the default.
 """
 
 import sys
@@ -31,7 +32,7 @@ def simulate(rng, x, effects, scale, shape=1.0, competing=0.0):
 
 def fit(data, cause=1):
     covariates = " + ".join(data.columns.drop(["time", "cause"])) or "1"
-    return fidsurv.phreg_fiducial(f"time ~ {covariates}", data, f"cause == {cause}", progress=False)
+    return fidsurv.phreg_fiducial(f"time ~ {covariates}", data, f"cause == {cause}", n_draws=1000, progress=False)
 
 
 def survival(x, effects, scale, shape=1.0):

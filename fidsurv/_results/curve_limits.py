@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special, stats
@@ -92,7 +93,7 @@ def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> Ar
     return np.array(shifts)
 
 
-def _covariance(results: Fitted) -> Array:
+def covariance_of(results: Fitted) -> Array:
     """Return the inverse information at the estimate, in the sampler's coordinates."""
     cache, analysis = results._row_cache, results._analysis
     if cache.covariance is None:
@@ -111,15 +112,30 @@ def moves_of(results: Fitted, baseline: Baseline, contrasts: Array) -> list[Arra
         # Files of earlier releases move the row's own log risk, and leave the others' as they are.
         return list(shifts)
     rows = contrasts @ results._fit.parameters.transform
-    directions = rows @ _covariance(results)
+    directions = rows @ covariance_of(results)
     directions /= np.maximum((directions * rows).sum(axis=1, keepdims=True), 1e-300)
     return list(shifts * directions[:, None])
+
+
+def unbiased(results: Fitted, path: Path, side: int, spread: float = 0.0) -> Path:
+    """Raise a path's hazard by the share that estimating the coefficients takes from it.
+
+    With p coefficients and D events, noise in the estimate inflates a risk total by p / 2D on average, and noise in
+    the draws does so again. Adding p - 1/2 events undoes that, and gives each of two arms its Poisson mid-p limits.
+    A mean over rows is itself inflated by their `spread`, the mean variance of their log risks about its mean.
+    """
+    fit = results._fit
+    if not (fit.product_limit and results._analysis.model.concave) or side == LOWER:
+        return path
+    share = (fit.parameters.dim - 0.5) / results._analysis.counts.events - spread
+    return replace(path, offset=path.offset + np.log1p(max(share, 0)))
 
 
 def moved_curves(results: Fitted, baseline: Baseline, path: Path) -> list[Curve]:
     """Return the draws along a path, for each of `sides`."""
     moves = moves_of(results, baseline, baseline.contrasts(path))
-    return [baseline.draws(path, move, side) for move, side in zip(moves, sides(results), strict=True)]
+    copies = zip(moves, sides(results), strict=True)
+    return [baseline.draws(unbiased(results, path, side), move, side) for move, side in copies]
 
 
 def moved_pairs(results: Fitted, one: RowCurve, other: RowCurve) -> list[tuple[Curve, Curve]]:
@@ -135,7 +151,10 @@ def moved_pairs(results: Fitted, one: RowCurve, other: RowCurve) -> list[tuple[C
         # Rows of one stratum share the end of its baseline. Of two strata, the extremes have opposite ends.
         opposite = 1 if same_stratum else -1
         return [
-            (one.baseline.draws(one.path, move, side), other.baseline.draws(other.path, move, opposite * side))
+            (
+                one.baseline.draws(unbiased(results, one.path, side), move, side),
+                other.baseline.draws(unbiased(results, other.path, opposite * side), move, opposite * side),
+            )
             for move, side in itertools.product(moves, sides(results))
         ]
     # Files of earlier releases move the less typical row.

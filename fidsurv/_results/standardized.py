@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.profiles import Profiles, stratum_codes
 from fidsurv._inputs.table import Table, as_series, nearest
 from fidsurv._results.baselines import baseline_of
-from fidsurv._results.curve_limits import joined, moves_of, sides
+from fidsurv._results.curve_limits import covariance_of, joined, moves_of, sides, unbiased
 from fidsurv._results.curve_tables import Band, Reading, long_table, summarise, within_follow_up
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.row_curves import LONG_SECONDS, NewRows, Times, check_lines, check_rule, given_times
@@ -212,8 +213,8 @@ class _MeanSurvival:
         order = np.argsort(group, kind="stable")
         return [rows.take(members) for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1)]
 
-    def _contrasts(self, baseline: Baseline) -> Array:
-        """Return those of the mean row of the stratum's rows that are expected to fail."""
+    def _failing(self, baseline: Baseline) -> tuple[list[Population], list[Array]]:
+        """Return a stratum's groups, and the weight of each row among those expected to fail."""
         stratum, groups = baseline.risks.stratum, self._groups(baseline)
         middle = stratum.times[len(stratum.times) // 2 :][:1]
         failing = []
@@ -221,7 +222,27 @@ class _MeanSurvival:
             hazard = baseline.estimate(rows.first).cumulative(middle).sum()
             log_ratio = (rows.x - rows.x[0]) @ self._results._point() + rows.offset - rows.offset[0]
             failing.append(rows.weight * (1e-9 - np.expm1(-hazard * np.exp(log_ratio.clip(-300, 300)))))
-        if stratum.constant_effects:
+        return groups, failing
+
+    @cached_property
+    def _spreads(self) -> dict[int, float]:
+        """By stratum, the mean variance of the failing rows' estimated log risks about their mean."""
+        results, spreads = self._results, {}
+        if not (results._fit.product_limit and results._analysis.model.concave and results._fit.parameters.dim):
+            return {}
+        for code in self.strata:
+            baseline = baseline_of(results, code)
+            groups, failing = self._failing(baseline)
+            x, weights = np.vstack([rows.x for rows in groups]), np.concatenate(failing)
+            basis = baseline.risks.stratum.basis_at(np.arange(len(baseline.risks.stratum.times) + 1)).mean(axis=0)
+            z = (x - np.average(x, axis=0, weights=weights)) * basis @ results._fit.parameters.transform
+            spreads[code] = float(np.average((z @ covariance_of(results) * z).sum(axis=1), weights=weights))
+        return spreads
+
+    def _contrasts(self, baseline: Baseline) -> Array:
+        """Return those of the mean row of the stratum's rows that are expected to fail."""
+        groups, failing = self._failing(baseline)
+        if baseline.risks.stratum.constant_effects:
             # The largest group alone, since a few rows with an infinite coefficient would make the mean's infinite.
             largest = int(np.argmax([weights.sum() for weights in failing]))
             groups, failing = [groups[largest]], [failing[largest]]
@@ -262,7 +283,8 @@ class _MeanSurvival:
             by_side = moves.get(stratum, [None] * len(ends))
             drawn = [sample.finite + (0 if move is None else move[0] @ sample.transform.T) for move in by_side]
             for done, rows in enumerate(groups, 1):
-                curves = [baseline.draws(rows.first, move, side) for move, side in zip(by_side, ends, strict=True)]
+                paths = [unbiased(results, rows.first, side, self._spreads.get(stratum, 0.0)) for side in ends]
+                curves = list(map(baseline.draws, paths, by_side, ends))
                 parts = list(zip(curves, drawn, strict=True))
                 if results._fit.product_limit:
                     parts.insert(0, (baseline.estimate(rows.first), results._point()[None]))

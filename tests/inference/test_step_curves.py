@@ -124,6 +124,15 @@ def test_a_group_that_outlives_the_other_keeps_about_its_own_binomial_limits(est
     assert_allclose(table[["lower", "upper"]], [[0.212, 0.788]] * 2, atol=0.05)
 
 
+def test_many_coefficients_do_not_pull_a_level_s_hazard_down():
+    # Twelve large sites have 6 events each. The others say nothing of one site's hazard, so it has the Poisson limits.
+    data = pd.DataFrame({"site": np.arange(6000) % 12, "time": np.minimum(np.arange(1, 6001), 73)})
+    results = fit("time ~ C(site)", data.assign(status=data["time"] < 73), n_draws=None)
+    row = results.predict_survival({"site": 5}, 72).iloc[0]
+    assert_mid_p(row, 500, 6, 4000)
+    assert_allclose(results.predict_standardized("site", 72, levels=5)[COLUMNS].iloc[0], row[COLUMNS].to_list())
+
+
 def test_saving_keeps_the_curves_and_naming_the_paper_s_rule_keeps_algorithm_two():
     results = fit("time ~ arm + z", cohort(), estimate="firth")
     assert reloaded(results).predict_survival(cohort()[:2]).equals(results.predict_survival(cohort()[:2]))
