@@ -16,8 +16,38 @@ from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.table import Table
 from fidsurv._model import MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 from fidsurv._models.matched import MatchedSetsModel
+from fidsurv._types import SurvivalData
 
 MAX_MATCHED_ROWS = 5_000_000  # Copies of sets are held as rows, and a fit of this many takes about a gigabyte.
+
+# The shared reader speaks of survival data and of phreg_fiducial's keywords.
+_REWORDINGS = {
+    r'status="(.*?)"': r'"\1 ~ ..." as the formula',
+    r"\bstrata=": "groups=",
+    r"^strata\b": "groups",
+    r" of phreg_fiducial\b": "",
+    r"no events: status (.*) as censored(.*)without an event": r"no cases: \1 as controls\2without a case",
+}
+
+
+def _reworded(message: str) -> str:
+    for pattern, replacement in _REWORDINGS.items():
+        message = re.sub(pattern, replacement, message)
+    return message
+
+
+def _check_informative(data: SurvivalData) -> None:
+    """Refuse data in which no set compares a case with a control that differs from it."""
+    mixed = np.isin(data.stratum, np.intersect1d(data.stratum[data.status], data.stratum[~data.status]))
+    if not mixed.any():
+        raise ValueError("No matched set holds both a case and a control. Check groups and the formula's left side.")
+    _, first, place = np.unique(data.stratum[mixed], return_index=True, return_inverse=True)
+    x = data.x[mixed]
+    if (x == x[first[place]]).all():
+        raise ValueError(
+            "No covariate varies within a matched set that holds both a case and a control. The effect of what the "
+            "sets were matched on cannot be estimated, so add a covariate that they were not matched on."
+        )
 
 
 def _with_copies(frame: ModelFrame) -> ModelFrame:
@@ -112,6 +142,8 @@ def clogit_fiducial(
             "Matched sets are fitted by their exact conditional likelihood, which takes neither ties= nor case "
             "weights. For the number of matched sets like each one, pass freq_weights=."
         )
+    if "strata" in fit_options:
+        raise TypeError("The matched sets are the strata. To match on several columns, pass a list as groups=.")
     refuse_fit_keywords(fit_options, ("groups", "freq_weights", "offset", "subset", "missing", "bounds", "constraints"))
     case, tilde, covariates = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not (tilde and case.strip()) or groups is None:
@@ -121,10 +153,12 @@ def clogit_fiducial(
     try:
         frame = read_formula(f"Q({one_time!r}) ~ {covariates}", table, arguments | {"status": case.strip()}, scope)
     except ValueError as error:
-        # The reader's advice is for status=, whose place the left side takes here.
-        raise ValueError(re.sub(r'status="(.*?)"', r'"\1 ~ ..." as the formula', str(error))) from error
+        raise ValueError(_reworded(str(error))) from error
+    if frame.rows.data.cluster is not None:
+        raise ValueError("Matched sets take no cluster(). Remove it, and give the matched sets as groups=.")
     if not frame.spec.columns:
         raise ValueError("Matched sets tell nothing without a covariate. Add one after the ~.")
+    _check_informative(frame.rows.data)
     cox = _without_sets_of_cases(assemble(_with_copies(frame), arguments, scope))
     sources = {role: parts for role, parts in cox.spec.sources.items() if role != "time"}
     spec = replace(cox.spec, formula=formula, response=case.strip(), sources=sources)

@@ -51,3 +51,20 @@ def test_one_set_of_thousands_has_fishers_conditional_estimate():
     results = clogit_fiducial("case ~ x", data, "set", offset=1e-12 * np.arange(3000))
     expected = stats.contingency.odds_ratio(np.reshape(counts, (2, 2))).statistic
     assert np.exp(results.mle.params["x"]) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "formula,groups,message",
+    [
+        ("case ~ x + strata(pair)", "pair", r"R's strata\(\).*Use groups="),
+        ("case ~ x + offset(n)", "pair", "Use offset= for that"),
+        ("case ~ x + cluster(pair)", "pair", "take no cluster"),
+        ("case ~ x", [1, 2], "^groups has 2 values"),
+        ("case ~ n", "pair", "No covariate varies within"),
+        ("case ~ x", "case", "both a case and a control"),
+        ("I(0 * case) ~ x", "pair", "no cases.*as controls"),
+    ],
+)
+def test_errors_speak_of_matched_sets(formula, groups, message):
+    with pytest.raises(ValueError, match=message):
+        clogit_fiducial(formula, PAIRS, groups)

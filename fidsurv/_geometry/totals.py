@@ -51,7 +51,17 @@ class _Totals:
         dim = self.x.shape[1]
         if self.x.size * dim <= _MAX_SQUARES:
             return (weights @ self._squares).reshape(len(weights), dim, dim)
-        return np.stack([(self.x.T * row) @ self.x for row in weights])
+        moments = np.zeros((len(weights), dim, dim))
+        step = _CELLS // (4 * dim)
+        for moment, row in zip(moments, weights, strict=True):
+            if not row.min() >= 0:
+                moment += (self.x.T * row) @ self.x
+                continue
+            # BLAS multiplies a matrix by its own transpose in half the time.
+            for low in range(0, len(row), step):
+                scaled = self.x[low : low + step] * np.sqrt(row[low : low + step, None])
+                moment += scaled.T @ scaled
+        return moments
 
 
 class BandedTotals(_Totals):

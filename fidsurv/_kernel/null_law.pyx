@@ -61,7 +61,7 @@ cdef class CompiledSimulator(Minimiser):
         cdef double null_loss, peak = -INFINITY
         cdef Py_ssize_t i, k
         self.set_eta(&truth[0])
-        self.true_eta[:] = self.eta
+        self.true_eta[:] = self.eta[: self.n_cells]
         for k in range(self.n_cells):
             peak = max(peak, self.eta[k])
         for k in range(self.n_cells):

@@ -1,11 +1,13 @@
 # The log partial likelihood of one data set, with its derivatives. It needs no other .pxi file.
 
 from libc.math cimport INFINITY, exp, fabs, log, log1p
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from .vectors cimport add_scaled, dot, set_scaled
+from .vectors cimport add_scaled, combine, exponentials, padded, set_scaled, weighted_dots
 
 import numpy as np
+
+from fidsurv._kernel.layout import aligned
 
 # Log risks within this of 0 need no shift: sums and ratios of their exponentials stay far from overflow.
 cdef double PLAIN_RANGE = 200
@@ -26,20 +28,23 @@ cdef class Likelihood:
     Going back through a run only adds pieces, so no total is ever found by subtraction.
     """
 
-    cdef Py_ssize_t dim, n_cells, n_spells, n_groups, n_events, max_tied
+    cdef Py_ssize_t dim, n_cells, width, n_spells, n_groups, n_events, max_tied
     cdef bint efron, exact
     cdef const double[:, ::1] x, columns
     cdef const double[::1] offset
     cdef const Py_ssize_t[::1] pattern, first, cell_base, run_end, event_group, event_start
     cdef Py_ssize_t[::1] last, count, chosen, piece_start, piece_cell, n_tied
-    cdef double[::1] eta, risk, expected, scratch, piece_weight, piece_risk, shift, hazard, tied_hazard
+    cdef double[::1] eta, risk, expected, piece_weight, piece_risk, shift, hazard, tied_hazard
     cdef double[::1] total, tied, mean, subset_log
     cdef double[:, ::1] subset_mean, subset_spread
 
     def __init__(self, design):
         self.x = design.x
-        self.columns = np.ascontiguousarray(design.x.T)
-        self.offset = design.offset
+        self.width = padded(len(design.x))
+        columns = aligned(design.x.shape[1], self.width)
+        columns[:, : len(design.x)] = design.x.T
+        self.columns = columns
+        self.offset = np.pad(design.offset, (0, self.width - len(design.x)))
         self.pattern = design.pattern
         self.first = design.first
         self.cell_base = design.cell_base
@@ -61,7 +66,7 @@ cdef class Likelihood:
         self.piece_cell = np.empty(n_pieces, np.intp)
         self.piece_weight, self.piece_risk = np.empty((2, n_pieces))
         self.piece_start, self.n_tied = np.empty((2, self.n_groups + 2), np.intp)
-        self.eta, self.risk, self.expected, self.scratch = np.empty((4, self.n_cells))
+        self.eta, self.risk, self.expected = aligned(3, self.width)
         self.shift, self.hazard, self.tied_hazard = np.empty((3, self.n_groups))
         self.total, self.tied, self.mean = np.empty((3, self.dim))
         size = self.exact * self.max_tied + 1
@@ -98,9 +103,7 @@ cdef class Likelihood:
         """Find the log risks, and tell whether they are all in the plain range."""
         cdef Py_ssize_t j
         cdef bint plain = True
-        memcpy(&self.eta[0], &self.offset[0], self.n_cells * sizeof(double))
-        for j in range(self.dim):
-            add_scaled(&self.eta[0], z[j], &self.columns[j, 0], self.n_cells)
+        combine(&self.eta[0], &self.offset[0], &self.columns[0, 0], z, self.dim, self.width)
         for j in range(self.n_cells):
             plain &= fabs(self.eta[j]) < PLAIN_RANGE
         return plain
@@ -118,8 +121,8 @@ cdef class Likelihood:
         cdef double* mean = &self.mean[0]
         memset(gradient, 0, n * sizeof(double))
         memset(hessian, 0, n * n * sizeof(double))
-        for cell in range(self.n_cells if plain else 0):
-            self.risk[cell] = exp(self.eta[cell])
+        if plain:
+            exponentials(&self.risk[0], &self.eta[0], 0, self.width)
         for g in range(self.n_groups - 1, -1, -1):
             d = self.n_tied[g]
             hazard = 0
@@ -188,10 +191,8 @@ cdef class Likelihood:
             for k in range(self.event_start[g], self.event_start[g] + (self.n_tied[g] if self.tied_hazard[g] else 0)):
                 self.expected[self.own(k)] -= self.tied_hazard[g] * exp(self.eta[self.own(k)] - self.shift[g])
         for j in range(n):
-            for i in range(self.n_cells):
-                self.scratch[i] = self.expected[i] * self.columns[j, i]
-            for k in range(j + 1):
-                hessian[j * n + k] += dot(&self.scratch[0], &self.columns[k, 0], self.n_cells)
+            weighted_dots(&self.mean[0], &self.columns[j, 0], &self.expected[0], &self.columns[0, 0], j + 1, self.width)
+            add_scaled(hessian + j * n, 1, &self.mean[0], j + 1)
 
     cdef double subset_term(
         self, Py_ssize_t g, double level, Py_ssize_t n, double* gradient, double* hessian

@@ -149,13 +149,14 @@ class NumpySimulator:
 
     def _loss(self, tables: list[tuple[Index, Index]]) -> Loss:
         design = self._design
+        merged = [_by_cell(cells, *table) for cells, table in zip(self._cells, tables, strict=True)]
 
         def loss_at(z: Array, which: Index) -> tuple[Array, Array, Array]:
             eta = z @ design.x.T + design.offset
             loss = np.zeros(len(z))
             gradient = np.zeros_like(z)
             hessian = np.zeros((*z.shape, z.shape[1]))
-            for cells, most, (at_risk, failing) in zip(self._cells, self._n_tied, tables, strict=True):
+            for most, (cells, at_risk, failing) in zip(self._n_tied, merged, strict=True):
                 x = design.x[cells]
                 log_risk = eta[:, cells]
                 at_risk = at_risk[which]
@@ -180,6 +181,15 @@ class NumpySimulator:
             return loss, gradient, hessian
 
         return loss_at
+
+
+def _by_cell(cells: Index, at_risk: Index, failing: Index) -> tuple[Index, Index, Index]:
+    """Add up the spells that share a cell. With factors, that leaves each Newton step a few columns of many."""
+    order = np.argsort(cells)
+    distinct, starts = np.unique(cells[order], return_index=True)
+    at_risk = np.add.reduceat(at_risk[:, order], starts, axis=1)
+    failing = np.add.reduceat(failing[:, order], starts, axis=1)
+    return distinct, at_risk, failing
 
 
 def _squares(x: Array) -> Array:

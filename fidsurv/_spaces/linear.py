@@ -121,6 +121,8 @@ class LinearSpace:
     def _maximise(self, solver: Solver, state: State, w: Array, follow: bool) -> tuple[Array, Array]:
         """Return where w'z is greatest, and the direction in which it is unbounded; `follow` solves there too."""
         z, direction = np.tile(self.coordinates.inside, (len(w), 1)), np.zeros_like(w)
+        if not self.coordinates.dim:
+            return z, direction
         point = with_ones(state.z) @ self.chart.T
         near = point[:, 0] > _FAR * np.linalg.norm(point, axis=1)
         z[near] = point[near, 1:] / point[near, :1]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import event_functions
 from samples import cohort, events_of
 
+from fidsurv._geometry import totals
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 
@@ -58,3 +59,14 @@ def test_under_separation_it_maximises_what_is_left_in_the_limit():
     top, _ = maximise(region, np.zeros(1), 0.0)
     slope, _ = slope_and_curvature(lambda z: event_functions(data, ["arm", "z"], np.array([[-50, z[0]]])).sum(), top)
     assert_allclose(slope, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_hessian_of_a_wide_design_needs_no_table_of_squares(sign, monkeypatch):
+    events = events_of(cohort(80, 2))
+    weights = sign * np.random.default_rng(0).random((1, events.size))
+    monkeypatch.setattr(totals, "_MAX_SQUARES", 0)
+    monkeypatch.setattr(totals, "_CELLS", 200)
+    steps = 1e-5 * np.eye(2)
+    expected = weights[0] @ (events.expand(steps).gradient - events.expand(-steps).gradient) / 2e-5
+    assert_allclose(events.expand(np.zeros((1, 2))).curvature(weights)[0], expected, rtol=1e-6)

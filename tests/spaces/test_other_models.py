@@ -167,3 +167,9 @@ def test_a_nonlinear_constraint_under_the_linear_link():
     square = NonlinearConstraint(np.square, -np.inf, 4)
     local = fit("time ~ I(age / 60)", data, "event", link="linear", constraints=square, n_draws=100)
     assert_same_distribution(local, fit("time ~ I(age / 60)", data, "event", link="linear", bounds=2, n_draws=500))
+
+
+def test_a_linear_risk_with_every_coefficient_fixed():
+    results = fit("time ~ a", tiny(), link="linear", constraints="a = 0.5", n_draws=40)
+    assert (results.draws["a"] == 0.5).all()
+    assert_allclose(results.conf_int(), 0.5)
