@@ -1,4 +1,4 @@
-"""Coverage of matched sets, cumulative incidence, pooled imputations and predictions, each with few events.
+"""Coverage of matched sets, exact ties and pooled imputations.
 
 python docs/benchmarks/other_designs.py [data sets a row]     rewrites the table in docs/other-designs.md
 """
@@ -14,7 +14,8 @@ from scipy import special
 
 import fidsurv
 
-OPTIONS = {"n_draws": 1000, "progress": False}
+# The limits do not depend on the estimate, and this one needs no draws.
+OPTIONS = {"estimate": "firth", "progress": False}
 
 
 def matched(rng, sets, cases, controls):
@@ -24,21 +25,17 @@ def matched(rng, sets, cases, controls):
         {"set": np.arange(len(shift)) // (cases + controls), "case": np.arange(len(shift)) % (cases + controls) < cases}
     )
     data["a"], data["b"] = (1 * (rng.random(len(data)) < special.expit(shift + b * data["case"])) for b in (1, 0.5))
-    results = fidsurv.clogit_fiducial("case ~ a + b", data, "set", seed=rng, **OPTIONS)
+    results = fidsurv.clogit_fiducial("case ~ a + b", data, "set", **OPTIONS)
     yield "log odds ratio", 1, *results.contrast("a").conf_int()
 
 
-def competing(rng):
-    """Sixty rows. The first cause has hazards 0.25 and 0.08 by arm, the second 0.4; follow-up ends at 1.2."""
-    arm, rates = np.arange(60) % 2, np.array([0.25, 0.08])
-    times = np.array(
-        [np.minimum(rng.uniform(0, 4, 60), 1.2), rng.exponential(1 / rates[arm]), rng.exponential(2.5, 60)]
-    )
-    data = pd.DataFrame({"arm": arm, "time": times.min(axis=0), "cause": times.argmin(axis=0)})
-    fits = {k: fidsurv.phreg_fiducial("time ~ arm", data, f"cause == {k}", seed=rng, **OPTIONS) for k in (1, 2)}
-    table = fidsurv.cumulative_incidence(fits, {"arm": [0, 1]}, 1.0)
-    for name, rate, row in zip(("control", "treated"), rates, table.itertuples(), strict=False):
-        yield f"{name} arm at t = 1", rate / (rate + 0.4) * (1 - np.exp(-rate - 0.4)), row.lower, row.upper
+def discrete(rng):
+    """Eighty rows seen at four visits. The odds of an event at a visit are 0.08 exp(a + b / 2), for normal a and b."""
+    data = pd.DataFrame(rng.standard_normal((80, 2)), columns=["a", "b"])
+    visit = rng.geometric(special.expit(np.log(0.08) + data["a"] + data["b"] / 2))
+    data = data.assign(time=np.minimum(visit, 4), status=visit <= 4)
+    results = fidsurv.phreg_fiducial("time ~ a + b", data, "status", ties="exact", **OPTIONS)
+    yield "log odds ratio", 1, *results.contrast("a").conf_int()
 
 
 def imputed(rng, count):
@@ -56,31 +53,20 @@ def imputed(rng, count):
     yield "log hazard ratio", -1, *fidsurv.pool(fits).conf_int().iloc[0]
 
 
-def predictions(rng, rows, width):
-    """Use normal covariates with effects of 0.7 and a unit baseline: survival to 0.3 at x = (1, 0, ...)."""
-    x = rng.standard_normal((rows, width))
-    data = fidsurv.simulate(covariates=x, coefficients=[0.7] * width, censoring=rng.uniform(0.2, 0.7, rows), seed=rng)
-    for rule in ("auto", "mid", "conservative", "calibrated"):
-        results = fidsurv.phreg_fiducial(
-            "time ~ .", data, "status", interval=rule, seed=rng, **OPTIONS | {"n_draws": 600}
-        )
-        row = results.predict_survival(np.eye(width)[:1], 0.3, extrapolate=True).iloc[0]
-        yield f'`"{rule}"`', np.exp(-0.3 * np.exp(0.7)), row["lower"], row["upper"]
-
-
 DESIGNS = {
     "12 sets of 1 case and 2 controls": (matched, 12, 1, 2),
     "5 sets of 3 cases and 3 controls": (matched, 5, 3, 3),
-    "Cumulative incidence, about 7 events of the cause": (competing,),
+    "2 sets of 50 cases and 50 controls": (matched, 2, 50, 50),
+    "Exact ties: about 26 events at 4 visits": (discrete,),
     "5 imputations, 8 events": (imputed, 5),
-    "Survival, 4 coefficients, about 12 events": (predictions, 30, 4),
 }
 
 
 def study(count):
     for name, (trial, *design) in DESIGNS.items():
         rows, refused = [], 0
-        for seed in range(count):
+        # Pooling is slow.
+        for seed in range(count // 2 if trial is imputed else count):
             try:
                 rows += list(trial(np.random.default_rng([seed, len(name)]), *design))
             except ValueError:
@@ -96,5 +82,5 @@ def study(count):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    table = pd.DataFrame(study(int(sys.argv[1]) if len(sys.argv) > 1 else 500))
+    table = pd.DataFrame(study(int(sys.argv[1]) if len(sys.argv) > 1 else 1000))
     write_tables(Path(__file__).parents[1] / "other-designs.md", {"coverage": table})

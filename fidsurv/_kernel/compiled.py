@@ -33,9 +33,9 @@ CALL_WORK = 5e7
 @cache
 def _say_why_slow() -> None:
     warn(
-        "fidsurv was installed without its compiled kernel, so fits that draw take 10 to 20 times as long. Their "
-        "distribution is the same. Install a wheel, or a C compiler and then fidsurv again; solver='numpy' silences "
-        "this.",
+        "fidsurv was installed without its compiled kernel, so draws and simulated tests take 3 to 15 times as long. "
+        "Their distribution is the same. Install a wheel, or a C compiler and then fidsurv again; solver='numpy' "
+        "silences this.",
         SlowFitWarning,
     )
 

@@ -1,6 +1,6 @@
 # Problem (13) of the paper: maximise w'z over Q(E). Sequential quadratic programming (Nocedal and Wright, 2006,
 # chapter 18) runs on the nearest constraints, and the answer is verified on all of them.
-# It is kept beside _solvers/newton.py because compiled fits are 10 to 20 times as quick.
+# It is kept beside _solvers/newton.py because compiled fits are several times as quick.
 # It needs RiskTotals from sums.pxi, and Quadratic and factorise from quadratic.pxi.
 
 cimport cython
