@@ -162,7 +162,8 @@ def saved(model, rng):
 
 
 def cleaned(model, rng):
-    if len(model.complete) == len(model.data):
+    # Fine-Gray rightly warns of data in which no row at all holds the code for censoring.
+    if len(model.complete) == len(model.data) or ("cause" in model.options and model.complete["cause"].all()):
         return None
     return replace(model, data=model.complete, options={k: v for k, v in model.options.items() if k != "subset"})
 

@@ -17,7 +17,7 @@ from crossings import EXACT, METHODS, RESTATEMENTS, Model, random_model
 
 import fidsurv
 
-FIRST, COUNT = int(os.environ.get("FIDSURV_SEED", 0)), int(os.environ.get("FIDSURV_CROSSINGS", 24))
+FIRST, COUNT = int(os.environ.get("FIDSURV_SEED", 0)), int(os.environ.get("FIDSURV_CROSSINGS", 30))
 ESTIMATES = ("coef", "estimate", "survival", "incidence", "rmst", "difference")
 
 
