@@ -119,6 +119,7 @@ LARGE = [
     Cell(200, 25, 16, "small site", 0),
     Cell(120, 80, 10, "normal", 0.5, "late entry"),
     Cell(140, 100, 20, "normal", 0.3),
+    Cell(200, 160, 20, "normal", 0.3),
 ]
 
 

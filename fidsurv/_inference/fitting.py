@@ -78,7 +78,7 @@ def _check_design(problem: FiducialProblem, options: FitOptions) -> None:
             raise ValueError(f"{given} do not go with {name}={asked!r}, which would ignore them. Use {name}={value!r}.")
 
 
-def estimated(problem: FiducialProblem, options: FitOptions) -> Fit:
+def estimated(problem: FiducialProblem, options: FitOptions, with_mle: bool = True) -> Fit:
     """Choose the rules, and return a fit with its law and estimator. Chains run only if one of the two needs them."""
     if problem.data.needs_design_effect:
         _check_design(problem, options)
@@ -93,7 +93,8 @@ def estimated(problem: FiducialProblem, options: FitOptions) -> Fit:
     else:
         deferred = DeferredLaw.of(problem.parameters, problem.data, problem.model, problem.names, options)
         law = deferred if (interval, estimate) == ("profile", "firth") else SampledLaw.of(problem, options)
-        separation, free_separation, maximum = problem.separation, problem.free_separation, problem.maximum()
+        separation, free_separation = problem.separation, problem.free_separation
+        maximum = problem.maximum() if with_mle else None
     shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in problem.model.nonlinear)
     estimator = make_estimator(estimate, problem, law)
     fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)

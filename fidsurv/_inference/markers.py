@@ -76,8 +76,8 @@ def _unadjusted(data: SurvivalData, model: RiskModel, interval: str, alpha: floa
 
 
 def _adjusted(problem: FiducialProblem, options: FitOptions, alpha: float) -> Effect:
-    """Fit as `fit_model` does, but leave out the limits of the other coefficients."""
-    fit, row = estimated(problem, options), np.eye(len(problem.names))[-1]
+    """Fit as `fit_model` does, but leave out the MLE and the limits of the other coefficients."""
+    fit, row = estimated(problem, options, with_mle=False), np.eye(len(problem.names))[-1]
     rule = INTERVAL_RULES[fit.interval]
     if rule.lacks(fit, row[None]):
         fit = rule.prepared(fit, problem, row[None])

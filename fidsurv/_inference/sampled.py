@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fidsurv._exceptions import SlowFitWarning, warn
+from fidsurv._geometry.subsets import SubsetEvents
 from fidsurv._inference.confidence import ConfidenceDistribution, Figure, Source
 from fidsurv._inference.distribution import Empirical, finite_median, spread
 from fidsurv._inference.draws import Draws, Parameters
@@ -22,11 +23,16 @@ from fidsurv._types import Array
 
 # Distinct rows and events, times the cube of the free coefficients. From here on, default draws took over ten seconds.
 _LONG_SAMPLING = 3e6
+# The same work for large exactly tied sets, whose draws take 6 ms for every 1,000 rows.
+_WORK_PER_SUBSET_COST = 2500
 
 
 def _announce_if_long(problem: FiducialProblem) -> None:
     size = len(problem.risk.pattern) + problem.n_events
-    if (work := size * problem.parameters.dim**3) > _LONG_SAMPLING:
+    work, events = size * problem.parameters.dim**3, problem.space.region.events
+    if isinstance(events, SubsetEvents):
+        work = max(work, _WORK_PER_SUBSET_COST * events.cost)
+    if work > _LONG_SAMPLING:
         how_long = "minutes or more" if work > 10 * _LONG_SAMPLING else "from seconds to minutes"
         warn(
             f"Drawing from the paper's distribution will take {how_long}, "

@@ -31,7 +31,7 @@ CALL_WORK = 5e7
 
 
 @cache
-def _say_why_slow() -> None:
+def say_why_slow() -> None:
     warn(
         "fidsurv was installed without its compiled kernel, so draws and simulated tests take 3 to 15 times as long. "
         "Their distribution is the same. Install a wheel, or a C compiler and then fidsurv again; solver='numpy' "
@@ -50,7 +50,7 @@ def can_compile(events: Events) -> bool:
     if not is_compilable(events):
         return False
     if native is None:
-        _say_why_slow()
+        say_why_slow()
     return native is not None
 
 

@@ -15,6 +15,7 @@ from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.calibration.hypothesis import in_coordinates, nearest_allowed
 from fidsurv._inference.calibration.scenario import Scenario, continues_rows
+from fidsurv._kernel.compiled import say_why_slow
 from fidsurv._kernel.null_design import Simulator
 from fidsurv._kernel.null_numpy import NumpySimulator, climb
 from fidsurv._types import Array, Index, SurvivalData
@@ -56,6 +57,7 @@ class NestedLikelihood:
         self.kept = kept
         self.rows = rows[:, kept]
         self.risk, self._compiled = risk.columns(kept), compiled and HAS_KERNEL
+        self._lacks_kernel = compiled and not HAS_KERNEL
         constraints = constraints.take(np.count_nonzero(constraints.rows[:, ~kept], axis=1) == 0)
         plain = choose_coordinates(whitening, replace(constraints, rows=constraints.rows[:, kept]), standardize=True)
         hypothesis = in_coordinates(self.rows, values, plain.origin, plain.transform)
@@ -106,6 +108,8 @@ class NestedLikelihood:
 
     def simulate(self, truth: Array, uniforms: Array, exits: Index) -> Array:
         """Return the roots of simulated likelihood ratios, each with the sign of its last coordinate's error."""
+        if self._lacks_kernel:
+            say_why_slow()
         ratio, error = self._simulator.simulate(truth, self.n_free, uniforms, exits, _SIMULATION_TOLERANCE).T
         _check_converged(ratio)
         return np.copysign(np.sqrt(np.maximum(ratio, 0)), error)
