@@ -1,7 +1,10 @@
 """Fiducial inference for Cox models: honest estimates, intervals and p-values when events are few."""
 
 from fidsurv import datasets
-from fidsurv._clogit import clogit_fiducial
+from fidsurv._api.clogit import clogit_fiducial
+from fidsurv._api.functions import additive_fiducial, phreg_fiducial
+from fidsurv._api.model import FiducialResults, PHRegFiducial, load
+from fidsurv._api.simulate import simulate
 from fidsurv._exceptions import (
     AliasedWarning,
     DataWarning,
@@ -13,20 +16,17 @@ from fidsurv._exceptions import (
     SolverError,
     TiesWarning,
 )
-from fidsurv._finegray import FineGrayResults, finegray_fiducial
-from fidsurv._functions import additive_fiducial, phreg_fiducial
-from fidsurv._incidence import cumulative_incidence
-from fidsurv._incidence_plot import plot_cumulative_incidence
-from fidsurv._model import FiducialResults, PHRegFiducial, load
-from fidsurv._pooling import PooledResults, pool
 from fidsurv._results.contrasts import Contrast
-from fidsurv._results.export import PaperTable
 from fidsurv._results.joint_tests import JointTestResults
-from fidsurv._screen import screen
-from fidsurv._simulate import simulate
-from fidsurv._subgroups import SubgroupResults, fit_subgroups
-from fidsurv._univariable import univariable_table
+from fidsurv._results.report.export import PaperTable
 from fidsurv._version import __version__
+from fidsurv._workflows.finegray import FineGrayResults, finegray_fiducial
+from fidsurv._workflows.incidence import cumulative_incidence
+from fidsurv._workflows.incidence_plot import plot_cumulative_incidence
+from fidsurv._workflows.pooling import PooledResults, pool
+from fidsurv._workflows.screen import screen
+from fidsurv._workflows.subgroups import SubgroupResults, fit_subgroups
+from fidsurv._workflows.univariable import univariable_table
 
 __all__ = [
     "AliasedWarning",

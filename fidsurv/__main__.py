@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
 from fidsurv import FiducialResults, datasets, phreg_fiducial
-from fidsurv._results.digits import p_text
+from fidsurv._results.report.digits import p_text
 
 
 def _number_text(value: float) -> str:

@@ -53,13 +53,13 @@ def log_likelihood(data, sets, b):
 
 def ratio(data, rules, rows, values):
     sets, tops = list(risk_sets(data)), []
-    walls = [optimize.LinearConstraint(rules.rows, ub=rules.bounds)] if len(rules.bounds) else []
+    linear_rows = [optimize.LinearConstraint(rules.rows, ub=rules.bounds)] if len(rules.bounds) else []
     for extra in ([], [optimize.LinearConstraint(rows, values, values)]):
         found = optimize.minimize(
             lambda b: -log_likelihood(data, sets, b),
             np.zeros(data.x.shape[1]),
             method="SLSQP",
-            constraints=walls + extra,
+            constraints=linear_rows + extra,
             tol=1e-13,
         )
         tops.append(-found.fun)

@@ -117,7 +117,7 @@ def check_imports(path, depth):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("fidsurv"):
             assert depth[node.module.split(".")[1]] >= depth[own], (path, node.module)
-        if isinstance(node, ast.Import) and depth[own] >= depth["_inference"]:
+        if isinstance(node, ast.Import) and depth[own] >= depth["_survival"]:
             assert node.names[0].name != "pandas", path
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from samples import cohort, fit
 
 import fidsurv
-from fidsurv._inference.sampled import SampledLaw
+from fidsurv._inference.chains.law import SampledLaw
 
 FORMULA, OPTIONS = "time ~ arm + z + site", {"estimate": "firth"}
 

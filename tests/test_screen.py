@@ -109,7 +109,7 @@ def test_numbers_depend_on_neither_the_workers_nor_the_other_markers(data, monke
     def table(markers=("m1", "m2", "early"), **options):
         return fidsurv.screen("time ~ age", data, markers, "status", n_draws=400, estimate="predictive", **options)
 
-    monkeypatch.setattr(fidsurv._screen, "_MARKERS_PER_TASK", 1)
+    monkeypatch.setattr(fidsurv._workflows.screen, "_MARKERS_PER_TASK", 1)
     serial = table(progress=True)
     assert "Markers" in capsys.readouterr().err
     assert table(["early", "m2"]).loc["m2", COLUMNS].equals(serial.loc["m2", COLUMNS])

@@ -14,8 +14,8 @@ from fidsurv._inference.calibration.from_draws import scheffe_test
 from fidsurv._inference.calibration.hypothesis import testable_part
 from fidsurv._inference.calibration.interval import calibrate
 from fidsurv._inference.calibration.joint import likelihood_ratio_test
+from fidsurv._inference.chains.distribution import finite_median
 from fidsurv._inference.confidence import limits
-from fidsurv._inference.distribution import finite_median
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._models.cox import CoxModel
 from fidsurv._types import SurvivalData

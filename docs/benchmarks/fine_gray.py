@@ -17,7 +17,7 @@ import pandas as pd
 from markdown_tables import write_tables
 
 import fidsurv
-from fidsurv._inference import subdistribution
+from fidsurv._survival import subdistribution
 
 
 def incidence(t, share, eta):

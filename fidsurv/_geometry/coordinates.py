@@ -9,7 +9,7 @@ from scipy import linalg
 
 from fidsurv._geometry.cones import TOLERANCE, Cone
 from fidsurv._geometry.cox import cox_events
-from fidsurv._geometry.region import scaled_walls
+from fidsurv._geometry.region import unit_constraints
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._types import Array, Mask
 
@@ -43,7 +43,7 @@ class Coordinates:
 
     origin: Array
     transform: Array
-    walls: Array
+    linear_rows: Array
     bounds: Array
     inside: Array
 
@@ -165,10 +165,10 @@ def choose_coordinates(whitening: Array, constraints: LinearConstraints, standar
             transform * ~fixed[:, None],
             np.where(fixed & (np.abs(origin) <= _PINNED * scale), 0, origin),
         )
-    walls = constraints.rows @ transform
-    length = np.linalg.norm(walls, axis=1)
+    linear_rows = constraints.rows @ transform
+    length = np.linalg.norm(linear_rows, axis=1)
     real = length > TOLERANCE * np.abs(constraints.rows) @ np.linalg.norm(transform, axis=1)
     real &= length > TOLERANCE * standardize * np.linalg.norm(constraints.rows @ whitening, axis=1)
-    walls, bounds = scaled_walls(walls[real], (constraints.bounds - constraints.rows @ origin)[real])
+    linear_rows, bounds = unit_constraints(linear_rows[real], (constraints.bounds - constraints.rows @ origin)[real])
     inside = np.linalg.lstsq(transform / scale[:, None], (point - origin) / scale, rcond=None)[0]
-    return Coordinates(origin, transform, walls, bounds, inside)
+    return Coordinates(origin, transform, linear_rows, bounds, inside)

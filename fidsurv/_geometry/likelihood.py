@@ -42,7 +42,7 @@ def maximise(region: Region, start: Array, barrier: float, tilt: Array | None = 
         return z, np.empty((0, 0))
     for _ in range(_MAX_STEPS):
         _, gradient, curvature = region.events.expand(z[None], region.recession)
-        barrier_rows = region.walls / (region.bounds - region.walls @ z)[:, None]
+        barrier_rows = region.linear_rows / (region.bounds - region.linear_rows @ z)[:, None]
         slope = gradient[0].sum(axis=0) + linear + barrier * barrier_rows.sum(axis=0)
         eigenvalues, axes = _principal_curvatures(
             curvature(np.ones((1, n_events)))[0] + barrier * barrier_rows.T @ barrier_rows

@@ -18,7 +18,7 @@ class Region:
     """The events and the constraints ``walls @ z <= bounds``, in the limit along `recession` if it is given."""
 
     events: Events
-    walls: Array
+    linear_rows: Array
     bounds: Array
     recession: Array | None = None
 
@@ -28,23 +28,25 @@ class Region:
 
     @property
     def cost(self) -> int:
-        return self.events.cost + len(self.walls) + 4 * self.dim**2
+        return self.events.cost + len(self.linear_rows) + 4 * self.dim**2
 
     def values(self, z: Array) -> Array:
         """Return each f_k, then each linear constraint's excess over its bound."""
         values = self.events.values(z, self.recession)
-        return np.hstack([values, z @ self.walls.T - self.bounds]) if len(self.walls) else values
+        return np.hstack([values, z @ self.linear_rows.T - self.bounds]) if len(self.linear_rows) else values
 
     def expand(self, z: Array, which: Index | None = None) -> Expansion:
         """Return derivatives too: of all constraints, or of each point's own row of `which`."""
-        if not len(self.walls):
+        if not len(self.linear_rows):
             return self.events.expand(z, self.recession, which)
         n_events = self.events.size
         if which is None:
-            which = np.broadcast_to(np.arange(n_events + len(self.walls)), (len(z), n_events + len(self.walls)))
+            which = np.broadcast_to(
+                np.arange(n_events + len(self.linear_rows)), (len(z), n_events + len(self.linear_rows))
+            )
         is_event, linear = which < n_events, np.maximum(which - n_events, 0)
         value, gradient, curvature = self.events.expand(z, self.recession, np.where(is_event, which, 0))
-        normal = self.walls[linear]
+        normal = self.linear_rows[linear]
         return Expansion(
             np.where(is_event, value, (normal @ z[:, :, None])[:, :, 0] - self.bounds[linear]),
             np.where(is_event[:, :, None], gradient, normal),
@@ -58,11 +60,11 @@ class Region:
         return replace(self, events=events), np.where(is_event, place, which - self.events.size + events.size)
 
 
-def scaled_walls(walls: Array, bounds: Array) -> tuple[Array, Array]:
+def unit_constraints(linear_rows: Array, bounds: Array) -> tuple[Array, Array]:
     """Give linear constraints unit normals, and drop repeats and those that have no normal."""
-    norm = np.linalg.norm(walls, axis=1)
+    norm = np.linalg.norm(linear_rows, axis=1)
     real = norm > _NO_NORMAL * np.maximum(np.abs(bounds), norm.max(initial=0))
-    rows = np.column_stack([walls, bounds])[real] / norm[real, None]
+    rows = np.column_stack([linear_rows, bounds])[real] / norm[real, None]
     _, keep = np.unique(rows.round(_DECIMALS) + 0.0, axis=0, return_index=True)
     rows = rows[np.sort(keep)]
     return rows[:, :-1], rows[:, -1]

@@ -11,7 +11,7 @@ from fidsurv._models.base import RiskModel
 from fidsurv._types import Array, Mask, SurvivalData
 
 # A column's part in an aliased one counts above this share of it: ten times what `identify` takes for rounding.
-_LEAST_PART = 1e-7
+_MIN_PART = 1e-7
 
 
 def null_space(risk: RiskSets, model: RiskModel, estimable: Mask, constant: Mask) -> Array:
@@ -24,7 +24,7 @@ def null_space(risk: RiskSets, model: RiskModel, estimable: Mask, constant: Mask
         size = np.linalg.norm(factor, axis=0)
         basis, target = factor[:, kept] / size[kept], factor[:, mixed] / size[mixed]
         parts = np.linalg.lstsq(basis, target, rcond=None)[0]
-        parts[np.abs(parts) < _LEAST_PART + 10 * np.linalg.norm(target - basis @ parts, axis=0)] = 0
+        parts[np.abs(parts) < _MIN_PART + 10 * np.linalg.norm(target - basis @ parts, axis=0)] = 0
         null[np.ix_(kept, mixed[~estimable])] = -parts * size[mixed] / size[kept, None]
     return model.lift(np.ones_like(kept))[1] @ null
 
@@ -34,7 +34,7 @@ def reference_row(data: SurvivalData, null: Array, estimable: Mask) -> Array:
     row = np.zeros(len(estimable))
     if null.size and data.basis is None:
         unknown = data.x @ null
-        shared = np.ptp(unknown, axis=0) <= 10 * _LEAST_PART * (np.abs(data.x) @ np.abs(null)).max(axis=0)
+        shared = np.ptp(unknown, axis=0) <= 10 * _MIN_PART * (np.abs(data.x) @ np.abs(null)).max(axis=0)
         row[~estimable] = np.where(shared & ~Parameters.cancels(data.x, null).all(axis=0), unknown[0], 0)
     return row
 

@@ -23,7 +23,7 @@ class Source(Enum):
     ROWS = auto()
 
 
-class Figure(NamedTuple):
+class Estimate(NamedTuple):
     """A reported number with its Monte Carlo standard error. A p-value that `is_bound` is only known to be smaller."""
 
     value: float
@@ -31,27 +31,27 @@ class Figure(NamedTuple):
     is_bound: bool = False
 
 
-def never_zero(tail: float, error: float = 0.0) -> Figure:
+def never_zero(tail: float, error: float = 0.0) -> Estimate:
     """Return a tail that cannot be 0; as a bound, if it is too small for floating point."""
-    return Figure(SMALLEST_TAIL, is_bound=True) if tail < SMALLEST_TAIL else Figure(float(tail), float(error))
+    return Estimate(SMALLEST_TAIL, is_bound=True) if tail < SMALLEST_TAIL else Estimate(float(tail), float(error))
 
 
 class ConfidenceDistribution(Protocol):
     """The one-sided p-values and limits of one quantity. A limit excludes a value when that value's tail is smaller."""
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the probability at or below `value` (LOWER), or at or above it (UPPER)."""
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Return the lower or upper limit that has `share` beyond it. It may be infinite."""
 
 
 class Unknown:
     """The distribution of what the data cannot tell."""
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return NaN."""
-        return Figure(np.nan, np.nan)
+        return Estimate(np.nan, np.nan)
 
     limit = tail
 
@@ -61,13 +61,13 @@ class Constant(NamedTuple):
 
     value: float
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return 1 or 0."""
-        return Figure(float(side * self.value >= side * value))
+        return Estimate(float(side * self.value >= side * value))
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Return the value."""
-        return Figure(self.value)
+        return Estimate(self.value)
 
 
 class Affine(NamedTuple):
@@ -77,14 +77,14 @@ class Affine(NamedTuple):
     factor: float = 1.0
     shift: float = 0.0
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the quantity's own, on the other side if the factor is negative."""
         return self.quantity.tail((value - self.shift) / self.factor, side if self.factor > 0 else -side)
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Move the quantity's own."""
         found = self.quantity.limit(share, side if self.factor > 0 else -side)
-        return Figure(self.shift + self.factor * found.value, abs(self.factor) * found.error)
+        return Estimate(self.shift + self.factor * found.value, abs(self.factor) * found.error)
 
 
 class Mapped(NamedTuple):
@@ -94,17 +94,17 @@ class Mapped(NamedTuple):
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the quantity's own."""
         with np.errstate(divide="ignore"):
             return self.quantity.tail(float(self.inverse(np.float64(value))), side)
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Map the quantity's own."""
         value, error, _ = self.quantity.limit(share, side)
         with np.errstate(invalid="ignore"):
             low, middle, high = self.forward(value + np.array([-error, 0, error]))
-            return Figure(float(middle), float(high - low) / 2 if high != low else 0.0)
+            return Estimate(float(middle), float(high - low) / 2 if high != low else 0.0)
 
 
 def check_level(alternative: str, alpha: float = 0.5) -> None:
@@ -115,17 +115,17 @@ def check_level(alternative: str, alpha: float = 0.5) -> None:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives a 95% interval), not {alpha!r}.")
 
 
-def limits(distribution: ConfidenceDistribution, alpha: float, alternative: str = "two-sided") -> list[Figure]:
+def limits(distribution: ConfidenceDistribution, alpha: float, alternative: str = "two-sided") -> list[Estimate]:
     """Return the lower and upper limit; "less" leaves the lower one open, and "greater" the upper."""
     check_level(alternative, alpha)
     if alternative == "two-sided":
         return [distribution.limit(alpha / 2, side) for side in (LOWER, UPPER)]
     side = LOWER if alternative == "greater" else UPPER
     found = distribution.limit(alpha, side)
-    return [found, found if np.isnan(found.value) else Figure(-side * np.inf)][::-side]
+    return [found, found if np.isnan(found.value) else Estimate(-side * np.inf)][::-side]
 
 
-def p_value(distribution: ConfidenceDistribution, null: float = 0.0, alternative: str = "two-sided") -> Figure:
+def p_value(distribution: ConfidenceDistribution, null: float = 0.0, alternative: str = "two-sided") -> Estimate:
     """Return the tail at the null value; twice the smaller one if two-sided."""
     check_level(alternative)
     if alternative != "two-sided":
@@ -137,4 +137,4 @@ def p_value(distribution: ConfidenceDistribution, null: float = 0.0, alternative
         below, density = special.ndtr(room), np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi)
         mean = room * below + density
         error *= float(np.sqrt(max((room**2 + 1) * below + room * density - mean**2, 0))) * (room > -3)
-    return Figure(float(np.minimum(2 * value, 1)), 2 * error, is_bound)
+    return Estimate(float(np.minimum(2 * value, 1)), 2 * error, is_bound)

@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from fidsurv._exceptions import NO_DRAWS, UnavailableError
+from fidsurv._inference.chains.law import SampledLaw
 from fidsurv._inference.draws import Parameters
 from fidsurv._inference.fit import FiducialLaw, Fit, FitOptions
 from fidsurv._inference.problem import FiducialProblem, numerical_work
-from fidsurv._inference.sampled import SampledLaw
 from fidsurv._models.base import RiskModel
 from fidsurv._types import SurvivalData
 

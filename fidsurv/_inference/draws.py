@@ -9,7 +9,7 @@ import numpy as np
 from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._types import Array, Mask
 
-# Both are in units of the sampler's coordinates, in which an escape has length 1 and the solvers reach 1e-8.
+# Both are in units of the sampler's coordinates, where a recession direction has length 1 and the solvers reach 1e-8.
 _ESCAPE_TOLERANCE, _WALL_TOLERANCE = 1e-8, 1e-6
 # What cancellation can leave of a sum that should be 0, as a share of its terms.
 _ROUNDING = 1e-10
@@ -44,10 +44,10 @@ class Parameters:
         """Number of free coefficients."""
         return self.transform.shape[1]
 
-    def with_draws(self, finite: Array, escape: Array) -> Draws:
+    def with_draws(self, finite: Array, recession: Array) -> Draws:
         """Return draws of these coefficients."""
         return Draws(
-            **{item.name: getattr(self, item.name) for item in fields(Parameters)}, finite=finite, escape=escape
+            **{item.name: getattr(self, item.name) for item in fields(Parameters)}, finite=finite, recession=recession
         )
 
     @staticmethod
@@ -88,19 +88,19 @@ class Parameters:
 
 @dataclass(frozen=True, eq=False)
 class Draws(Parameters):
-    """Draws ``finite + t * escape`` as t grows without end, ordered by iteration and then by chain."""
+    """Draws ``finite + t * recession`` as t grows without end, ordered by iteration and then by chain."""
 
     finite: Array
-    escape: Array
+    recession: Array
 
     def __post_init__(self) -> None:
-        if not self.finite.shape == self.escape.shape == (len(self.finite), len(self.estimable)):
+        if not self.finite.shape == self.recession.shape == (len(self.finite), len(self.estimable)):
             raise ValueError("the draws do not match the coefficients")
-        self.finite.flags.writeable = self.escape.flags.writeable = False
+        self.finite.flags.writeable = self.recession.flags.writeable = False
 
     def slopes(self, contrasts: Array) -> Array:
         """Return how fast each contrast runs off in each draw, with rounding set to 0."""
-        slope, scale = self.escape @ contrasts.T, self.scales(contrasts)
+        slope, scale = self.recession @ contrasts.T, self.scales(contrasts)
         return np.where((np.abs(slope) > _ESCAPE_TOLERANCE * scale) & (scale > 0), slope, 0)
 
     def values(self, contrasts: Array) -> Array:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fidsurv._geometry.subsets import SubsetEvents
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.chains.predictive import predictive_point
+from fidsurv._inference.confidence import Estimate
 from fidsurv._inference.fit import Estimator, FiducialLaw, FitOptions
-from fidsurv._inference.predictive import predictive_point
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
 
@@ -40,15 +40,15 @@ class MedianEstimator:
             return cls()
         point = np.array([law.median(row).value for row in np.eye(len(problem.names))])
         draws = law.draws
-        usable = np.flatnonzero(problem.model.log_linear | ~draws.escape.any(axis=1))
+        usable = np.flatnonzero(problem.model.log_linear | ~draws.recession.any(axis=1))
         usable = usable[:: max(1, len(usable) // _DRAWS_COMPARED)]
         if np.isnan(point).any() or not len(usable):
             return cls()
         own = problem.log_likelihood(point)
-        others = [problem.log_likelihood(draws.finite[i], draws.escape[i]) for i in usable]
+        others = [problem.log_likelihood(draws.finite[i], draws.recession[i]) for i in usable]
         return cls(max(others) - own if own < min(float(np.median(others)), max(others) - _CLOSE_FIT) else 0.0)
 
-    def of(self, law: FiducialLaw, contrast: Array) -> Figure:
+    def of(self, law: FiducialLaw, contrast: Array) -> Estimate:
         """Return the median."""
         return law.median(contrast)
 
@@ -67,10 +67,10 @@ class PredictiveEstimator:
     description = "The estimates are those whose predicted risks best match the average over the fiducial draws."
     misfit = 0.0
 
-    def of(self, law: FiducialLaw, contrast: Array) -> Figure:
+    def of(self, law: FiducialLaw, contrast: Array) -> Estimate:
         """Return the contrast at the point."""
         value = law.parameters.snapped(np.array([[contrast @ self.point]]), contrast[None]).item()
-        return Figure(value, float(np.sqrt(np.abs(contrast @ self.covariance @ contrast))))
+        return Estimate(value, float(np.sqrt(np.abs(contrast @ self.covariance @ contrast))))
 
     def errors(self, law: FiducialLaw) -> Array:
         """Return the roots of the variances."""
@@ -95,9 +95,9 @@ class FirthEstimator:
         rows = problem.lift @ coordinates.transform
         return cls(problem.lift @ coordinates.coefficients(z), rows @ covariance @ rows.T)
 
-    def of(self, law: FiducialLaw, contrast: Array) -> Figure:
+    def of(self, law: FiducialLaw, contrast: Array) -> Estimate:
         """Return the contrast at the point."""
-        return Figure(law.parameters.snapped(np.array([[contrast @ self.point]]), contrast[None]).item())
+        return Estimate(law.parameters.snapped(np.array([[contrast @ self.point]]), contrast[None]).item())
 
     def errors(self, law: FiducialLaw) -> Array:
         """Return zeros."""

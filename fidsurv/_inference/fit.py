@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from fidsurv._inference.confidence import ConfidenceDistribution, Figure
+from fidsurv._inference.confidence import ConfidenceDistribution, Estimate
 from fidsurv._inference.draws import Draws, Parameters
 from fidsurv._inference.problem import FiducialProblem, Maximum
 from fidsurv._types import Array, Mask
@@ -64,7 +64,7 @@ class FiducialLaw(Protocol):
     def report(self) -> SamplingReport:
         """How the draws were made."""
 
-    def median(self, contrast: Array) -> Figure:
+    def median(self, contrast: Array) -> Estimate:
         """Return the median of a contrast's finite values."""
 
     def spread(self, contrast: Array) -> float:
@@ -104,7 +104,7 @@ class Estimator(Protocol):
     def errors(self, law: FiducialLaw) -> Array:
         """Return the Monte Carlo error of each coefficient's estimate."""
 
-    def of(self, law: FiducialLaw, contrast: Array) -> Figure:
+    def of(self, law: FiducialLaw, contrast: Array) -> Estimate:
         """Return the estimate of a contrast."""
 
 
@@ -120,7 +120,7 @@ def same_contrast(first: Array, second: Array) -> Mask:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class CachedResult:
     """What a `rule` worked out from the rows for a unit contrast, in a record that holds none of them."""
 
     rule: str
@@ -157,24 +157,24 @@ class Fit:
     maximum: Maximum | None
     llf: float
     nonlinear_shares: tuple[float, ...]
-    findings: tuple[Finding, ...] = ()
+    cache: tuple[CachedResult, ...] = ()
     prediction_interval: str = "paper"
     far_tails: bool = False
     product_limit: bool = False
 
     @cached_property
-    def _found_contrasts(self) -> Array:
-        return np.reshape([one.contrast for one in self.findings], (len(self.findings), len(self.identity)))
+    def _cached_contrasts(self) -> Array:
+        return np.reshape([one.contrast for one in self.cache], (len(self.cache), len(self.identity)))
 
-    def finding(self, rule: str, unit: Array) -> Any:
+    def cached(self, rule: str, unit: Array) -> Any:
         """Return the record that a rule left for a unit contrast, or None."""
-        matches = (self.findings[i] for i in np.flatnonzero(same_contrast(self._found_contrasts, unit)))
+        matches = (self.cache[i] for i in np.flatnonzero(same_contrast(self._cached_contrasts, unit)))
         return next((one.record for one in matches if one.rule == rule), None)
 
     def missing(self, rule: str, contrasts: Array) -> Array:
         """Return, once each, the unit contrasts among these that are free and for which a rule has left no record."""
         units = (unit_contrast(row)[0] for row in contrasts[self.parameters.scales(contrasts) > 0])
-        return np.array(list({unit.tobytes(): unit for unit in units if self.finding(rule, unit) is None}.values()))
+        return np.array(list({unit.tobytes(): unit for unit in units if self.cached(rule, unit) is None}.values()))
 
     @property
     def reads_draws(self) -> bool:
@@ -192,7 +192,7 @@ class Fit:
         return np.eye(len(self.parameters.estimable))
 
     @cached_property
-    def estimates(self) -> tuple[Figure, ...]:
+    def estimates(self) -> tuple[Estimate, ...]:
         """The estimate of each coefficient; NaN for one that is aliased."""
         rows = zip(self.identity, self.parameters.estimable, strict=True)
-        return tuple(self.estimator.of(self.law, row) if known else Figure(np.nan, np.nan) for row, known in rows)
+        return tuple(self.estimator.of(self.law, row) if known else Estimate(np.nan, np.nan) for row, known in rows)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._geometry.risksets import RiskSets, distinct_rows
+from fidsurv._inference.chains.law import SampledLaw
 from fidsurv._inference.curve_rule import with_curve_rule
 from fidsurv._inference.deferred import DeferredLaw
 from fidsurv._inference.draws import Draws
@@ -16,7 +17,6 @@ from fidsurv._inference.exact.law import integrated, wants_exact
 from fidsurv._inference.fit import FiducialLaw, Fit, FitOptions, SamplingReport
 from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
 from fidsurv._inference.problem import FiducialProblem, numerical_work
-from fidsurv._inference.sampled import SampledLaw
 from fidsurv._inference.weighted import weighted_likelihood
 from fidsurv._models.base import RiskModel
 from fidsurv._samplers.progress import Progress

@@ -10,7 +10,7 @@ import numpy as np
 
 from fidsurv._geometry.coordinates import ROUNDING_SHARE, Coordinates
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._inference.confidence import ConfidenceDistribution, Figure, limits, p_value
+from fidsurv._inference.confidence import ConfidenceDistribution, Estimate, limits, p_value
 from fidsurv._inference.exact.confidence import ExactDistribution
 from fidsurv._inference.exact.law import ExactLaw
 from fidsurv._inference.exact.quadrature import integrate
@@ -48,7 +48,7 @@ class Effect(NamedTuple):
     spread: float
     lower: float
     upper: float
-    p: Figure
+    p: Estimate
     runs: tuple[bool, bool]
     interval: str
     free: int = 1
@@ -56,7 +56,7 @@ class Effect(NamedTuple):
     reached: bool = True
 
 
-def _read(found: ConfidenceDistribution, alpha: float) -> tuple[float, float, Figure]:
+def _read(found: ConfidenceDistribution, alpha: float) -> tuple[float, float, Estimate]:
     lower, upper = limits(found, alpha)
     return lower.value, upper.value, p_value(found)
 
@@ -69,9 +69,9 @@ def _unadjusted(data: SurvivalData, model: RiskModel, interval: str, alpha: floa
     ):
         raise ValueError(CONSTANT)
     free = Coordinates(zero, one, np.empty((0, 1)), np.empty(0), zero)
-    ends, summit = integrate(model.events(risk, zero, one), risk, free, _MARGIN - np.log(alpha))
+    ends, mle = integrate(model.events(risk, zero, one), risk, free, _MARGIN - np.log(alpha))
     found = ExactDistribution(ends, 0.0, 1.0, interval == "conservative", ends.bounds)
-    runs = summit.z == -np.inf, summit.z == np.inf
+    runs = mle.z == -np.inf, mle.z == np.inf
     return Effect(ends.pooled.finite_median, ends.pooled.moments[1], *_read(found, alpha), runs, interval)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize, stats
 
-from fidsurv._inference.confidence import ConfidenceDistribution, Figure
+from fidsurv._inference.confidence import ConfidenceDistribution, Estimate
 from fidsurv._types import Array
 
 # Edges of the cells of probability over which the chi-square is averaged. They are narrow at the low end, since small
@@ -30,27 +30,27 @@ class Mixture:
         stretch = np.sqrt((count + 1) / stats.chi2.ppf((_CELLS[1:] + _CELLS[:-1]) / 2, count - 1))
         self._shifts = np.outer(deviations, stretch - 1)
         self._weights = np.diff(_CELLS) / count
-        self._limits: dict[tuple[float, int], Figure] = {}
+        self._limits: dict[tuple[float, int], Estimate] = {}
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Average the tails. Errors are averaged too, which holds even if the fits share a seed."""
         rows = zip(self._parts, self._shifts, strict=True)
         tails = np.array([[part.tail(value - shift, side) for shift in shifts] for part, shifts in rows])
         p, error = (tails[:, :, :2] * self._weights[:, None]).sum(axis=(0, 1))
         bounded = (tails[:, :, 0] * tails[:, :, 2] * self._weights).sum()
-        return Figure(float(p), float(error), bool(bounded > p / 2))
+        return Estimate(float(p), float(error), bool(bounded > p / 2))
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Invert `tail`, starting from the parts' own limits."""
         if (share, side) not in self._limits:
             self._limits[share, side] = self._solved(share, side)
         return self._limits[share, side]
 
-    def _solved(self, share: float, side: int) -> Figure:
+    def _solved(self, share: float, side: int) -> Estimate:
         values, errors, _ = np.array([part.limit(share, side) for part in self._parts]).T
         finite = np.isfinite(values)
         if np.isnan(values).any() or self.tail(side * np.inf, side).value >= share or not finite.any():
-            return Figure(np.nan, np.nan) if np.isnan(values).any() else Figure(side * np.inf)
+            return Estimate(np.nan, np.nan) if np.isnan(values).any() else Estimate(side * np.inf)
         outward = (side * (values[:, None] + self._shifts))[finite]
         inner, outer = outward.min(), outward.max()
 
@@ -63,4 +63,4 @@ class Mixture:
         while excess(inner) < 0:
             inner, step = inner - step, 2 * step
         distance = optimize.brentq(excess, inner, outer, xtol=_PRECISION * step)
-        return Figure(side * distance, float(errors[finite].mean()))
+        return Estimate(side * distance, float(errors[finite].mean()))

@@ -119,7 +119,7 @@ class FiducialProblem:
     @property
     def has_profiles(self) -> bool:
         """Whether this is a Cox model with no inequality constraint, as the profile law and Firth's estimate need."""
-        return self.model.concave and not len(self.coordinates.walls)
+        return self.model.concave and not len(self.coordinates.linear_rows)
 
     def require_profiles(self, asked: str, instead: str) -> None:
         """Refuse an option that needs `has_profiles`."""
@@ -142,9 +142,9 @@ class FiducialProblem:
             return ClusteredProfiler(self.data.columns(self.kept), self.coordinates, self.cone)
         return Profiler(CoxLikelihood(self.risk, self.coordinates, self.cone))
 
-    def draws(self, finite: Array, escape: Array) -> Draws:
+    def draws(self, finite: Array, recession: Array) -> Draws:
         """Turn draws of the identified coefficients into draws of the reported ones."""
-        return self.parameters.with_draws(self.shift + finite @ self.lift.T, escape @ self.lift.T)
+        return self.parameters.with_draws(self.shift + finite @ self.lift.T, recession @ self.lift.T)
 
     @cached_property
     def _free(self) -> Coordinates:
@@ -174,18 +174,18 @@ class FiducialProblem:
     def _events(self) -> Events:
         return self.model.events(self.risk, np.zeros(self.kept.sum()), np.eye(self.kept.sum()))
 
-    def log_likelihood(self, params: Array, escape: Array | None = None) -> float:
-        """Return the log partial likelihood at the reported coefficients, or its limit along an escape."""
+    def log_likelihood(self, params: Array, recession: Array | None = None) -> float:
+        """Return the log partial likelihood at the reported coefficients, or its limit along a recession direction."""
         if self.data.weight is not None:
             return weighted_likelihood(self.data, params)[0]
-        runs = escape[None, self.kept] if escape is not None and escape.any() else None
+        runs = recession[None, self.kept] if recession is not None and recession.any() else None
         return -float(self._events.values(params[None, self.kept], runs).sum())
 
     def maximum(self) -> Maximum | None:
         """Return the MLE without the constraints, or None if it is infinite."""
         free, rows = self._free, self.lift @ self._free.transform
         events = self.model.events(self.risk, free.origin, free.transform)
-        if self.free_separation.any() or (z := self.model.summit(self.risk, free, events)) is None:
+        if self.free_separation.any() or (z := self.model.mle(self.risk, free, events)) is None:
             return None
         if self.data.needs_design_effect:
             return Maximum(*robust_maximum(self.data, rows, z))

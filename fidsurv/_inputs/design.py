@@ -14,7 +14,7 @@ import patsy
 
 from fidsurv._inputs import columns as clean
 from fidsurv._inputs.expression import Columns, Expression, is_boxed, unboxed
-from fidsurv._inputs.size import MOST_TERMS, check_size
+from fidsurv._inputs.size import MAX_TERMS, check_size
 from fidsurv._inputs.table import Table, listed
 from fidsurv._inputs.text import refuse_numeric_text
 from fidsurv._types import Array, Index
@@ -183,7 +183,7 @@ def _learn_levels(expression: Expression, column: pd.Series, value: Any, n_rows:
     contrast, levels = (value.contrast, value.levels) if is_boxed(value) else (None, None)
     _check_coding(expression.text, contrast, levels)
     present = np.flatnonzero(np.bincount(codes, minlength=len(values_seen)))
-    if len(present) > MOST_TERMS:
+    if len(present) > MAX_TERMS:
         check_size({expression.text: len(present) - 1}, n_rows, n_rows)
     levels = values_seen if levels is None else list(levels)
     seen = {clean.plain(values_seen[i]) for i in present}
@@ -223,7 +223,7 @@ def _min_columns(factors: list[Factor]) -> int:
     # With its lower-order terms, an interaction has a column for each cell. Patsy's time grows with the cells, so a
     # term with very many is refused before patsy sees it.
     cells = math.prod(f.width or max(len(f.levels or ()), 2) for f in factors) - 1
-    return cells if cells > MOST_TERMS else reduced
+    return cells if cells > MAX_TERMS else reduced
 
 
 def fit_design(

@@ -25,7 +25,7 @@ from fidsurv._inputs.operators import (
     shown,
     two_way_clusters,
 )
-from fidsurv._inputs.size import MOST_TERMS, check_terms
+from fidsurv._inputs.size import MAX_TERMS, check_terms
 from fidsurv._inputs.table import Table
 
 ROLES = ("time", "status", "entry", "start", "strata", "offset", "freq_weights", "weights", "groups")
@@ -136,7 +136,7 @@ class Formula:
             if text == ".":
                 if not others:
                     raise ValueError("The . stands for the columns that are not otherwise used, and there are none.")
-                return [factor(Expression.naming(name)) for name in others[: MOST_TERMS + 1]]
+                return [factor(Expression.naming(name)) for name in others[: MAX_TERMS + 1]]
             if text not in parsed:
                 parsed[text] = factor(Expression.parse(shown(text, self._hidden), self._table, self._scope))
             return [parsed[text]]

@@ -12,9 +12,9 @@ import numpy as np
 
 from fidsurv._inference.fit import FitOptions
 from fidsurv._inference.intervals import INTERVAL_RULES
-from fidsurv._inputs.size import MOST_CHAINS
+from fidsurv._inputs.size import MAX_CHAINS
 from fidsurv._inputs.table import listed, nearest
-from fidsurv._samplers.driver import MOST_STORED
+from fidsurv._samplers.driver import MAX_STORED
 
 FIT_KEYWORDS = tuple("seed" if item.name == "entropy" else item.name for item in fields(FitOptions))
 _OPTIMISER_KEYWORDS = {
@@ -103,14 +103,14 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
         return None if given[name] is None else whole_number(name, given[name], least, most)
 
     return FitOptions(
-        n_draws=count("n_draws", 1, MOST_STORED // max(width, 5)),
+        n_draws=count("n_draws", 1, MAX_STORED // max(width, 5)),
         entropy=entropy_from(given["seed"]),
         method=choice("method", method, ("auto", "exact", "kkt", "gibbs")),
         solver=choice("solver", given["solver"], ("auto", "numpy", "scs")),
         interval=choice("interval", given["interval"], ("auto", *INTERVAL_RULES)),
         estimate=choice("estimate", given["estimate"], ("auto", "median", "predictive", "firth")),
         standardize=bool(given["standardize"]),
-        n_chains=count("n_chains", 1, MOST_CHAINS),
+        n_chains=count("n_chains", 1, MAX_CHAINS),
         n_burn=count("n_burn", 0, 100_000),
         n_jobs=n_jobs,
         progress=given["progress"] if given["progress"] == "auto" else bool(given["progress"]),

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 # A draw costs the cube of the coefficients, so a fit with this many already takes minutes.
-MOST_COEFFICIENTS = 100
+MAX_COEFFICIENTS = 100
 # More coefficients than events is a fair question of a small model; past this it is an identifier used as a factor.
-MOST_COEFFICIENTS_BEYOND_EVENTS = 30
+MAX_COEFFICIENTS_BEYOND_EVENTS = 30
 # Room for a formula that subtracts most of its terms; the product of two such lists still takes under a second.
-MOST_TERMS = 3 * MOST_COEFFICIENTS
+MAX_TERMS = 3 * MAX_COEFFICIENTS
 # 800 MB of doubles, of which a fit holds a few copies.
-MOST_DESIGN_CELLS = 100_000_000
+MAX_DESIGN_CELLS = 100_000_000
 # Eight times the most that a fit chooses itself; each chain needs its own warm-up.
-MOST_CHAINS = 4096
+MAX_CHAINS = 4096
 
 
 def check_terms(count: float) -> None:
     """Refuse a formula that expands to too many terms, each of which has a coefficient or more."""
-    if count > MOST_TERMS:
+    if count > MAX_TERMS:
         raise ValueError(
-            f"The formula has hundreds of terms or more, and the limit is {MOST_COEFFICIENTS} coefficients. "
+            f"The formula has hundreds of terms or more, and the limit is {MAX_COEFFICIENTS} coefficients. "
             "Join columns with +, since * and ** add every interaction; to try many columns in turn, use screen()."
         )
 
@@ -29,15 +29,15 @@ def check_size(sizes: dict[str, int], n_rows: int, n_events: int, n_stored: int 
     Rows and events count with their frequencies; `n_stored` is the rows in memory, if they are fewer.
     """
     total, n_stored = sum(sizes.values()), n_stored or n_rows
-    if total > MOST_COEFFICIENTS:
-        limit = f"The limit is {MOST_COEFFICIENTS}."
-    elif total > MOST_COEFFICIENTS_BEYOND_EVENTS and total >= min(n_events, n_rows / 2):
+    if total > MAX_COEFFICIENTS:
+        limit = f"The limit is {MAX_COEFFICIENTS}."
+    elif total > MAX_COEFFICIENTS_BEYOND_EVENTS and total >= min(n_events, n_rows / 2):
         limit = (
-            f"Past {MOST_COEFFICIENTS_BEYOND_EVENTS}, the limit is fewer than the events ({n_events}) "
+            f"Past {MAX_COEFFICIENTS_BEYOND_EVENTS}, the limit is fewer than the events ({n_events}) "
             f"and than half the rows ({n_rows})."
         )
-    elif total * n_stored > MOST_DESIGN_CELLS:
-        limit = f"With {n_stored:,} rows, that passes the limit of {MOST_DESIGN_CELLS:,} numbers in the design matrix."
+    elif total * n_stored > MAX_DESIGN_CELLS:
+        limit = f"With {n_stored:,} rows, that passes the limit of {MAX_DESIGN_CELLS:,} numbers in the design matrix."
     else:
         return
     largest = max(sizes, key=sizes.__getitem__)

@@ -21,7 +21,7 @@ from fidsurv._spaces.cox import CoxSpace
 from fidsurv._types import Array, Index, Mask
 
 try:
-    from fidsurv._kernel import native
+    from fidsurv._native import chains as native
 except ImportError:
     native = None  # type: ignore[assignment]
 
@@ -97,8 +97,8 @@ class CompiledSpace:
 
     @cached_property
     def _unreduced(self) -> FlatDesign:
-        walls, bounds = self.space.coordinates.walls, self.space.coordinates.bounds
-        return design_of(Region(self.space._unreduced, walls, bounds), self._layout, self._scale)
+        linear_rows, bounds = self.space.coordinates.linear_rows, self.space.coordinates.bounds
+        return design_of(Region(self.space._unreduced, linear_rows, bounds), self._layout, self._scale)
 
     def _maximise(self, solver: Solver, state: State, objective: Array, *faces: Array) -> tuple[Array, Mask]:
         """Solve the chain's own problems or, given directions and their faces, problems in the full coordinates."""

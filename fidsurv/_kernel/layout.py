@@ -69,7 +69,7 @@ class FlatDesign(NamedTuple):
     own_rows: Array
     own_columns: Array
     own_offset: Array
-    walls: Array
+    linear_rows: Array
     bounds: Array
     scale: float
     height_tolerance: float = HEIGHT_TOLERANCE
@@ -174,8 +174,8 @@ def design_of(region: Region, layout: Layout, scale: float = 1.0) -> FlatDesign:
     own_offset = aligned(_padded(events.size))
     columns[:], own_columns[:, : events.size] = rows.T[: region.dim], events.own_x.T
     own_offset[: events.size] = events.own_offset
-    own_rows, walls, bounds = map(np.ascontiguousarray, (events.own_x, region.walls, region.bounds))
+    own_rows, linear_rows, bounds = map(np.ascontiguousarray, (events.own_x, region.linear_rows, region.bounds))
     widest = np.append(np.abs(columns).max(axis=1), np.abs(offset[:used]).max())
     return FlatDesign(
-        layout, rows, columns, offset, widest, heights, own_rows, own_columns, own_offset, walls, bounds, scale
+        layout, rows, columns, offset, widest, heights, own_rows, own_columns, own_offset, linear_rows, bounds, scale
     )

@@ -47,7 +47,7 @@ class _Target:
         self.face = np.broadcast_to(np.eye(dim), (len(order), dim, dim))
         if not self.inactive_linear.all():
             on_boundary = self.used & (self.which >= region.events.size)
-            normals = region.walls[np.maximum(self.which - region.events.size, 0)] * on_boundary[:, :, None]
+            normals = region.linear_rows[np.maximum(self.which - region.events.size, 0)] * on_boundary[:, :, None]
             self.regular &= np.linalg.matrix_rank(np.nan_to_num(unit), tol=1e-7) == self.used.sum(axis=1)
             self.face = np.eye(dim) - np.linalg.pinv(normals @ root, rcond=1e-12) @ normals @ root
 

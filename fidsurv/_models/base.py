@@ -103,9 +103,9 @@ class RiskModel(ABC):
         """
         return np.zeros((2, len(rows)), dtype=bool)
 
-    def summit(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
+    def mle(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
         """Return the MLE of a likelihood with no `separation`, or None if it cannot be found."""
-        return maximise(Region(events, free.walls, free.bounds), free.inside, barrier=0.0)[0]
+        return maximise(Region(events, free.linear_rows, free.bounds), free.inside, barrier=0.0)[0]
 
     def information(self, events: Events, z: Array, units: Array) -> Array:
         """Return the observed information. `units` are lengths along each axis over which the risks change."""

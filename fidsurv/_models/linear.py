@@ -83,7 +83,7 @@ class LinearRiskModel(RiskModel):
         tolerance = _INFINITE_MLE_SLOPE * np.linalg.norm(rows, axis=1)
         return np.array([slope < -tolerance, slope > tolerance])
 
-    def summit(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
+    def mle(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
         """Search among the positive risks."""
         return LinearSpace(risk, free).mle()[0]
 

@@ -55,10 +55,10 @@ class LinkModel(RiskModel):
         """Return functions with numerical gradients."""
         return LinkEvents(risk, self.link, origin, transform)
 
-    def summit(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
+    def mle(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
         """Give none under separation, or if the link is unusable where the search starts."""
         usable = not recession_cone(risk, free).dim and np.isfinite(events.values(free.inside[None])).all()
-        return super().summit(risk, free, events) if usable else None
+        return super().mle(risk, free, events) if usable else None
 
     def information(self, events: Events, z: Array, units: Array) -> Array:
         """Take central differences of the score."""

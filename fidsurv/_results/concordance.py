@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fidsurv._inference import observed
 from fidsurv._inputs.rounding import SAME_NUMBER
 from fidsurv._results.fitted import Fitted
+from fidsurv._survival import observed
 from fidsurv._types import Array
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from fidsurv._exceptions import SamplingWarning, UnavailableError, warn
-from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Figure, Mapped, Unknown, limits, p_value
-from fidsurv._inference.distribution import Empirical, finite_median
+from fidsurv._inference.chains.distribution import Empirical, finite_median
+from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Estimate, Mapped, Unknown, limits, p_value
 from fidsurv._inference.fit import FiducialLaw
 from fidsurv._models.base import Scale
 from fidsurv._results.fitted import Fitted
@@ -43,7 +43,7 @@ def without_false_ratios(table: pd.DataFrame, results: Fitted) -> pd.DataFrame:
 
 
 def error_table(
-    estimates: Sequence[Figure], found: Sequence[ConfidenceDistribution], alpha: float, names: Sequence[str]
+    estimates: Sequence[Estimate], found: Sequence[ConfidenceDistribution], alpha: float, names: Sequence[str]
 ) -> pd.DataFrame:
     """Return the Monte Carlo standard errors of a tidy table."""
     rows = [[estimate, *limits(one, alpha), p_value(one)] for estimate, one in zip(estimates, found, strict=True)]
@@ -74,7 +74,7 @@ class Contrast:
         draws: Array | Callable[[], Array],
         tails: ConfidenceDistribution,
         scale: Scale,
-        estimate: Figure,
+        estimate: Estimate,
         se: float,
         ratio: Ratio,
     ) -> None:

@@ -18,9 +18,9 @@ from fidsurv._inference.confidence import Source, check_level
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.options import choice, entropy_from, whole_number
 from fidsurv._inputs.table import listed, nearest
-from fidsurv._results.cautions import can_calibrate
 from fidsurv._results.fitted import Fitted
-from fidsurv._samplers.driver import MOST_STORED
+from fidsurv._results.report.cautions import can_calibrate
+from fidsurv._samplers.driver import MAX_STORED
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array
 
@@ -193,7 +193,7 @@ def check_coverage(
     n_sims = whole_number("n_sims", n_sims, 1, _MAX_SIMULATIONS)
     sampled = [name for name in rules if INTERVAL_RULES[name].source(results._fit.parameters.dim) is not Source.ROWS]
     n_draws = whole_number(
-        "n_draws", n_draws, int(np.ceil(2 / alpha)) if sampled else 1, MOST_STORED // max(len(names), 5)
+        "n_draws", n_draws, int(np.ceil(2 / alpha)) if sampled else 1, MAX_STORED // max(len(names), 5)
     )
     if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024, 1024):
         raise ValueError("n_jobs must not be 0. Pass a number of processes, or -1 for every core.")

@@ -14,12 +14,12 @@ from fidsurv._inference.confidence import p_value
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
-from fidsurv._results.digits import p_statement
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.maximum import MaximumLikelihood
-from fidsurv._results.notes import directions, notes, precision
-from fidsurv._results.summary import FiducialSummary, build_summary, fit_facts
+from fidsurv._results.report.digits import p_statement
+from fidsurv._results.report.notes import directions, notes, precision
+from fidsurv._results.report.summary import FiducialSummary, build_summary, fit_facts
 from fidsurv._samplers.diagnostics import N_FAMILIES
 from fidsurv._types import Array, Mask
 

@@ -14,7 +14,7 @@ from fidsurv._results import joint_tests
 from fidsurv._results.contrasts import limit_values
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import JointContrasts, JointTestResults, TermTests
-from fidsurv._samplers.driver import MOST_STORED
+from fidsurv._samplers.driver import MAX_STORED
 from fidsurv._types import Array
 
 
@@ -69,7 +69,7 @@ def lr_test(results: Fitted, hypotheses: Any = None, n_sims: int | None = None) 
     JointTestResults
         `statistic`, `df` and `pvalue`; `pvalue_error`, `is_bound` and `n_sims`; and `method`, which names the test.
     """
-    n_sims = None if n_sims is None else whole_number("n_sims", n_sims, 1, MOST_STORED)
+    n_sims = None if n_sims is None else whole_number("n_sims", n_sims, 1, MAX_STORED)
     if hypotheses is None:
         return JointTestResults.of(joint_tests.overall_test(results, n_sims))
     return JointTestResults.of(joint_tests.best_test(results, *results._hypotheses(hypotheses), n_sims))

@@ -14,8 +14,8 @@ from fidsurv._inference.calibration.from_draws import scheffe_test
 from fidsurv._inference.calibration.hypothesis import in_coordinates, testable_part
 from fidsurv._inference.calibration.joint import JointTest, likelihood_ratio_test
 from fidsurv._inference.calibration.linear import linear_ratio_test
-from fidsurv._inference.confidence import Figure, p_value
-from fidsurv._inference.fit import Finding
+from fidsurv._inference.confidence import Estimate, p_value
+from fidsurv._inference.fit import CachedResult
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
@@ -93,7 +93,7 @@ def best_test(results: Fitted, rows: Array, null: Array, n_sims: int | None = No
     analysis, options, reason = results._analysis, results._fit.options, ""
     rows, null = testable_part(rows, null, results._fit.parameters.null_space)
     if not len(rows):
-        return JointTest(np.nan, 0, Figure(np.nan, np.nan), "none: the data cannot identify the hypothesis")
+        return JointTest(np.nan, 0, Estimate(np.nan, np.nan), "none: the data cannot identify the hypothesis")
     linear = analysis.model.polyhedral and not analysis.model.local
     has_ratio = linear or analysis.model.concave
     if has_ratio and analysis.kept_rows is None:
@@ -120,11 +120,11 @@ def overall_test(results: Fitted, n_sims: int | None = None) -> JointTest:
     # A coefficient that an equality fixes is an offset, and the additive model's intercept is no effect.
     tested = (fit.parameters.scales(fit.identity) > 0) | ~fit.parameters.estimable
     tested &= (spec.source > 0) | (not spec.additive)
-    if n_sims is None and (kept := fit.finding(_OVERALL, tested.astype(float))) is not None:
+    if n_sims is None and (kept := fit.cached(_OVERALL, tested.astype(float))) is not None:
         return kept
     test = best_test(results, fit.identity[tested], np.zeros(tested.sum()), n_sims)
     if n_sims is None:
-        results._fit = replace(fit, findings=(*fit.findings, Finding(_OVERALL, tested.astype(float), test)))
+        results._fit = replace(fit, cache=(*fit.cache, CachedResult(_OVERALL, tested.astype(float), test)))
     return test
 
 

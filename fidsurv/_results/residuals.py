@@ -15,11 +15,11 @@ from fidsurv._inference.breslow import Breslow
 from fidsurv._inference.deferred import has_draws
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.problem import numerical_work
-from fidsurv._inference.proportional import TRANSFORMS, TrendTest
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import is_frame
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.likelihood import Prediction
+from fidsurv._survival.proportional import TRANSFORMS, TrendTest
 from fidsurv._types import Array, Index, Mask
 
 
@@ -129,7 +129,7 @@ def _standard_errors(results: Fitted, x: Array) -> Array:
     if not fit.reads_draws and results._analysis.kept_rows is not None:
         directions = fit.parameters.transform @ results._problem.cone.span
     elif has_draws(fit.law):
-        directions = triangular_factor(fit.law.draws.escape).T / np.sqrt(len(fit.law.draws.escape))
+        directions = triangular_factor(fit.law.draws.recession).T / np.sqrt(len(fit.law.draws.recession))
     else:
         directions = fit.identity[:, fit.separation.any(axis=0)]
     # A row that moves along a recession direction has no finite spread.

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from fidsurv._inference.breslow import Breslow
-from fidsurv._inference.curves import Baseline
 from fidsurv._inference.draws import Draws
+from fidsurv._survival.curves import Baseline
 from fidsurv._types import Array
 
 

@@ -10,20 +10,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg, stats
 
+from fidsurv._inference.chains.distribution import Tails
 from fidsurv._inference.confidence import Source, check_level
-from fidsurv._inference.curves import Path, PiecewiseCurve
-from fidsurv._inference.distribution import Tails
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import read_times
-from fidsurv._results.baselines import piecewise_baseline
 from fidsurv._results.contrasts import limit_values
-from fidsurv._results.curve_tables import Reading, known, limits_of, long_table, summarise
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.joint_tests import joint_test
 from fidsurv._results.periods import periods_of
-from fidsurv._results.row_curves import RowCurve, given_times
+from fidsurv._results.predict.baselines import piecewise_baseline
+from fidsurv._results.predict.rows import RowCurve, given_times
+from fidsurv._results.predict.tables import Reading, known, limits_of, long_table, summarise
+from fidsurv._survival.curves import Path, PiecewiseCurve
 from fidsurv._types import Array
 
 Band = Literal["pointwise", "simultaneous"]

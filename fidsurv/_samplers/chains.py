@@ -175,7 +175,7 @@ class LongChains:
                     correlations = _correlations(space, history)
                     needed = max(needed, _rounds_to_forget(correlations)) if n_burn is None else needed
         self.warm_up, region = len(history), space.region
-        self._meets_boundary = bool((history @ region.walls.T - region.bounds > -_ON_BOUNDARY).any())
+        self._meets_boundary = bool((history @ region.linear_rows.T - region.bounds > -_ON_BOUNDARY).any())
         return correlations
 
     def _choose_thinning(self, correlations: Array) -> Thinning:

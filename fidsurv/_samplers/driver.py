@@ -26,9 +26,9 @@ from fidsurv._spaces.base import LimitPoints, Space, State
 from fidsurv._types import Array
 
 # A chain that needs more than this many times the draws asked for is stuck, and the user should hear of it.
-CAP_FACTOR = 25
+MAX_DRAWS_FACTOR = 25
 # Numbers in one array: 400 MB.
-MOST_STORED = 50_000_000
+MAX_STORED = 50_000_000
 # States whose own solves go to NumPy together. More would save no more of its overhead.
 _NUMPY_BATCH = 512
 # Numbers in the states that wait for their ends while the draws are made, and in one batch of them: 8 MB and 4 MB.
@@ -85,7 +85,7 @@ def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainS
         return KktSampler(space, NumpyKernel(space, solver, rng), rng)
 
     def announce(sweep_seconds: float) -> None:
-        draws = schedule.n_draws * np.clip(0.1 * space.region.events.size, 1, CAP_FACTOR)
+        draws = schedule.n_draws * np.clip(0.1 * space.region.events.size, 1, MAX_DRAWS_FACTOR)
         seconds = sweep_seconds * (
             draws / schedule.n_chains + (sampler.min_warm_up if schedule.n_burn is None else schedule.n_burn)
         )

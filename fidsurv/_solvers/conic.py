@@ -115,7 +115,7 @@ def cox_program(
     slopes, b = np.zeros((u_row[-1] + 3, dim)), np.zeros(u_row[-1] + 3)
     slopes[: len(fixed)] = fixed
     slopes[len(fixed) + at_event], b[len(fixed) + at_event] = -events.own_x[event], events.own_offset[event]
-    slopes[len(fixed) + at_linear], b[len(fixed) + at_linear] = region.walls[linear], region.bounds[linear]
+    slopes[len(fixed) + at_linear], b[len(fixed) + at_linear] = region.linear_rows[linear], region.bounds[linear]
     mine, dropped = slice(len(fixed), first_node), np.isinf(thresholds)
     b[mine] = np.where(dropped, 1, b[mine] + thresholds - slopes[mine] @ start)
     slopes[mine] *= ~dropped[:, None]

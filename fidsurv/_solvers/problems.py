@@ -117,7 +117,7 @@ class CoxProblems:
 
     def expand(self, z: Array) -> Expansion:
         value, gradient, curvature = self.region.expand(z, self.which)
-        if self.pinned is None or not len(self.region.walls):
+        if self.pinned is None or not len(self.region.linear_rows):
             return Expansion(value - self.thresholds, gradient, curvature)
         dropped = np.isinf(self.thresholds)
         return Expansion(

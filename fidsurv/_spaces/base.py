@@ -29,7 +29,7 @@ class State(NamedTuple):
 
 
 class LimitPoints(NamedTuple):
-    """Coefficients ``finite + t * recession`` as t grows without end. `escape` is 0 for a finite draw."""
+    """Coefficients ``finite + t * recession`` as t grows without end. `recession` is 0 for a finite draw."""
 
     finite: Array
     recession: Array

@@ -36,7 +36,9 @@ def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
             yield (
                 rows
                 if i
-                else np.vstack([rows, coordinates.walls * max(np.abs(rows).max(initial=0), _MIN_CONSTRAINT_SCALE)])
+                else np.vstack(
+                    [rows, coordinates.linear_rows * max(np.abs(rows).max(initial=0), _MIN_CONSTRAINT_SCALE)]
+                )
             )
 
     return Cone.from_rows(chunks(), coordinates.dim)
@@ -61,15 +63,17 @@ class CoxSpace:
             height = np.sort(risk.relative_x[risk.own] @ recession[0])
             direct = int(np.count_nonzero(np.diff(height) > TOLERANCE * np.ptp(risk.x @ recession[0]))) >= _MAX_BANDS
             self._unreduced = cox_events(risk, coordinates.origin, transform, direct, sampled=True)
-        remains = coordinates.walls @ self.cone.interior > -TOLERANCE
+        remains = coordinates.linear_rows @ self.cone.interior > -TOLERANCE
         events = cox_events(risk, coordinates.origin, transform @ self._axes, direct, sampled=True)
-        self.region = Region(events, coordinates.walls[remains] @ self._axes, coordinates.bounds[remains], recession)
+        self.region = Region(
+            events, coordinates.linear_rows[remains] @ self._axes, coordinates.bounds[remains], recession
+        )
         inside = coordinates.inside @ self._axes
         self.centre, self.spread = centre_and_spread(self.region, inside)
         self.first_point = inside if self.cone.dim else self.centre
 
     def _problems(self, state: State, w: Array) -> CoxProblems:
-        thresholds = np.hstack([state.thresholds, np.zeros((len(w), len(self.region.walls)))])
+        thresholds = np.hstack([state.thresholds, np.zeros((len(w), len(self.region.linear_rows)))])
         return CoxProblems(self.region, thresholds, w, state.z)
 
     def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
@@ -109,9 +113,9 @@ class CoxSpace:
         """Solve each problem as its own direction reduces it. Here `state.z` is in the full coordinates."""
         if not len(objective):
             return objective
-        walls, recession = self.coordinates.walls, direction @ self.coordinates.transform.T
-        region = Region(self._unreduced, walls, self.coordinates.bounds, recession if recession.any() else None)
-        thresholds = np.hstack([state.thresholds, np.where(direction @ walls.T < -TOLERANCE, np.inf, 0.0)])
+        linear_rows, recession = self.coordinates.linear_rows, direction @ self.coordinates.transform.T
+        region = Region(self._unreduced, linear_rows, self.coordinates.bounds, recession if recession.any() else None)
+        thresholds = np.hstack([state.thresholds, np.where(direction @ linear_rows.T < -TOLERANCE, np.inf, 0.0)])
         problems = CoxProblems(region, thresholds, objective, state.z, face)
         answer = solver.attempt(self._carried(solver, problems, np.full(len(objective), _NEARLY_FEASIBLE)))
         if (thin := np.flatnonzero(~answer.solved)).size:

@@ -11,7 +11,7 @@ from fidsurv._geometry.cones import TOLERANCE, Cone, project_on_cone
 from fidsurv._geometry.coordinates import Coordinates, triangular_factor
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.linear import LinearEvents, risk_rows, with_ones
-from fidsurv._geometry.region import Region, scaled_walls
+from fidsurv._geometry.region import Region, unit_constraints
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._solvers.driver import Solver, chunks
 from fidsurv._solvers.problems import LinearProblems, Solution
@@ -40,13 +40,15 @@ class LinearSpace:
         self.coordinates, dim = coordinates, coordinates.dim
         lift = np.vstack([np.eye(dim + 1)[0], np.column_stack([coordinates.origin, coordinates.transform])])
         self._events, risks = LinearEvents.unscaled(risk).charted(lift), risk_rows(risk) @ lift
-        self._walls = np.vstack([-risks, -lift[0], np.column_stack([-coordinates.bounds, coordinates.walls])])
+        self._linear_rows = np.vstack(
+            [-risks, -lift[0], np.column_stack([-coordinates.bounds, coordinates.linear_rows])]
+        )
         mean = risks.mean(axis=0)
         section = linalg.null_space(mean[None])
         root = triangular_factor(risks @ section * np.sqrt(self._events.size / len(risks)))
         chart = np.column_stack([mean / (mean @ mean), section @ np.linalg.inv(root)])
-        walls = self._walls @ chart
-        cone = Cone.from_rows([walls / np.linalg.norm(walls, axis=1, keepdims=True)], dim + 1)
+        linear_rows = self._linear_rows @ chart
+        cone = Cone.from_rows([linear_rows / np.linalg.norm(linear_rows, axis=1, keepdims=True)], dim + 1)
         if cone.dim <= dim:
             raise ValueError(
                 "The bounds and constraints leave no coefficients at which every risk is positive. "
@@ -54,9 +56,9 @@ class LinearSpace:
             )
         chart[:, 0] = chart @ cone.interior / cone.interior[0]
         self.chart = chart
-        walls = self._walls @ chart
-        self.region = Region(self._events.charted(chart), *scaled_walls(walls[:, 1:], -walls[:, 0]))
-        barrier = min(1, dim / max(len(self.region.walls), 1))
+        linear_rows = self._linear_rows @ chart
+        self.region = Region(self._events.charted(chart), *unit_constraints(linear_rows[:, 1:], -linear_rows[:, 0]))
+        barrier = min(1, dim / max(len(self.region.linear_rows), 1))
         self.centre, self.spread = maximise(self.region, np.zeros(dim), barrier)
         self.first_point = self.centre
 
@@ -64,9 +66,14 @@ class LinearSpace:
     def within_positive_risks(risk: RiskSets, coordinates: Coordinates) -> Coordinates:
         """Add the linear constraints that keep every risk from turning negative, for the local solver."""
         rows = risk_rows(risk)
-        walls, bounds = scaled_walls(-rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin)
-        walls, bounds = np.vstack([coordinates.walls, walls]), np.concatenate([coordinates.bounds, bounds])
-        return replace(coordinates, walls=walls, bounds=bounds)
+        linear_rows, bounds = unit_constraints(
+            -rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin
+        )
+        linear_rows, bounds = (
+            np.vstack([coordinates.linear_rows, linear_rows]),
+            np.concatenate([coordinates.bounds, bounds]),
+        )
+        return replace(coordinates, linear_rows=linear_rows, bounds=bounds)
 
     def _maximise_likelihood(self) -> Array:
         z = self.centre
@@ -87,12 +94,12 @@ class LinearSpace:
     def _rows(self, thresholds: Array) -> Array:
         """Return each Q(E) as homogeneous rows in (1, z): U_k total_k - own_k <= 0, then the fixed constraints."""
         events = np.exp(-thresholds)[:, :, None] * self._events.total - self._events.own
-        return np.hstack([events, np.broadcast_to(self._walls, (len(thresholds), *self._walls.shape))])
+        return np.hstack([events, np.broadcast_to(self._linear_rows, (len(thresholds), *self._linear_rows.shape))])
 
     def _chart_rows(self, thresholds: Array) -> Array:
-        walls = np.column_stack([-self.region.bounds, self.region.walls])
+        linear_rows = np.column_stack([-self.region.bounds, self.region.linear_rows])
         events = self._rows(thresholds)[:, : self._events.size] @ self.chart
-        return np.hstack([events, np.broadcast_to(walls, (len(thresholds), *walls.shape))])
+        return np.hstack([events, np.broadcast_to(linear_rows, (len(thresholds), *linear_rows.shape))])
 
     def vertex(self, solver: Solver, state: State, w: Array) -> Solution:
         """Maximise w'z over each Q(E), in the chart."""

@@ -71,8 +71,8 @@ class _Search:
         margin, margin_slope, self.gap, self.gap_slope = self._space.constraints_at(z)
         events = slice(0 if self._thresholds is None else None)
         room = value[events] if self._thresholds is None else self._thresholds - value
-        self.margin = np.concatenate([room, region.bounds - region.walls @ z, margin])
-        self.margin_slope = np.vstack([-gradient[events], -region.walls, margin_slope])
+        self.margin = np.concatenate([room, region.bounds - region.linear_rows @ z, margin])
+        self.margin_slope = np.vstack([-gradient[events], -region.linear_rows, margin_slope])
         return self
 
     def run_in_trust_region(self, z: Array) -> Array:
@@ -123,7 +123,7 @@ class LocalSpace:
         self.coordinates = coordinates
         self._constraints = constraints
         self._separated = separated
-        self.region = Region(events, coordinates.walls, coordinates.bounds)
+        self.region = Region(events, coordinates.linear_rows, coordinates.bounds)
         if isinstance(events, LinkEvents) and (fault := events.fault(coordinates.inside)):
             raise fault
         self.first_point = self.centre = self._feasible_point()

@@ -128,7 +128,7 @@ def check_fit(fit: Fit, width: int) -> None:
     """Raise unless a fit is one of so many coefficients."""
     parameters = fit.parameters
     vectors = [parameters.estimable, parameters.constant, parameters.reference, parameters.origin]
-    vectors += [finding.contrast for finding in fit.findings]
+    vectors += [cached.contrast for cached in fit.cache]
     matrices: list[np.ndarray] = [parameters.null_space, parameters.transform, parameters.constraints.rows.T]
     matrices += [fit.separation.T, fit.free_separation.T]
     if isinstance(fit.estimator, FirthEstimator | PredictiveEstimator):
@@ -147,6 +147,6 @@ def check_fit(fit: Fit, width: int) -> None:
         cells = len(ends.edges) - 1
         shapes = (ends.bounds.shape, ends.log_atoms.shape, ends.log_scale.shape[-1:], ends.density.shape[:2])
         _require(shapes == ((2,), (2,), (cells,), (2, cells)), "its table of the exact law is not whole")
-    for law in (finding.record for finding in fit.findings if isinstance(finding.record, ProfileLaw)):
+    for law in (cached.record for cached in fit.cache if isinstance(cached.record, ProfileLaw)):
         _require(law.values.shape == law.scores.shape and law.open_side in (-1, 0, 1), "a profile law is not whole")
     _require({fit.interval, fit.prediction_interval} <= INTERVAL_RULES.keys(), "its interval rule is unknown")

@@ -9,8 +9,8 @@ import numpy as np
 
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.aliases import null_space, reference_row
+from fidsurv._inference.chains.law import SampledLaw
 from fidsurv._inference.fit import Fit
-from fidsurv._inference.sampled import SampledLaw
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._storage.transforms import described
 

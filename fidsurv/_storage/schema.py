@@ -5,17 +5,17 @@ from __future__ import annotations
 from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.interval import Calibration
 from fidsurv._inference.calibration.joint import JointTest
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.chains.law import Ends, SampledLaw
+from fidsurv._inference.confidence import Estimate
 from fidsurv._inference.deferred import DeferredLaw
 from fidsurv._inference.draws import Draws, Parameters
 from fidsurv._inference.estimators import FirthEstimator, MedianEstimator, PredictiveEstimator
 from fidsurv._inference.exact.law import ExactLaw
 from fidsurv._inference.exact.table import EndLaws
 from fidsurv._inference.far.table import FarTail
-from fidsurv._inference.fit import Finding, Fit, FitOptions, SamplingReport
+from fidsurv._inference.fit import CachedResult, Fit, FitOptions, SamplingReport
 from fidsurv._inference.problem import Maximum
 from fidsurv._inference.profile.law import ProfileLaw
-from fidsurv._inference.sampled import Ends, SampledLaw
 from fidsurv._inputs.analysis import Analysis, Counts, PatientRows, Specification
 from fidsurv._inputs.columns import plain
 from fidsurv._inputs.design import Block, Design, Factor, Term
@@ -94,7 +94,7 @@ ANALYSIS = record(
 
 _PARAMETERS = values("estimable constant null_space reference origin transform") | {"constraints": _LINEAR}
 _SAMPLED = {
-    "draws": record(Draws, **_PARAMETERS, **values("finite escape")),
+    "draws": record(Draws, **_PARAMETERS, finite=VALUE, escape=(VALUE, "recession")),
     "diagnostics": VALUE,
     "report": record(SamplingReport, **values("method scs_first n_chains warm_up solves reached kernel")),
     "ends": each(record(Ends, **values("contrast low high n_chains"))),
@@ -110,7 +110,7 @@ _RECORD = one_of(
     calibration=(Calibration, values("values scores errors lowest highest n_sims method")),
     joint_test=(
         JointTest,
-        values("statistic df method n_sims") | {"p": record(Figure, **values("value error is_bound"))},
+        values("statistic df method n_sims") | {"p": record(Estimate, **values("value error is_bound"))},
     ),
 )
 FIT = record(
@@ -132,5 +132,5 @@ FIT = record(
     maximum=optional(record(Maximum, **values("params covariance llf"))),
     **values("interval prediction_interval product_limit separation free_separation llf far_tails"),
     nonlinear_shares=each(VALUE),
-    findings=each(record(Finding, **values("rule contrast"), record=_RECORD)),
+    findings=(each(record(CachedResult, **values("rule contrast"), record=_RECORD)), "cache"),
 )

@@ -110,10 +110,10 @@ def test_the_additive_model_with_constant_weights_has_the_linear_links_test():
     assert (additive.statistic, additive.df) == (pytest.approx(linear.statistic, abs=1e-5), 2)
 
 
-def drawn(results, finite, escape):
+def drawn(results, finite, recession):
     """Put made-up draws in the place of a fit's two."""
     plain = {"origin": np.zeros(2), "transform": np.eye(2), "constraints": at_most(width=2)}
-    return replace(results._fit.law.draws, finite=finite, escape=escape, **plain)
+    return replace(results._fit.law.draws, finite=finite, recession=recession, **plain)
 
 
 @pytest.mark.parametrize("mean", [[0.5, 0.2], [1.5, -0.5], [3, -3]])
@@ -130,8 +130,11 @@ def test_on_normal_draws_scheffes_test_is_walds(separated, mean):
 def test_infinite_draws_count_on_their_own_side(separated):
     # Half the draws are +inf in the first coefficient, and of the rest 4% are negative. The second is noise.
     rng = np.random.default_rng(0)
-    finite, escape = rng.normal([stats.norm.isf(0.04), 0], size=(20_000, 2)), np.tile([[1.0, 0], [0, 0]], (10_000, 1))
-    test = scheffe_test(drawn(separated, finite, escape), np.array([[1.0, 1], [3, -1]]), np.zeros(2))
+    finite, recession = (
+        rng.normal([stats.norm.isf(0.04), 0], size=(20_000, 2)),
+        np.tile([[1.0, 0], [0, 0]], (10_000, 1)),
+    )
+    test = scheffe_test(drawn(separated, finite, recession), np.array([[1.0, 1], [3, -1]]), np.zeros(2))
     assert test.p.value == pytest.approx(stats.chi2.sf(stats.norm.isf(0.02) ** 2, 2), abs=4.4 * 0.0053)
     assert 0.002 < test.p.error < 0.012
 

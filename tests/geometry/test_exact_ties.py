@@ -81,17 +81,17 @@ def test_derivatives_cone_and_limits_agree_with_a_list_of_the_subsets(seed):
     for c in np.vstack([np.eye(2), -np.eye(2)]):
         assert cone.rises_along(c) == (optimize.linprog(-c, rows, 0 * rows[:, 0], bounds=(-1, 1)).fun < -1e-7)
     z, weights = rng.normal(size=(4, 2)) * [[1], [1], [1], [300]], rng.random((4, len(sets)))
-    escape = cone.project(rng.normal(size=(4, 2)))[0] if cone.dim and identify(risk)[0].all() else None
+    recession = cone.project(rng.normal(size=(4, 2)))[0] if cone.dim and identify(risk)[0].all() else None
     value, mean, variance = [], [], []
     for totals in sets:
         eta = totals[:, 0] + z @ totals[:, 1:].T
-        eta = eta if escape is None else np.where(escape @ totals[:, 1:].T < -1e-9, -np.inf, eta)
+        eta = eta if recession is None else np.where(recession @ totals[:, 1:].T < -1e-9, -np.inf, eta)
         chance = special.softmax(eta, axis=1)
         value.append(special.logsumexp(eta, axis=1))
         mean.append(chance @ totals[:, 1:])
         variance.append([np.cov(totals[:, 1:].T, aweights=row, ddof=0) for row in chance])
     for events in both_forms(risk):
-        found = events.expand(z, escape)
+        found = events.expand(z, recession)
         assert_allclose(found.value, np.transpose(value), atol=1e-10)
         assert_allclose(found.gradient, np.swapaxes(mean, 0, 1), atol=1e-10)
         assert_allclose(found.curvature(weights), np.einsum("pk,kpab->pab", weights, variance), atol=1e-10)
@@ -176,12 +176,12 @@ def test_large_tied_sets_agree_with_the_recursion(kind, scale, monkeypatch):
     assert len(events._by_fourier)
     z, weights = scale * rng.normal(size=(2, 2)), rng.random((2, events.size))
     # The second point lies at infinity, where the marked rows have no risk.
-    escape = np.array([[0, 0, 0], [0, 0, -1.0]])
-    expansion, hessian = events.expand(z, escape), np.zeros((2, 2, 2))
+    recession = np.array([[0, 0, 0], [0, 0, -1.0]])
+    expansion, hessian = events.expand(z, recession), np.zeros((2, 2, 2))
     rows = np.repeat(np.arange(len(data.time)), data.frequency)
     groups = sorted(set(zip(data.stratum[data.status], data.time[data.status], strict=True)))
     for point, (k, (g, t)) in itertools.product(range(2), enumerate(groups)):
-        present = (data.stratum == g) & (data.start < t) & (t <= data.time) & (data.x @ escape[point] == 0)
+        present = (data.stratum == g) & (data.start < t) & (t <= data.time) & (data.x @ recession[point] == 0)
         at_risk = rows[present[rows]]
         failed = (data.status & (data.time == t))[at_risk]
         x = data.x[at_risk] * (1 if data.basis is None else data.basis[data.event_times == t])
@@ -191,7 +191,7 @@ def test_large_tied_sets_agree_with_the_recursion(kind, scale, monkeypatch):
         assert_allclose(expansion.gradient[point, k], mean - x[failed].sum(axis=0) @ transform, atol=1e-8)
         hessian[point] += weights[point, k] * variance
     assert_allclose(expansion.curvature(weights), hessian, rtol=1e-8, atol=1e-8)
-    assert_allclose(events.values(z, escape), expansion.value, rtol=1e-12, atol=1e-11)
+    assert_allclose(events.values(z, recession), expansion.value, rtol=1e-12, atol=1e-11)
 
 
 def test_the_information_keeps_its_digits_near_separation():

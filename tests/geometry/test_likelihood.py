@@ -27,14 +27,14 @@ def slope_and_curvature(loss, point, step=1e-4):
 @pytest.mark.parametrize("tilt", [None, np.array([1.5, -4.0])])
 def test_the_top_is_level_and_the_spread_inverts_its_curvature(ties, walled, tilt):
     data = cohort(80, 2, ties=True)
-    walls, bounds = (np.array([[-1.0, 0], [1, 2]]), np.array([0.1, 0.6])) if walled else NO_WALLS
+    linear_rows, bounds = (np.array([[-1.0, 0], [1, 2]]), np.array([0.1, 0.6])) if walled else NO_WALLS
 
     def loss(point):
         events = event_functions(data, ["arm", "z"], point[None], efron=ties == "efron").sum()
-        return events + (0 if tilt is None else tilt @ point) - 0.7 * np.log(bounds - walls @ point).sum()
+        return events + (0 if tilt is None else tilt @ point) - 0.7 * np.log(bounds - linear_rows @ point).sum()
 
     start = np.zeros(2)
-    top, spread = maximise(Region(events_of(data, ties), walls, bounds), start, 0.7, tilt)
+    top, spread = maximise(Region(events_of(data, ties), linear_rows, bounds), start, 0.7, tilt)
     slope, curvature = slope_and_curvature(loss, top)
     assert_allclose(slope, 0, atol=1e-4)
     assert_allclose(spread.T @ curvature @ spread, np.eye(2), atol=1e-4)

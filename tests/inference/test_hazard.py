@@ -8,7 +8,7 @@ from oracles import assert_level
 from samples import fit
 from scipy import stats
 
-from fidsurv._results.baselines import piecewise_baseline
+from fidsurv._results.predict.baselines import piecewise_baseline
 
 LOG_TWO = (np.log(2), np.log(2))
 

@@ -11,7 +11,7 @@ from profile_oracle import DenseCox
 from samples import cohort, reloaded, saved
 
 import fidsurv
-from fidsurv._inference.sampled import SampledLaw
+from fidsurv._inference.chains.law import SampledLaw
 
 FORMULA = "time ~ arm + z + site"
 
@@ -220,7 +220,7 @@ def test_deferred_draws_are_the_papers_and_outlive_the_rows():
 
 def test_long_sampling_says_so_before_it_starts(monkeypatch):
     results = fit("time ~ arm + z + C(k)", cohort(300).assign(k=np.arange(300) % 20), estimate="auto")
-    monkeypatch.setattr("fidsurv._inference.sampled.make_schedule", lambda *_: pytest.fail("it began first"))
+    monkeypatch.setattr("fidsurv._inference.chains.law.make_schedule", lambda *_: pytest.fail("it began first"))
     with pytest.raises(fidsurv.SlowFitWarning, match="21 coefficients"):
         _ = results.draws
 

@@ -13,7 +13,7 @@ from oracles import Z
 from samples import cohort, fit, reloaded, split
 from scipy import stats
 
-from fidsurv._inference.sampled import SampledLaw
+from fidsurv._inference.chains.law import SampledLaw
 
 R = json.loads((Path(__file__).parents[1] / "data" / "curves_reference.json").read_text())
 COLUMNS = ["survival", "lower", "upper"]

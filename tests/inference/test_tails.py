@@ -5,7 +5,7 @@ from scipy import signal
 
 from fidsurv import SamplingWarning
 from fidsurv._inference import confidence
-from fidsurv._inference.distribution import Empirical, Tails, mean_covariance
+from fidsurv._inference.chains.distribution import Empirical, Tails, mean_covariance
 
 DRAWS = np.arange(1.0, 200)[:, None]
 RANKS = Empirical(DRAWS, DRAWS, n_chains=1)

@@ -163,7 +163,11 @@ def test_a_saved_file_never_gives_another_fit_in_silence(name):
 def test_a_fit_while_a_debugger_steps(data):
     # On Python 3.12, a debugger that reads a frame's variables rewrites the dict that locals() gave.
     def step(frame, *_):
-        if frame.f_globals.get("__name__") in ("fidsurv._model", "fidsurv._functions", "fidsurv._inputs.expression"):
+        if frame.f_globals.get("__name__") in (
+            "fidsurv._api.model",
+            "fidsurv._api.functions",
+            "fidsurv._inputs.expression",
+        ):
             seen.update(frame.f_locals)
             return step
 

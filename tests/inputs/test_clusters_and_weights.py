@@ -7,11 +7,11 @@ from numpy.testing import assert_array_equal
 from samples import cohort, fit
 
 from fidsurv import PHRegFiducial
+from fidsurv._api.model import MODEL_DEFAULTS
 from fidsurv._inputs.analysis import Counts
 from fidsurv._inputs.reading import read_formula
 from fidsurv._inputs.rebuilding import with_clusters
 from fidsurv._inputs.table import Table
-from fidsurv._model import MODEL_DEFAULTS
 
 FAMILY = np.arange(60) % 12
 DATA = cohort().assign(family=[f"F{code:02d}" for code in FAMILY], w=np.linspace(0.5, 3, 60))

@@ -10,7 +10,7 @@ from oracles import Z, event_functions
 from samples import cohort, fit, reloaded, tiny, tiny_separated
 
 from fidsurv import DataWarning, FewEventsWarning, SamplingWarning, SlowFitWarning, TiesWarning, phreg_fiducial
-from fidsurv._inference import predictive
+from fidsurv._inference.chains import predictive
 
 
 def test_what_auto_chooses():

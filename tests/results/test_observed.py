@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import fit, reloaded
 
 from fidsurv import additive_fiducial
-from fidsurv._inference import observed
+from fidsurv._survival import observed
 
 R = json.loads((Path(__file__).parents[1] / "data" / "observed_reference.json").read_text())
 ROWS = pd.DataFrame(R["rows"])

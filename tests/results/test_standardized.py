@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from samples import cohort, fit, reloaded
 
 from fidsurv import AliasedWarning, DataWarning, PHRegFiducial
-from fidsurv._results.row_curves import new_rows, row_curves
-from fidsurv._results.standardized import fitted_population
+from fidsurv._results.predict.rows import new_rows, row_curves
+from fidsurv._results.predict.standardized import fitted_population
 
 DATA, TIMES = cohort(30).assign(rare=lambda d: (1 - d["status"]) * (d.index % 2), n=np.arange(30) % 3), [2.0, 6.0]
 

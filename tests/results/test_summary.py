@@ -7,7 +7,7 @@ import pytest
 from samples import cohort, fit, tiny, tiny_separated
 
 from fidsurv import datasets
-from fidsurv._results.digits import p_text
+from fidsurv._results.report.digits import p_text
 
 
 def notes(results):

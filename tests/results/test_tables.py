@@ -14,10 +14,10 @@ from samples import cohort, fit, reloaded
 
 import fidsurv
 from fidsurv import AliasedWarning, PaperTable, PHRegFiducial, additive_fiducial, univariable_table
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.confidence import Estimate
 from fidsurv._models.cox import CoxModel
-from fidsurv._results.tables import Report
-from fidsurv._results.wording import Measure, p_cell
+from fidsurv._results.report.tables import Report
+from fidsurv._results.report.wording import Measure, p_cell
 
 DATA, HR = cohort(80), "HR (95% CI)"
 
@@ -35,7 +35,7 @@ def test_a_trial_with_an_empty_arm():
     counts = data.groupby("dose", observed=True)["event"].agg(["size", "sum"]).astype(str)
     assert table.loc["dose"].iloc[:, :2].to_numpy().tolist() == counts.to_numpy().tolist()
     assert table[HR].iloc[1] == "Reference" and table[HR].iloc[3] == f"{high['hr']:.2f} (0 to {high['hr_upper']:.2f})"
-    assert table["p"].iloc[0] == p_cell(Figure(results.pvalues["age"]))
+    assert table["p"].iloc[0] == p_cell(Estimate(results.pvalues["age"]))
     assert "HR (80% CI)" in results.table(0.2) and reloaded(results).table().equals(table)
     named = results.table(labels={"age": "Age (years)", "low": "10 mg", ("dose", "high"): "20 mg"})
     assert list(named.index[[0, 2, 3]]) == [("Age (years)", "per unit"), ("dose", "10 mg"), ("dose", "20 mg")]
@@ -166,15 +166,15 @@ def test_printed_text_can_go_through_a_windows_pipe():
 def test_a_factors_p_value_is_that_of_its_term_and_a_spline_has_no_ratio():
     results = fit("time ~ site + bs(z, df=3)", DATA[:30], interval="paper")
     table, tests = results.table(), results.wald_test_terms().table["pvalue"]
-    assert table["p (overall)"]["site", "A"] == p_cell(Figure(tests["site"]))
-    assert table.loc[("z", "spline, 3 df"), [HR, "p"]].tolist() == ["", p_cell(Figure(tests["bs(z, df=3)"]))]
+    assert table["p (overall)"]["site", "A"] == p_cell(Estimate(tests["site"]))
+    assert table.loc[("z", "spline, 3 df"), [HR, "p"]].tolist() == ["", p_cell(Estimate(tests["bs(z, df=3)"]))]
 
 
 def test_varies_with_time_has_the_p_value_of_the_trend():
     results = fit("time ~ arm", DATA[:30], time_varying={"arm": "t"})
     table, trend = results.table(), results.pvalues["arm:t"]
-    assert table.loc[("arm", "1"), [HR, "p"]].tolist() == ["Varies with time", p_cell(Figure(trend))]
-    assert table["p (overall)"]["arm", "0"] == p_cell(Figure(results.lr_test().pvalue))
+    assert table.loc[("arm", "1"), [HR, "p"]].tolist() == ["Varies with time", p_cell(Estimate(trend))]
+    assert table["p (overall)"]["arm", "0"] == p_cell(Estimate(results.lr_test().pvalue))
 
 
 def test_what_the_data_cannot_tell_is_not_given_a_number():
@@ -230,9 +230,16 @@ def test_no_number_is_rounded_into_another_meaning(logs, expected):
 
 
 def test_a_p_value_that_is_a_bound_is_shown_as_one():
-    values = [Figure(0.0496), Figure(0.0504), Figure(0.456), Figure(1), Figure(1e-9), Figure(2 / 201, 0, True)]
+    values = [
+        Estimate(0.0496),
+        Estimate(0.0504),
+        Estimate(0.456),
+        Estimate(1),
+        Estimate(1e-9),
+        Estimate(2 / 201, 0, True),
+    ]
     assert list(map(p_cell, values)) == ["0.0496", "0.0504", "0.46", ">0.99", "<0.001", "<0.010"]
-    assert p_cell(Figure(0.049996)) == "0.049996"
+    assert p_cell(Estimate(0.049996)) == "0.049996"
 
 
 def test_each_term_alone_beside_its_adjusted_effect():

@@ -12,7 +12,7 @@ from samples import cohort, fit, tiny, tiny_separated
 from scipy import signal as filters
 
 from fidsurv import SamplingWarning, SlowFitWarning
-from fidsurv._inference import precision
+from fidsurv._inference.chains import precision
 from fidsurv._samplers import gibbs, progress
 from fidsurv._samplers.diagnostics import diagnose, median_error
 

@@ -21,7 +21,7 @@ from fidsurv._samplers.progress import Progress
 from fidsurv._solvers.driver import Solver
 from fidsurv._spaces.base import State
 
-native = pytest.importorskip("fidsurv._kernel.native")
+native = pytest.importorskip("fidsurv._native.chains")
 COLUMNS = ["arm", "z"]
 
 
@@ -63,9 +63,9 @@ def test_offsets_alone_can_put_risks_out_of_range(scale):
 def test_scores_at_infinity_are_the_limits_of_finite_ones():
     data = cohort(40, 1, ties=True)
     events = events_of(data.assign(arm=data["arm"] * (1 - data["status"])), "efron")
-    z, escape = np.random.default_rng(0).normal(size=(6, 2)), np.outer([1, 0, 1, 1, 0, 0], [-1.0, 0])
-    found = compiled.scores(events, z, escape)
-    assert_allclose(found, -events.expand(z + 60 * escape).gradient.sum(axis=1), atol=1e-12)
+    z, recession = np.random.default_rng(0).normal(size=(6, 2)), np.outer([1, 0, 1, 1, 0, 0], [-1.0, 0])
+    found = compiled.scores(events, z, recession)
+    assert_allclose(found, -events.expand(z + 60 * recession).gradient.sum(axis=1), atol=1e-12)
     assert (np.abs(found[:, 0]) > 0.1).tolist() == [False, True, False, False, True, True]
 
 
@@ -181,7 +181,7 @@ def test_the_lengths_of_the_calls_change_no_number(data, monkeypatch):
 def test_without_the_kernel_it_works_and_says_why_once():
     code = """
 import sys, warnings
-sys.modules["fidsurv._kernel.native"] = None
+sys.modules["fidsurv._native.chains"] = None
 import fidsurv
 with warnings.catch_warnings(record=True) as said:
     warnings.simplefilter("always")

@@ -11,24 +11,24 @@ from samples import cohort, fit, tiny, tiny_separated
 from scipy import stats
 
 from fidsurv import SamplingWarning
-from fidsurv._inference import precision
-from fidsurv._inference.precision import MOST_SIZE, PUBLISHABLE_SIZE, Goal, Pursuit
+from fidsurv._inference.chains import precision
+from fidsurv._inference.chains.precision import MAX_SIZE, PUBLISHABLE_SIZE, PrecisionTarget, StoppingRule
 from fidsurv._samplers import driver
 from fidsurv._samplers.diagnostics import effective_size, normal_scores, tail_size
 
-pytest.importorskip("fidsurv._kernel.native")
+pytest.importorskip("fidsurv._native.chains")
 
 
 def final_size(quantiles, work=1.0):
     """Pursue the default goal on independent draws that lie at the quantiles of a law, and return their number."""
     # The first look allows for a chain's correlation, and these draws have none.
-    goal = replace(Goal.of_draws(None, True, False, True), count=PUBLISHABLE_SIZE)
-    pursuit, rng = Pursuit(goal, 4, work, 2), np.random.default_rng(0)
-    while pursuit.more:
-        count = 4 * pursuit.target
+    goal = replace(PrecisionTarget.of_draws(None, True, False, True), count=PUBLISHABLE_SIZE)
+    stopping, rng = StoppingRule(goal, 4, work, 2), np.random.default_rng(0)
+    while stopping.more:
+        count = 4 * stopping.target
         values = quantiles((rng.permutation(count) + 0.5) / count).reshape(1, -1, 4, 1)
-        pursuit.judge(values, values, np.array([count]))
-    assert pursuit.reached
+        stopping.judge(values, values, np.array([count]))
+    assert stopping.reached
     return count
 
 
@@ -36,9 +36,9 @@ def test_the_default_stops_by_the_limits_errors_and_the_p_value():
     assert final_size(stats.norm(1).ppf) == PUBLISHABLE_SIZE
     # The exponential's upper limit has the error sqrt(39 / n), and its interval the width log 39.
     assert final_size(stats.expon(1).ppf) >= 39 / (0.012 * np.log(39)) ** 2 * 0.99
-    assert MOST_SIZE <= final_size(stats.norm(1.96).ppf) <= 1.1 * MOST_SIZE
+    assert MAX_SIZE <= final_size(stats.norm(1.96).ppf) <= 1.1 * MAX_SIZE
     # p = 0.04 is more than three errors from 0.05 after some 7,000 draws.
-    assert PUBLISHABLE_SIZE < final_size(stats.norm(2.054).ppf) < MOST_SIZE
+    assert PUBLISHABLE_SIZE < final_size(stats.norm(2.054).ppf) < MAX_SIZE
     assert final_size(stats.norm(1.96).ppf, work=1e9) == PUBLISHABLE_SIZE
 
 

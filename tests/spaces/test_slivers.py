@@ -62,12 +62,14 @@ def test_draws_on_slivers_are_feasible(seed):
         z = solver.solve(LowestProblems(CoxProblems(space.region, thresholds, z, z), every)).z[:, :-1]
         thresholds += (space.region.values(z) - thresholds).max(axis=1, keepdims=True) + DEPTHS[:, None]
         z = space.vertex(solver, State(thresholds, z), rng.standard_normal(z.shape)).z
-        finite, escape = space.draw(solver, State(thresholds, z), rng.standard_normal((len(z), space.coordinates.dim)))
+        finite, recession = space.draw(
+            solver, State(thresholds, z), rng.standard_normal((len(z), space.coordinates.dim))
+        )
     # From the definition: each f_k, on the rows that the escape leaves at risk.
     risk, transform = space.region.events.risk, space.coordinates.transform
     assert space.cone.dim and finite.shape[1] == len(transform)
     at_risk = risk.sums.rows(risk.group)
-    for b, d, allowed in zip(finite, escape, thresholds, strict=True):
+    for b, d, allowed in zip(finite, recession, thresholds, strict=True):
         gaps = risk.x - risk.own_x[:, None]
         values = np.log((at_risk * np.exp(np.where((gaps @ d > -1e-9) & (at_risk > 0), gaps @ b, -np.inf))).sum(axis=1))
         assert -1e-7 < (values - allowed).max() < 3e-8

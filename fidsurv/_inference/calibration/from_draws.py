@@ -11,29 +11,29 @@ from fidsurv._inference.confidence import never_zero
 from fidsurv._inference.draws import Draws
 from fidsurv._types import Array
 
-# In the sampler's coordinates, where an escape has length 1: the solvers leave less than these of what should be 0.
+# In the sampler's coordinates, where recession directions have length 1, the solvers leave less than these of a true 0.
 _NO_ESCAPE, _NO_GAP = 1e-8, 1e-6
 # A tail is counted if it holds this many draws, or this share of them. A thinner one is carried on as a normal tail.
-_LEAST_COUNT, _LEAST_SHARE = 20, 0.05
+_MIN_COUNT, _MIN_SHARE = 20, 0.05
 # The inner quantile that gives that normal tail its spread: one standard deviation out.
 _INNER_SHARE = 0.16
 # Runs of successive draws that are left out in turn, for an error that allows for their dependence.
 _N_BLOCKS = 10
 
 
-def _score(gaps: Array, escapes: Array) -> float:
+def _score(gaps: Array, recessions: Array) -> float:
     """Return the normal score of the null value along the direction that best parts it from the draws."""
-    runs = np.linalg.norm(escapes, axis=1) > _NO_ESCAPE
-    points = np.where(runs[:, None], escapes, gaps)
+    runs = np.linalg.norm(recessions, axis=1) > _NO_ESCAPE
+    points = np.where(runs[:, None], recessions, gaps)
     length = np.linalg.norm(points, axis=1, keepdims=True)
     bearings = np.divide(points, length, out=np.zeros_like(points), where=runs[:, None] | (length > _NO_GAP))
     # Fisher's direction, but from bearings, which infinite draws have too and which heavy tails cannot sway.
     direction = np.linalg.lstsq(bearings, np.ones(len(bearings)), rcond=_NO_GAP)[0]
     direction /= np.linalg.norm(direction) or 1
-    slope = escapes @ direction
+    slope = recessions @ direction
     along = np.sort(np.where(np.abs(slope) > _NO_ESCAPE, np.copysign(np.inf, slope), gaps @ direction))
     size, count = len(along) + 1, np.count_nonzero(along <= _NO_GAP)
-    outer, inner = min(_LEAST_COUNT, int(_LEAST_SHARE * size)), int(_INNER_SHARE * size)
+    outer, inner = min(_MIN_COUNT, int(_MIN_SHARE * size)), int(_INNER_SHARE * size)
     counted, at_outer, at_inner = -ndtri((np.array([count, outer, inner]) + 1) / (size + 1))
     if count >= outer or not along[outer] < along[inner] < np.inf:
         return max(float(counted), 0.0)
@@ -52,9 +52,9 @@ def scheffe_test(draws: Draws, rows: Array, values: Array) -> JointTest:
     size = np.linalg.norm(draws.transform, axis=1)
     size[size == 0] = 1
     reading = (np.linalg.pinv(draws.transform / size[:, None]) / size).T @ hypothesis.axes[:, -df:]
-    gaps, escapes = (draws.finite - draws.origin) @ reading - hypothesis.target, draws.escape @ reading
+    gaps, recessions = (draws.finite - draws.origin) @ reading - hypothesis.target, draws.recession @ reading
     block = np.arange(len(gaps)) * _N_BLOCKS // len(gaps)
-    statistic = _score(gaps, escapes) ** 2
-    left_out = chdtrc(df, [_score(gaps[block != i], escapes[block != i]) ** 2 for i in range(_N_BLOCKS)])
+    statistic = _score(gaps, recessions) ** 2
+    left_out = chdtrc(df, [_score(gaps[block != i], recessions[block != i]) ** 2 for i in range(_N_BLOCKS)])
     p = never_zero(chdtrc(df, statistic), left_out.std() * np.sqrt(_N_BLOCKS - 1))
     return JointTest(statistic, df, p, "Scheffé's test on the draws")

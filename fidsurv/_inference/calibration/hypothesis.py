@@ -77,20 +77,20 @@ def in_coordinates(rows: Array, values: Array, origin: Array, transform: Array) 
     return Hypothesis(np.vstack([axes[rank:], axes[:rank]]).T, target, bool(possible))
 
 
-def nearest_allowed(point: Array, n_free: int, walls: Array, bounds: Array) -> Array | None:
+def nearest_allowed(point: Array, n_free: int, linear_rows: Array, bounds: Array) -> Array | None:
     """Move the first `n_free` coordinates as little as will meet the walls; None if nothing will.
 
     This is Lawson and Hanson's least-distance program. Where that is ill-posed, any point of a linear program serves.
     """
-    excess = walls @ point - bounds - _ON_WALL
+    excess = linear_rows @ point - bounds - _ON_WALL
     if not (excess > 0).any():
         return point
-    rows, goal = np.column_stack([-walls[:, :n_free], excess / excess.max()]), np.eye(n_free + 1)[-1]
+    rows, goal = np.column_stack([-linear_rows[:, :n_free], excess / excess.max()]), np.eye(n_free + 1)[-1]
     rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
     residual = nonnegative_fit(rows, goal) @ rows - goal
     if -residual[-1] > _WELL_POSED:
         move = -residual[:-1] / residual[-1] * excess.max()
-    elif n_free and (found := linprog(np.zeros(n_free), walls[:, :n_free], -excess, bounds=(None, None))).success:
+    elif n_free and (found := linprog(np.zeros(n_free), linear_rows[:, :n_free], -excess, bounds=(None, None))).success:
         move = found.x
     else:
         return None

@@ -13,7 +13,7 @@ from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
 from fidsurv._inference.calibration.profile import Profile
 from fidsurv._inference.calibration.tails import mid_p
-from fidsurv._inference.confidence import LOWER, UPPER, Figure, never_zero
+from fidsurv._inference.confidence import LOWER, UPPER, Estimate, never_zero
 from fidsurv._types import Array, Index, SurvivalData
 
 # Simulations at each 95% limit. The usual place it to 0.04 of a standard error, as 4,000 draws do; the fewest to 0.13.
@@ -27,7 +27,7 @@ _SHARE_ON_THE_WAY = 1 / 6
 # A node further than this from the limit's score is tried again, up to so many times in all.
 _NEAR_ENOUGH, _TRIES = 0.3, 3
 # A tail needs this many simulations in it to be counted. Otherwise it is taken from their mean and spread.
-_LEAST_COUNT = 2
+_MIN_COUNT = 2
 # At half this `events_per_coefficient`, the root's normal law missed on one side in up to 3.4% of data sets, for 2.5%.
 _PLENTY = 80.0
 # A value this close to a constraint, as a share of the values traced, lies on it.
@@ -59,31 +59,31 @@ class Calibration:
     n_sims: int
     method: str
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the p-value of the hypothesis that the contrast is at most `value` (LOWER), or at least (UPPER)."""
         slack = _ON_BOUND * np.abs(self.values).max()
         end, inner = (0, 1) if value < 0 else (-1, -2)
         if value in (self.lowest, self.highest) and np.isinf(value) and self.scores[end] == self.scores[inner]:
             value = self.values[end]  # Under separation the tail levels off, and never falls to 0.
         if not self.lowest - slack <= value <= self.highest + slack or np.isinf(value):
-            return Figure(float(side * value <= side * self.values[0]))
+            return Estimate(float(side * value <= side * self.values[0]))
         if self.lowest == self.highest:
-            return Figure(1.0)
+            return Estimate(1.0)
         score = _along(value, self.values, self.scores)
         density = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
         return never_zero(ndtr(-side * score), density * np.interp(value, self.values, self.errors))
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Return the value whose tail is `share`, or the end of the contrast's range if there is none."""
         if self.lowest == self.highest:
-            return Figure(self.lowest)
+            return Estimate(self.lowest)
         score = -side * float(ndtri(share))
         error = np.interp(score, self.scores, self.errors)
         limit, low, high = (
             float(np.clip(_along(score + step, self.scores, self.values), self.lowest, self.highest))
             for step in (0, -error, error)
         )
-        return Figure(limit, 0.0 if low == high else (high - low) / 2)
+        return Estimate(limit, 0.0 if low == high else (high - low) / 2)
 
 
 def _along(x: float, xs: Array, ys: Array) -> float:
@@ -114,7 +114,7 @@ def _node(model: NestedLikelihood, root: float, null: Array, uniforms: Array, ex
     tail = mid_p(side * roots, side * root)
     score = -float(ndtri(tail.value))
     error = tail.error * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
-    if tail.value * size < _LEAST_COUNT:
+    if tail.value * size < _MIN_COUNT:
         score = max(score, side * float(root - roots.mean()) / spread)
     return _Node(root, side * score, error, spread, size)
 

@@ -11,7 +11,7 @@ from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
 from fidsurv._inference.calibration.rao_scott import rao_scott_test
 from fidsurv._inference.calibration.tails import mid_p
-from fidsurv._inference.confidence import Figure, never_zero
+from fidsurv._inference.confidence import Estimate, never_zero
 from fidsurv._inference.profile.design_effect import ClusteredProfiler
 from fidsurv._spaces.cox import recession_cone
 from fidsurv._types import Array, SurvivalData
@@ -44,7 +44,7 @@ class JointTest(NamedTuple):
 
     statistic: float
     df: int
-    p: Figure
+    p: Estimate
     method: str
     n_sims: int = 0
 
@@ -52,15 +52,17 @@ class JointTest(NamedTuple):
 def settled(holds: bool, df: int = 0) -> JointTest:
     """Return the test of a hypothesis that the constraints impose, or rule out."""
     verb = "impose" if holds else "rule out"
-    return JointTest(0.0 if holds else np.inf, df, Figure(float(holds)), f"none: the constraints {verb} the hypothesis")
+    return JointTest(
+        0.0 if holds else np.inf, df, Estimate(float(holds)), f"none: the constraints {verb} the hypothesis"
+    )
 
 
-def _inflation(roots: Array, df: int) -> Figure:
+def _inflation(roots: Array, df: int) -> Estimate:
     """Return the simulated statistics' mean over the chi-square's: Bartlett's (1937) factor."""
-    return Figure(float(np.mean(roots**2)) / df, float(np.std(roots**2)) / df / np.sqrt(len(roots)))
+    return Estimate(float(np.mean(roots**2)) / df, float(np.std(roots**2)) / df / np.sqrt(len(roots)))
 
 
-def _tail(roots: Array, statistic: float, df: int) -> tuple[Figure, bool]:
+def _tail(roots: Array, statistic: float, df: int) -> tuple[Estimate, bool]:
     """Return the p-value, and whether it is extrapolated.
 
     Where few simulations reach the statistic, the level of the tail comes from the last point that enough of them

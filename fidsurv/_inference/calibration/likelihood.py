@@ -16,12 +16,12 @@ from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.calibration.hypothesis import in_coordinates, nearest_allowed
 from fidsurv._inference.calibration.scenario import Scenario, continues_rows
 from fidsurv._kernel.compiled import say_why_slow
-from fidsurv._kernel.null_design import Simulator
-from fidsurv._kernel.null_numpy import NumpySimulator, climb
+from fidsurv._null_model.design import Simulator
+from fidsurv._null_model.reference import NumpySimulator, minimise
 from fidsurv._types import Array, Index, SurvivalData
 
 try:
-    from fidsurv._kernel.null_law import CompiledSimulator
+    from fidsurv._native.null_law import CompiledSimulator
 
     HAS_KERNEL = True
 except ImportError:
@@ -32,9 +32,9 @@ _DATA_TOLERANCE, _SIMULATION_TOLERANCE = 1e-12, 1e-3
 # Newton steps in a typical fit, with its first evaluation.
 _STEPS = 5
 # Past 20 ms a simulation, the fewest that are of use take over four seconds. Costs are as `Scenario` counts them.
-_MOST_COST = 2e7
+_MAX_COST = 2e7
 # A direction whose events carry under this share of its information has next to none, as in a level without events.
-_LEAST_SEEN = 0.1
+_MIN_SEEN = 0.1
 # Breslow's rule shrinks a statistic by about the share of the risk set that fails together; this much can be ignored.
 _LIGHT_TIES = 0.05
 # A wall this many standard errors from the null fit is met by under one simulated fit in 30,000.
@@ -63,7 +63,7 @@ class NestedLikelihood:
         hypothesis = in_coordinates(self.rows, values, plain.origin, plain.transform)
         axes, self.target, self.possible = hypothesis
         self.coordinates = Coordinates(
-            plain.origin, plain.transform @ axes, plain.walls @ axes, plain.bounds, plain.inside @ axes
+            plain.origin, plain.transform @ axes, plain.linear_rows @ axes, plain.bounds, plain.inside @ axes
         )
         self.dim, self.n_free, self.df = len(axes), hypothesis.n_free, len(self.target)
         self.scenario = Scenario(self.risk.centred(), data.ties, continues_rows(data))
@@ -77,7 +77,7 @@ class NestedLikelihood:
     @property
     def can_simulate(self) -> bool:
         """Whether the data are small enough to be simulated."""
-        return self.cost <= _MOST_COST
+        return self.cost <= _MAX_COST
 
     @cached_property
     def _simulator(self) -> Simulator:
@@ -94,15 +94,15 @@ class NestedLikelihood:
 
     def allowed(self, point: Array, n_free: int) -> Array | None:
         """Return the nearest point within the constraints, moving the first `n_free` coordinates, if there is one."""
-        return nearest_allowed(point, n_free, self.coordinates.walls, self.coordinates.bounds)
+        return nearest_allowed(point, n_free, self.coordinates.linear_rows, self.coordinates.bounds)
 
     def fit(self, start: Array, n_free: int) -> tuple[float, Array]:
         """Return the infimum of -log L over the first `n_free` coordinates, and a point that nears it."""
         if self._compiled and self.can_simulate and isinstance(self._simulator, CompiledSimulator):
             loss, z = self._simulator.fit(start, n_free, _DATA_TOLERANCE)
         else:
-            rules = self.coordinates.walls, self.coordinates.bounds
-            (loss,), (z,) = climb(self._loss, start[None], n_free, *rules, _DATA_TOLERANCE)
+            rules = self.coordinates.linear_rows, self.coordinates.bounds
+            (loss,), (z,) = minimise(self._loss, start[None], n_free, *rules, _DATA_TOLERANCE)
         _check_converged(np.array([loss]))
         return float(loss), z
 
@@ -122,16 +122,16 @@ class NestedLikelihood:
         """
         _, gradient, curvature = self._events.expand(z[None])
         root = linalg.cholesky(curvature(np.ones(gradient.shape[:2]))[0] + _RIDGE * np.eye(self.dim), lower=True)
-        walls, tied = self.coordinates.walls, np.bincount(self.risk.group)
-        spread = np.linalg.norm(np.linalg.solve(root, walls.T), axis=0)
+        linear_rows, tied = self.coordinates.linear_rows, np.bincount(self.risk.group)
+        spread = np.linalg.norm(np.linalg.solve(root, linear_rows.T), axis=0)
         heavy = (
             self.scenario.ties == "breslow" and tied @ ((tied - 1) / self.scenario.n_at_risk) > _LIGHT_TIES * tied.sum()
         )
-        if heavy or (self.coordinates.bounds - walls @ z < _FAR_WALL * spread).any():
+        if heavy or (self.coordinates.bounds - linear_rows @ z < _FAR_WALL * spread).any():
             return 0.0
         scores = np.linalg.solve(root, gradient[0].T).T
         tested, leverage = scores[:, self.n_free :], (scores**2).sum(axis=1)
-        if np.linalg.eigvalsh(seen := tested.T @ tested)[0] < _LEAST_SEEN:
+        if np.linalg.eigvalsh(seen := tested.T @ tested)[0] < _MIN_SEEN:
             return 0.0
         return 1 / float(linalg.eigvalsh((tested.T * leverage) @ tested, seen)[-1])
 

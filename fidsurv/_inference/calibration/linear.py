@@ -22,12 +22,14 @@ def linear_ratio_test(problem: FiducialProblem, rows: Array, values: Array) -> J
     if not (hypothesis.possible and df):
         return settled(hypothesis.possible, df)
     tested = hypothesis.axes[:, -df:].T
-    walls = np.vstack([free.walls, tested, -tested])
+    linear_rows = np.vstack([free.linear_rows, tested, -tested])
     bounds = np.concatenate([free.bounds, hypothesis.target, -hypothesis.target])
     try:
-        held = choose_coordinates(np.eye(free.dim), LinearConstraints(walls, bounds, ("",) * len(walls)), True)
+        held = choose_coordinates(
+            np.eye(free.dim), LinearConstraints(linear_rows, bounds, ("",) * len(linear_rows)), True
+        )
         origin, transform = free.coefficients(held.origin), free.transform @ held.transform
-        null = LinearSpace(problem.risk, Coordinates(origin, transform, held.walls, held.bounds, held.inside))
+        null = LinearSpace(problem.risk, Coordinates(origin, transform, held.linear_rows, held.bounds, held.inside))
     except ValueError:  # No coefficients meet the hypothesis and the constraints with every risk positive.
         return settled(False, df)
     statistic = max(2 * (LinearSpace(problem.risk, free).top() - null.top()), 0.0)

@@ -55,10 +55,10 @@ class Profile:
 
     @staticmethod
     def _ends(model: NestedLikelihood) -> tuple[float, float]:
-        walls, bounds, axis = model.coordinates.walls, model.coordinates.bounds, np.eye(model.dim)[-1]
-        if not len(walls):
+        linear_rows, bounds, axis = model.coordinates.linear_rows, model.coordinates.bounds, np.eye(model.dim)[-1]
+        if not len(linear_rows):
             return -np.inf, np.inf
-        low, high = (linprog(-side * axis, walls, bounds, bounds=(None, None)) for side in (LOWER, UPPER))
+        low, high = (linprog(-side * axis, linear_rows, bounds, bounds=(None, None)) for side in (LOWER, UPPER))
         return low.x[-1] if low.success else -np.inf, high.x[-1] if high.success else np.inf
 
     def _start(self, point: Array, n_free: int) -> Array:
@@ -89,7 +89,7 @@ class Profile:
         """Describe the profile at a null fit. Its tangent keeps to the constraints that the fit lies on."""
         terms, gradients, loss, gradient, information = (part[0] for part in self._likelihood.at(z[None]))
         coordinates = self._model.coordinates
-        active = coordinates.walls[coordinates.bounds - coordinates.walls @ z < _ACTIVE]
+        active = coordinates.linear_rows[coordinates.bounds - coordinates.linear_rows @ z < _ACTIVE]
         active = active[np.linalg.norm(active[:, :-1], axis=1) > _ACTIVE]
         tangent, free = np.eye(len(z))[-1], np.eye(len(z))[:, :-1]
         if len(active):

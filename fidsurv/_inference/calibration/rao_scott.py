@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, special
 
-from fidsurv._inference.confidence import Figure, never_zero
+from fidsurv._inference.confidence import Estimate, never_zero
 from fidsurv._inference.profile.design_effect import ClusteredProfiler
 from fidsurv._types import Array
 
@@ -19,7 +19,7 @@ def _efficient(information: Array, directions: Array, n_free: int) -> Array:
     return np.column_stack([-directions @ information[n_free:, :n_free] @ nuisance, directions])
 
 
-def rao_scott_test(profiler: ClusteredProfiler, target: Array) -> tuple[float, Figure]:
+def rao_scott_test(profiler: ClusteredProfiler, target: Array) -> tuple[float, Estimate]:
     """Test that the last coordinates equal `target`. Return the scaled statistic and its p-value.
 
     The ratio is divided by the mean design effect at the null fit. It is referred to an F law, with Satterthwaite's

@@ -21,9 +21,9 @@ from fidsurv._inference.fit import Fit, FitOptions
 from fidsurv._inference.fitting import estimated
 from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inference.problem import FiducialProblem, numerical_work
-from fidsurv._kernel.null_design import NullDesign
-from fidsurv._kernel.null_numpy import NumpySimulator
 from fidsurv._models.base import RiskModel
+from fidsurv._null_model.design import NullDesign
+from fidsurv._null_model.reference import NumpySimulator
 from fidsurv._types import Array, SurvivalData
 
 

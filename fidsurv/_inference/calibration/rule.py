@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from fidsurv._inference.calibration.interval import USUAL_SIMS, calibrate
 from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Source
-from fidsurv._inference.fit import Finding, Fit, unit_contrast
+from fidsurv._inference.fit import CachedResult, Fit, unit_contrast
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
 
@@ -42,14 +42,16 @@ class CalibratedRule:
         options, constraints = fit.options, fit.parameters.constraints
         effort, compiled = (options.n_draws or USUAL_SIMS) / USUAL_SIMS, options.solver != "numpy"
         found = (
-            Finding(_NAME, unit, calibrate(problem.data, constraints, unit, options.entropy, None, compiled, effort))
+            CachedResult(
+                _NAME, unit, calibrate(problem.data, constraints, unit, options.entropy, None, compiled, effort)
+            )
             for unit in fit.missing(_NAME, contrasts)
         )
-        return replace(fit, findings=(*fit.findings, *found))
+        return replace(fit, cache=(*fit.cache, *found))
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
         """Return what was simulated; for a contrast that equalities fix, its one value."""
         if (value := fit.parameters.fixed_value(contrast)) is not None:
             return Constant(value)
         unit, factor = unit_contrast(contrast)
-        return Affine(fit.finding(_NAME, unit), factor)
+        return Affine(fit.cached(_NAME, unit), factor)

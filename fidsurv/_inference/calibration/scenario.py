@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from fidsurv._geometry.coordinates import Coordinates
 from fidsurv._geometry.risksets import RiskSets
-from fidsurv._kernel.null_design import NullDesign
+from fidsurv._null_model.design import NullDesign
 from fidsurv._types import Array, Index, SurvivalData
 
 # A censoring hazard that nobody outlasts: an exponential draw never reaches it.
@@ -111,7 +111,7 @@ class Scenario:
             run_end=np.searchsorted(self._run, self._run, side="right") - 1,
             event_group=risk.group,
             failed=failed[np.argsort(risk.last[spell[failed]], kind="stable")],
-            walls=np.ascontiguousarray(coordinates.walls),
+            linear_rows=np.ascontiguousarray(coordinates.linear_rows),
             bounds=np.ascontiguousarray(coordinates.bounds),
             ties=self.ties,
             held=self.held,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fidsurv._inference.confidence import Figure
+from fidsurv._inference.confidence import Estimate
 from fidsurv._types import Array
 
 # Roots this close count as partly tied, so that in a large trial the order of the events cannot break a real tie.
@@ -12,12 +12,12 @@ from fidsurv._types import Array
 _TIE_WIDTH = 0.05
 
 
-def mid_p(roots: Array, observed: float) -> Figure:
+def mid_p(roots: Array, observed: float) -> Estimate:
     """Return the share of roots above the observed one, with ties counting half, the observed one among them.
 
     Where none comes near, it is a bound.
     """
     beyond, size = np.clip(0.5 + (roots - observed) / (2 * _TIE_WIDTH), 0, 1), len(roots) + 1
     if not beyond.any():
-        return Figure(1 / size, 1 / size, is_bound=True)
-    return Figure(float(beyond.sum() + 0.5) / size, float(np.sqrt(np.append(beyond, 0.5).var() / size)))
+        return Estimate(1 / size, 1 / size, is_bound=True)
+    return Estimate(float(beyond.sum() + 0.5) / size, float(np.sqrt(np.append(beyond, 0.5).var() / size)))

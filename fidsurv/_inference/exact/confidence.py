@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fidsurv._inference.confidence import LOWER, Figure, never_zero
+from fidsurv._inference.confidence import LOWER, Estimate, never_zero
 from fidsurv._inference.exact.table import EndLaws, Law
 from fidsurv._types import Array
 
@@ -35,21 +35,21 @@ class ExactDistribution:
             return self.laws.low if self.conservative else self.laws.pooled, self.slope
         return (self.laws.high if self.conservative else self.laws.pooled).mirrored, -self.slope
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the probability at or below `value` (LOWER), or at or above it (UPPER)."""
         law, slope = self._law(side)
         near, far = self.bounds if side == LOWER else self.bounds[::-1]
         if side * value > side * near or side * value <= side * far:
-            return Figure(float(side * value <= side * far))
+            return Estimate(float(side * value <= side * far))
         z = min(max((value - self.shift) / slope, law.bounds[0]), np.nextafter(law.bounds[1], -np.inf))
         tail = float(np.exp(law.log_tail(z)))
-        return never_zero(tail) if np.isfinite(value) else Figure(tail)
+        return never_zero(tail) if np.isfinite(value) else Estimate(tail)
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Return the lower or upper limit that has `share` beyond it. It may be infinite."""
         law, slope = self._law(side)
         near, far = self.bounds if side == LOWER else self.bounds[::-1]
         z = law.quantiles(np.array([share]))[0]
         if z in law.bounds:
-            return Figure(float(near if z == law.bounds[0] else far))
-        return Figure(float(min(max(self.shift + slope * z, self.bounds[0]), self.bounds[1])))
+            return Estimate(float(near if z == law.bounds[0] else far))
+        return Estimate(float(min(max(self.shift + slope * z, self.bounds[0]), self.bounds[1])))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fidsurv._inference.confidence import Figure
-from fidsurv._inference.distribution import Empirical
+from fidsurv._inference.chains.distribution import Empirical
+from fidsurv._inference.confidence import Estimate
 from fidsurv._inference.draws import Draws, Parameters
 from fidsurv._inference.exact.confidence import ExactDistribution
 from fidsurv._inference.exact.quadrature import integrate
@@ -76,9 +76,9 @@ class ExactLaw:
         on_bound = (z == self.ends.bounds[0]) | (z == self.ends.bounds[1]) | (slope == 0)
         return np.where(on_bound, self.parameters.snapped(values[:, None], contrast[None])[:, 0], values)
 
-    def median(self, contrast: Array) -> Figure:
+    def median(self, contrast: Array) -> Estimate:
         """Return the median of the finite part."""
-        return Figure(float(self._values(contrast, np.array([self.ends.pooled.finite_median]))[0]))
+        return Estimate(float(self._values(contrast, np.array([self.ends.pooled.finite_median]))[0]))
 
     def spread(self, contrast: Array) -> float:
         """Return the standard deviation."""
@@ -143,7 +143,7 @@ def integrated(problem: FiducialProblem, options: FitOptions) -> Integrated:
     """Find the law of a problem for which `wants_exact` holds."""
     coordinates, parameters = problem.coordinates, problem.parameters
     events = problem.model.events(problem.risk, coordinates.origin, coordinates.transform)
-    ends, summit = integrate(events, problem.risk, coordinates)
+    ends, mle = integrate(events, problem.risk, coordinates)
     n_chains = options.n_chains or _DEFAULT_CHAINS
     length = max(-(-(options.n_draws or _DEFAULT_DRAWS) // n_chains), 4)
     law = ExactLaw(parameters, ends, options.entropy, length * n_chains, n_chains)
@@ -151,8 +151,8 @@ def integrated(problem: FiducialProblem, options: FitOptions) -> Integrated:
         return Integrated(law, problem.separation, problem.free_separation, problem.maximum())
     # With no equality, z spans the whole model, and the search for the table's range has found the MLE already.
     direction = parameters.transform[:, 0]
-    if np.isinf(summit.z):
-        runs = np.outer([-1, 1], direction * np.sign(summit.z)) > 0
-        return Integrated(law, runs & (summit.z in ends.bounds), runs, None)
-    covariance, still = np.outer(direction, direction) / summit.information, np.zeros((2, len(direction)), dtype=bool)
-    return Integrated(law, still, still, Maximum(parameters.origin + direction * summit.z, covariance, summit.llf))
+    if np.isinf(mle.z):
+        runs = np.outer([-1, 1], direction * np.sign(mle.z)) > 0
+        return Integrated(law, runs & (mle.z in ends.bounds), runs, None)
+    covariance, still = np.outer(direction, direction) / mle.information, np.zeros((2, len(direction)), dtype=bool)
+    return Integrated(law, still, still, Maximum(parameters.origin + direction * mle.z, covariance, mle.llf))

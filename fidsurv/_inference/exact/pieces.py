@@ -20,7 +20,7 @@ _CENTRAL_ERROR, _FAR_ERROR, _DEPTH_PER_DIGIT = 3e-9, 1e-4, 12.0
 # A gradient's rounding error, as a share of the covariate's range. Halving a piece cannot remove it.
 _ROUNDING = 2e-15
 # The f_k are analytic within pi / range of the real line, so only a fault can need this many pieces.
-_MOST_PIECES = 5_000
+_MAX_PIECES = 5_000
 # Numbers held at once; more would leave the processor's cache.
 _BATCH = 100_000
 
@@ -92,7 +92,7 @@ def approximate(events: Events, edges: Array, least_loss: float, reach: float) -
         middle, half = ends.mean(axis=1), (ends[:, 1] - ends[:, 0]) / 2
         loss, gradients = _evaluate(events, middle[:, None] + half[:, None] * _NODES)
         tried += len(ends)
-        if tried > _MOST_PIECES or not np.isfinite(loss).all():
+        if tried > _MAX_PIECES or not np.isfinite(loss).all():
             raise SolverError(
                 "The partial likelihood could not be integrated to full precision. Check the covariate and the "
                 "offset for extreme values, or fit with method='kkt'."

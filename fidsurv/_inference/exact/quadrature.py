@@ -37,10 +37,10 @@ _STRIDE = 8.0
 # or once its bracket is rounding. A point within 1 of the top's log L is enough to lay out the table.
 _LAST_STEP, _LAST_GAIN, _BRACKET, _ROUGH_GAIN = 1e-7, 1e-18, 1e-13, 1.0
 # Enough to stride out to 1e30 and halve the way back.
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 
 
-class Summit(NamedTuple):
+class LineMaximum(NamedTuple):
     """The top of the likelihood along z, walls aside. Under separation `z` is infinite and the rest are limits."""
 
     z: float
@@ -72,17 +72,17 @@ def _level_beyond(risk: RiskSets, coordinates: Coordinates) -> tuple[float, floa
     return reach, float(far if most < -least else -far)
 
 
-def _summit(events: Events, stride: float, roughly: bool) -> Summit:
+def _line_maximum(events: Events, stride: float, roughly: bool) -> LineMaximum:
     """Find a finite top by Newton's method, kept within a bracket."""
     z, low, high = 0.0, -np.inf, np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         value, gradient, curvature = events.expand(np.array([[z]]))
         slope, information = float(gradient.sum()), float(curvature(np.ones_like(value))[0, 0, 0])
         step = -slope / max(information, 1e-300)
         # Both tests are needed for the MLE: near separation the slope is tiny long before the top.
         gain, still = abs(slope * step), abs(step) < _LAST_STEP * (stride + abs(z))
         if (gain < _ROUGH_GAIN if roughly else gain < _LAST_GAIN and still) or high - low < _BRACKET * abs(z):
-            return Summit(z + step if low < z + step < high else z, information, -float(value.sum()))
+            return LineMaximum(z + step if low < z + step < high else z, information, -float(value.sum()))
         low, high = (low, z) if slope > 0 else (z, high)
         most = stride + _STRIDE * abs(z)
         z += min(max(step, -most), most)
@@ -94,7 +94,7 @@ def _summit(events: Events, stride: float, roughly: bool) -> Summit:
 def _extent(events: Events, least_loss: float, depth: float, start: Array, limits: Array, unit: float) -> Array:
     """Return a point on each side of the top at which log L is down by `depth` or a little more, or else the limit."""
     z, outward = np.clip(start, *limits), np.array([-1.0, 1.0])
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         value, gradient, _ = events.expand(z[:, None])
         fall, slope = value.sum(axis=1) - least_loss, gradient.sum(axis=(1, 2)) * outward
         most = _STRIDE**2 * (np.abs(z) + unit)
@@ -154,33 +154,33 @@ def _integration(n_terms: int) -> Array:
 
 def integrate(
     events: Events, risk: RiskSets, coordinates: Coordinates, margin: float | None = None
-) -> tuple[EndLaws, Summit]:
+) -> tuple[EndLaws, LineMaximum]:
     """Return the laws of the ends, and the MLE. `events` are the convex f_k of `risk` in `coordinates`.
 
     With a `margin`, the table ends once log L is that far below its value at z = 0, and a finite summit is only
     placed roughly. That is quicker.
     """
-    normal, stops = coordinates.walls[:, 0], coordinates.bounds / coordinates.walls[:, 0]
+    normal, stops = coordinates.linear_rows[:, 0], coordinates.bounds / coordinates.linear_rows[:, 0]
     bounds = np.array([stops[normal < 0].max(initial=-np.inf), stops[normal > 0].min(initial=np.inf)])
     reach, level = _level_beyond(risk, coordinates)
     limits, unit = bounds.copy(), _FIRST_SPAN / reach
     if level:
-        summit = Summit(level * np.inf, 0.0, -float(events.values(np.array([[level]])).sum()))
+        mle = LineMaximum(level * np.inf, 0.0, -float(events.values(np.array([[level]])).sum()))
         # The table stops where the likelihood is level, and the atom beyond it takes what is left.
         side, sign = int(level > 0), np.sign(level)
         limits[side] = top = sign * min(sign * bounds[side], max(sign * level, sign * bounds[1 - side] + unit))
     else:
-        summit = _summit(events, unit, roughly=margin is not None)
-        top = min(max(summit.z, bounds[0]), bounds[1])
-    least_loss = -summit.llf if top == (level or summit.z) else float(events.values(np.array([[top]])).sum())
+        mle = _line_maximum(events, unit, roughly=margin is not None)
+        top = min(max(mle.z, bounds[0]), bounds[1])
+    least_loss = -mle.llf if top == (level or mle.z) else float(events.values(np.array([[top]])).sum())
     depth = (
         _DEPTH if margin is None else min(float(events.values(np.zeros((1, 1))).sum()) - least_loss + margin, _DEPTH)
     )
     if level:
         start = np.sort([sign * (min(sign * top, 0) - unit), top])
     else:
-        width = min(np.sqrt(2 * depth / max(summit.information, 1e-300)), _STRIDE * (unit + abs(top)))
+        width = min(np.sqrt(2 * depth / max(mle.information, 1e-300)), _STRIDE * (unit + abs(top)))
         start = top + np.array([-width, width])
     extent = _extent(events, least_loss, depth, start, limits, unit)
     pieces = approximate(events, _first_edges(extent, reach), least_loss, reach)
-    return _tabulate(pieces, bounds, extent == limits), summit
+    return _tabulate(pieces, bounds, extent == limits), mle

@@ -22,7 +22,7 @@ _LAST_STEP = 1e-7
 # The error of a mass in the table.
 _ROUNDING = 1e-7
 # Halving alone would reach that step in 25.
-_MOST_STEPS = 60
+_MAX_STEPS = 60
 
 
 def _log(values: Array) -> Array:
@@ -87,7 +87,7 @@ class Law:
         low, high = np.full(len(cell), -1.0), np.ones(len(cell))
         with np.errstate(divide="ignore", invalid="ignore"):
             x = np.fmin(2 * wanted / series[0].sum(axis=1) - 1, 1)
-            for _ in range(_MOST_STEPS):
+            for _ in range(_MAX_STEPS):
                 mass, density = (series * np.cos(np.arccos(x)[:, None] * _ORDERS)).sum(axis=2)
                 low, high = np.where(mass < wanted, x, low), np.where(mass < wanted, high, x)
                 newton, last = x + (wanted - mass) / density, x

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fidsurv._inference.confidence import LOWER, SMALLEST_TAIL, UPPER, Affine, ConfidenceDistribution, Figure
-from fidsurv._inference.distribution import Empirical
+from fidsurv._inference.chains.distribution import Empirical
+from fidsurv._inference.confidence import LOWER, SMALLEST_TAIL, UPPER, Affine, ConfidenceDistribution, Estimate
 from fidsurv._inference.far.table import FAR_PROFILE, FAR_TAIL, NO_TAIL, RULES, FarTail
 from fidsurv._inference.fit import Fit, unit_contrast
 from fidsurv._inference.intervals import INTERVAL_RULES
@@ -19,7 +19,7 @@ from fidsurv._types import Array
 # Counting stops at this many values, whose error is a tenth; but a 95% limit always comes from the count alone.
 _LAST_COUNT, _LARGEST_SHARE = 100, 0.02
 # With fewer values beyond the join, chance alone could put every tail out by a factor of 2.
-_LEAST_COUNT = 8
+_MIN_COUNT = 8
 
 
 class _Joined(NamedTuple):
@@ -58,7 +58,7 @@ class Extended:
         # Counted in states, not in values, so that a mid tail stays below the conservative one from the same ends.
         states, per_state = self.counted.low.shape
         count = min(_LAST_COUNT, int(_LARGEST_SHARE * states))
-        return count * per_state / (states * per_state + 1) if count >= _LEAST_COUNT else 0.0
+        return count * per_state / (states * per_state + 1) if count >= _MIN_COUNT else 0.0
 
     def _joined(self, side: int) -> _Joined | None:
         """Scale the table to the counted tail at the join, or return None if it does not reach there."""
@@ -73,21 +73,21 @@ class Extended:
         error = self.counted.tail(join, side).error / self._join_share
         return _Joined(np.append(start, table.values[beyond]), log_tails, table.closed, error)
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the probability at or beyond a value."""
         counted = self.counted.tail(value, side)
         if not counted.value <= self._join_share or (joined := self._joined(side)) is None:
             return counted
         beyond = side * value > joined.values[-1]
         if beyond and joined.closed:
-            return Figure(0.0)
+            return Estimate(0.0)
         log_tail = float(np.interp(side * value, joined.values, joined.log_tails))
         tail = max(float(np.exp(log_tail)), SMALLEST_TAIL)
         if beyond and counted.value < tail:
             return counted
-        return Figure(tail, 0.0, True) if beyond or tail == SMALLEST_TAIL else Figure(tail, tail * joined.error)
+        return Estimate(tail, 0.0, True) if beyond or tail == SMALLEST_TAIL else Estimate(tail, tail * joined.error)
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Return the limit that has `share` beyond it."""
         if share >= self._join_share:
             return self.counted.limit(share, side)
@@ -95,12 +95,12 @@ class Extended:
             join = self.counted.limit(self._join_share, side)
             return join if join == (side * np.inf, 0, False) else self.counted.limit(share, side)
         if np.log(share) < joined.log_tails[-1] and joined.closed:
-            return Figure(float(side * joined.values[-1]))
+            return Estimate(float(side * joined.values[-1]))
         if np.log(share) < joined.log_tails[-1] or share < SMALLEST_TAIL:
             return self.counted.limit(share, side)
         depths = joined.error * np.array([0, 1]) - np.log(share)
         value, further = np.interp(depths, -joined.log_tails, joined.values)
-        return Figure(float(side * value), float(further - value))
+        return Estimate(float(side * value), float(further - value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +110,12 @@ class Deepened:
     usual: ProfileLaw
     deep: Callable[[int], ProfileLaw | None]
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the probability at or beyond a value."""
         law = self.usual if self.usual.holds_value(value) else self.deep(side) or self.usual
         return law.tail(value, side)
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Return the limit that has `share` beyond it."""
         law = self.usual if self.usual.holds_share(share, side) else self.deep(side) or self.usual
         return law.limit(share, side)
@@ -133,8 +133,8 @@ class _Tables:
         unit, factor = unit_contrast(self.contrast)
         fit = self.traced(unit[None])
         if self.name == FAR_PROFILE:
-            return fit.finding(FAR_PROFILE, unit)
-        table = fit.finding(FAR_TAIL, side * np.sign(factor) * unit) or NO_TAIL
+            return fit.cached(FAR_PROFILE, unit)
+        table = fit.cached(FAR_TAIL, side * np.sign(factor) * unit) or NO_TAIL
         return replace(table, values=table.values * abs(factor))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from fidsurv._inference.calibration.likelihood import NestedLikelihood
 from fidsurv._inference.calibration.profile import Profile
 from fidsurv._inference.confidence import LOWER, UPPER
-from fidsurv._inference.fit import Finding, Fit
+from fidsurv._inference.fit import CachedResult, Fit
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._inference.profile.law import Traced
 from fidsurv._inference.profile.path import FULL_DEPTH
@@ -76,21 +76,21 @@ def _under_constraints(problem: FiducialProblem, unit: Array) -> Traced | None:
     return Traced(profile.path if factor > 0 else profile.path.mirrored(), shift, abs(factor))
 
 
-def _far_findings(problem: FiducialProblem, units: Array) -> Iterator[Finding]:
+def _far_results(problem: FiducialProblem, units: Array) -> Iterator[CachedResult]:
     if problem.has_profiles:
         paths = problem.profiler.traced(units[:, problem.kept], FULL_DEPTH)
     else:
         paths = (_under_constraints(problem, unit) for unit in units)
     for unit, traced in zip(units, paths, strict=True):
         if traced is not None and problem.has_profiles:
-            yield Finding(FAR_PROFILE, unit, traced.law())
+            yield CachedResult(FAR_PROFILE, unit, traced.law())
         for side in (LOWER, UPPER):
             is_open = traced is None or side == traced.path.open_side
-            yield Finding(
+            yield CachedResult(
                 FAR_TAIL, side * unit, NO_TAIL if traced is None or is_open else _shape(problem, unit, traced, side)
             )
 
 
 def with_far_tails(fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
     """Return a fit of a Cox model that holds what every rule needs for the far tails of some contrasts."""
-    return replace(fit, findings=(*fit.findings, *_far_findings(problem, fit.missing(FAR_TAIL, contrasts))))
+    return replace(fit, cache=(*fit.cache, *_far_results(problem, fit.missing(FAR_TAIL, contrasts))))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fidsurv._inference.confidence import LOWER, SMALLEST_TAIL, UPPER, Figure, never_zero
+from fidsurv._inference.confidence import LOWER, SMALLEST_TAIL, UPPER, Estimate, never_zero
 from fidsurv._inference.profile.path import Path, Point
 from fidsurv._types import Array
 
@@ -169,27 +169,27 @@ class ProfileLaw:
         score = self._score(share, side)
         return not len(self.values) or self.open_side * score > 0 or self.scores[0] <= score <= self.scores[-1]
 
-    def tail(self, value: float, side: int) -> Figure:
+    def tail(self, value: float, side: int) -> Estimate:
         """Return the probability at or below `value` (LOWER), or at or above it (UPPER). Past the table, a bound."""
         if not len(self.values):
-            return Figure(0.5)
+            return Estimate(0.5)
         if np.isinf(value) and np.sign(value) != self.open_side:
-            return Figure(float(np.sign(value) != side))
+            return Estimate(float(np.sign(value) != side))
         score = float(np.interp(value, self.values, self.scores))
         score = -side * (0.0 if self.open_side * score > 0 else score)
         tail = never_zero(special.ndtr(score) if self.df == np.inf else special.stdtr(self.df, score))
-        return tail if self.holds_value(value) or score >= 0 else Figure(tail.value, is_bound=True)
+        return tail if self.holds_value(value) or score >= 0 else Estimate(tail.value, is_bound=True)
 
-    def limit(self, share: float, side: int) -> Figure:
+    def limit(self, share: float, side: int) -> Estimate:
         """Return the lower or upper limit that has `share` beyond it. Past the table it is left open, as a bound."""
         score = self._score(max(share, SMALLEST_TAIL), side)
         if not len(self.values):
-            return Figure(np.copysign(np.inf, score) if score else np.nan)
+            return Estimate(np.copysign(np.inf, score) if score else np.nan)
         if self.open_side * score > 0:
-            return Figure(self.open_side * np.inf)
+            return Estimate(self.open_side * np.inf)
         if not score or self.scores[0] <= score <= self.scores[-1]:
-            return Figure(float(np.interp(score, self.scores, self.values)))
-        return Figure(np.copysign(np.inf, score), is_bound=True)
+            return Estimate(float(np.interp(score, self.scores, self.values)))
+        return Estimate(np.copysign(np.inf, score), is_bound=True)
 
 
 EVERYTHING = ProfileLaw(np.empty(0), np.empty(0))

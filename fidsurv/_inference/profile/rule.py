@@ -10,7 +10,7 @@ import numpy as np
 from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Source
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.exact.law import ExactLaw
-from fidsurv._inference.fit import Finding, Fit, unit_contrast
+from fidsurv._inference.fit import CachedResult, Fit, unit_contrast
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
 
@@ -39,8 +39,8 @@ class ProfileRule:
         problem.require_profiles("interval='profile'", "interval='mid' or 'conservative'")
         units = fit.missing(PROFILE, contrasts)
         laws = problem.profiler.laws(units[:, problem.kept])
-        findings = (Finding(PROFILE, unit, law) for unit, law in zip(units, laws, strict=True))
-        return replace(fit, findings=(*fit.findings, *findings))
+        cache = (CachedResult(PROFILE, unit, law) for unit, law in zip(units, laws, strict=True))
+        return replace(fit, cache=(*fit.cache, *cache))
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
         """Return what was traced. With one free coefficient there is no nuisance, and the law is the paper's."""
@@ -49,7 +49,7 @@ class ProfileRule:
         if (value := fit.parameters.fixed_value(contrast)) is not None:
             return Constant(value)
         unit, factor = unit_contrast(contrast)
-        return Affine(fit.finding(PROFILE, unit), factor)
+        return Affine(fit.cached(PROFILE, unit), factor)
 
 
 def standard_error(fit: Fit, contrast: Array) -> float:
@@ -61,7 +61,7 @@ def standard_error(fit: Fit, contrast: Array) -> float:
         return fit.law.spread(contrast)
     if fit.parameters.fixed_value(contrast) is not None:
         return 0.0
-    if (law := fit.finding(PROFILE, unit_contrast(contrast)[0])) is None:
+    if (law := fit.cached(PROFILE, unit_contrast(contrast)[0])) is None:
         return fit.law.spread(contrast)
     return math.inf if law.is_open else math.sqrt(contrast @ fit.estimator.covariance @ contrast)
 
@@ -70,5 +70,5 @@ def coefficient_design_effects(fit: Fit) -> Array:
     """Return the design effect of each coefficient, where a profile has been traced for it."""
     if fit.reads_draws:
         return np.where(fit.parameters.estimable, 1.0, np.nan)
-    laws = (fit.finding(PROFILE, row) for row in fit.identity)
+    laws = (fit.cached(PROFILE, row) for row in fit.identity)
     return np.array([np.nan if law is None or not len(law.values) else law.design_effect for law in laws])

@@ -1,0 +1,1 @@
+"""The model, its results class, and the functions that fit one model."""

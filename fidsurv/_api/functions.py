@@ -1,0 +1,136 @@
+"""The functions that build and fit a model in one call, and give labelled results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from fidsurv._api.model import MODEL_DEFAULTS, FiducialResults, PHRegFiducial
+from fidsurv._inputs.assembly import assemble
+from fidsurv._inputs.expression import caller_scope
+from fidsurv._inputs.options import refuse_fit_keywords
+from fidsurv._inputs.reading import read_formula
+from fidsurv._inputs.table import Table
+
+
+def _fitted(formula: str, data: Any, arguments: dict[str, Any], fit_options: dict[str, Any]) -> FiducialResults:
+    refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
+    scope = caller_scope(arguments["eval_env"])
+    model = PHRegFiducial._from_analysis(
+        assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope)
+    )
+    return model._results(model._options(fit_options), labelled=True)
+
+
+def phreg_fiducial(
+    formula: str,
+    data: Any,
+    status: Any = None,
+    entry: Any = None,
+    strata: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    ties: str = "breslow",
+    missing: str = "drop",
+    *,
+    start: Any = None,
+    freq_weights: Any = None,
+    weights: Any = None,
+    groups: Any = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    link: Any = "exp",
+    time_varying: Mapping[str, str] | None = None,
+    eval_env: Any = None,
+    **fit_options: Any,
+) -> FiducialResults:
+    """Fit a Cox model by fiducial inference.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula, with your variables and functions in scope. The left side is the time,
+        ``Surv(time, status)`` or ``Surv(start, stop, status)``. On the right, ``.`` is every column not otherwise
+        used, and ``1`` alone gives survival curves with no covariate.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is never changed.
+    status, entry, strata, offset, start : str, array_like or Series, optional
+        A column name, an expression such as ``"status == 2"``, an array, or a Series, which is aligned by its index.
+        `status` is 1 for an event; without it every row is one. A row is at risk from `entry` on, or after `start`.
+        `strata` may be a list of columns.
+    subset : str or array_like, optional
+        An expression, a mask or index labels.
+    freq_weights : str, array_like or Series, optional
+        Whole counts: the fit is that of each row repeated so many times.
+    weights : str, array_like or Series, optional
+        Sampling, propensity or case-cohort weights, on any scale. A row with the weight 0 is left out.
+    groups : str, array_like or Series, optional
+        Labels of clusters, within which rows may be dependent. ``cluster(id)`` in the formula means the same.
+    ties : {"breslow", "efron", "exact"}
+        "exact" is the discrete, conditional logistic likelihood, as in R.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value the model uses.
+    bounds : float, pair or dict, optional
+        A range that you vouch for: ``4``, ``(low, high)`` or ``{"dose": (None, 0)}``.
+    constraints : str, LinearConstraint, NonlinearConstraint or list, optional
+        For example ``"dose <= 0, site[T.B] = site[T.C]"``.
+    link : {"exp", "linear"} or callable
+        The relative risk as a function of x'b; "linear" is 1 + x'b.
+    time_varying : dict, optional
+        A patsy right side in `t` for each term whose coefficient changes with time: ``{"dose": "np.log(t)"}``.
+    eval_env : int or EvalEnvironment, optional
+        Where the formula finds its variables, as in statsmodels.
+    **fit_options
+        The arguments of `PHRegFiducial.fit`, such as `interval`, `n_draws` and `seed`.
+
+    Returns
+    -------
+    FiducialResults
+        With Series and DataFrames.
+
+    Raises
+    ------
+    ValueError
+        If the data are ambiguous or impossible. The message names the column and the next step.
+    """
+    return _fitted(formula, data, dict(locals()), fit_options)
+
+
+def additive_fiducial(
+    formula: str,
+    data: Any,
+    status: Any = None,
+    basis: str = "1",
+    *,
+    entry: Any = None,
+    start: Any = None,
+    freq_weights: Any = None,
+    strata: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    ties: str = "breslow",
+    missing: str = "drop",
+    bounds: Any = None,
+    constraints: Any = None,
+    eval_env: Any = None,
+    **fit_options: Any,
+) -> FiducialResults:
+    """Fit Aalen's additive model, with hazard a(t) * (w_0(t) + w(t)'x) and weights that sum to 1.
+
+    Parameters
+    ----------
+    basis : str
+        A patsy right side in `t` for every weight: ``"1"``, ``"t + I(t**2)"`` or ``"bs(t, df=3)"``.
+        The other arguments are those of `phreg_fiducial`; an offset and Efron's ties are refused.
+
+    Returns
+    -------
+    FiducialResults
+        Its coefficients are the weights; `cumulative_regression` gives the cumulative regression functions.
+    """
+    arguments = dict(locals())
+    for name in fit_options.keys() & {"link", "time_varying"}:
+        raise TypeError(
+            f"The additive model takes no {name}=: its risk is linear, and basis= says how it changes with time."
+        )
+    return _fitted(formula, data, arguments | {"link": "linear"}, fit_options)

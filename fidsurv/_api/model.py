@@ -1,0 +1,373 @@
+"""The model class and its results: where input, sampling, reporting and storage are wired together."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any, NoReturn, Self
+
+from fidsurv._exceptions import warn
+from fidsurv._inference.deferred import detached, reattached
+from fidsurv._inference.fit import FitOptions
+from fidsurv._inference.fitting import fit_model
+from fidsurv._inputs.assembly import assemble
+from fidsurv._inputs.expression import caller_scope
+from fidsurv._inputs.options import NO_PENALTY, read_options, refuse_fit_keywords, refuse_keywords
+from fidsurv._inputs.reading import read_arrays, read_formula
+from fidsurv._inputs.rebuilding import Template, with_clusters
+from fidsurv._inputs.table import Table
+from fidsurv._models.base import RiskModel
+from fidsurv._results import concordance, contrasts, coverage, estimates, hypotheses, residuals, time_effects
+from fidsurv._results.fitted import Fitted
+from fidsurv._results.joint_tests import overall_test
+from fidsurv._results.likelihood import PartialLikelihoodModel
+from fidsurv._results.plot import plots
+from fidsurv._results.plot import schoenfeld as schoenfeld_plot
+from fidsurv._results.plot import survival as survival_plot
+from fidsurv._results.predict import prediction, standardized
+from fidsurv._results.report import tables
+from fidsurv._results.report.cautions import cautions
+from fidsurv._results.row_cache import RowCache
+from fidsurv._storage import archive
+from fidsurv._storage.removal import without_patient_data
+
+
+class PHRegFiducial(PartialLikelihoodModel):
+    """A Cox model for fiducial inference, with the members, types and shapes of statsmodels' PHReg.
+
+    Parameters
+    ----------
+    endog : array_like
+        The time of each event or censoring.
+    exog : array_like
+        The covariates, with no constant column.
+    status, entry, strata, offset, ties, missing, start, freq_weights, weights, groups
+        As for `phreg_fiducial`, with arrays or Series for the columns.
+    bounds, constraints, link, time_varying
+        As for `phreg_fiducial`.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        ties: str = "breslow",
+        missing: str = "drop",
+        *,
+        start: Any = None,
+        freq_weights: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        bounds: Any = None,
+        constraints: Any = None,
+        link: Any = "exp",
+        time_varying: Mapping[str, str] | None = None,
+        **unknown: Any,
+    ) -> None:
+        arguments = dict(locals())
+        refuse_keywords(unknown.keys() - {"hasconst", "formula", "model_spec"}, MODEL_DEFAULTS)
+        arguments = {name: arguments.get(name) for name in MODEL_DEFAULTS}
+        if isinstance(template := unknown.get("model_spec"), Template):
+            super().__init__(template.from_arrays(endog, exog, arguments))
+        else:
+            super().__init__(assemble(read_arrays(endog, exog, arguments), arguments, caller_scope()))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        subset: Any = None,
+        ties: str = "breslow",
+        missing: str = "drop",
+        *,
+        start: Any = None,
+        freq_weights: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        bounds: Any = None,
+        constraints: Any = None,
+        link: Any = "exp",
+        time_varying: Mapping[str, str] | None = None,
+        eval_env: Any = None,
+        **unknown: Any,
+    ) -> Self:
+        """Build the model from a formula; the arguments are those of `phreg_fiducial`."""
+        arguments = dict(locals())
+        template, scope = unknown.pop("model_spec", None), caller_scope(eval_env)
+        refuse_keywords(unknown, MODEL_DEFAULTS)
+        if isinstance(template, Template) and formula == template.analysis.spec.formula:
+            model = cls._from_analysis(template.from_frame(data, {name: arguments[name] for name in MODEL_DEFAULTS}))
+        else:
+            model = cls._from_analysis(assemble(read_formula(formula, Table(data), arguments, scope), arguments, scope))
+        model.data.frame = data
+        return model
+
+    def fit(
+        self,
+        groups: Any = None,
+        *,
+        n_draws: int | None = None,
+        seed: Any = 0,
+        method: str = "auto",
+        solver: str = "auto",
+        interval: str = "auto",
+        estimate: str = "auto",
+        standardize: bool = True,
+        n_chains: int | None = None,
+        n_burn: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+        **optimiser_options: Any,
+    ) -> FiducialResults:
+        """Draw from the fiducial distribution.
+
+        Parameters
+        ----------
+        groups : array_like, Series or str, optional
+            Labels of clusters, within which rows may be dependent, as in PHReg.
+        n_draws : int, optional
+            By default, as many as put each limit within about 1% of its interval's width, and more while a p-value
+            is close to 0.05. A number is a minimum: sampling goes on, up to 25 times as far, until every coefficient
+            has an effective size of ``n_draws / 4``.
+        seed : int, Generator or None
+            None takes fresh entropy. The same call gives the same numbers, whatever `n_jobs` is.
+        method : {"auto", "exact", "kkt", "gibbs"}
+            Quadrature, for one free coefficient; one solve per round of moves; or the paper's Algorithm 1.
+            "auto" takes the first that applies.
+        solver : {"auto", "numpy", "scs"}
+            "auto" gives the sampler's problems to the compiled kernel first, and "numpy" to Newton's method in NumPy;
+            "scs" sends every cone problem to SCS.
+        interval : {"auto", "profile", "paper", "mid", "conservative", "calibrated"}
+            The rule behind limits and p-values. "auto" is "profile" for a Cox model with several free coefficients
+            and no inequality constraint, unless `method` or `solver` names a sampler. Otherwise it is "paper" with
+            one free coefficient or 20 events for each, and else "mid".
+        estimate : {"auto", "median", "predictive", "firth"}
+            "auto" is the paper's median with one free coefficient, and else "predictive" wherever that is defined.
+            Under "profile", with over five free coefficients or 500 events, it is "firth", which needs no draws.
+        standardize : bool
+            False takes the paper's random direction, with which results depend on the covariates' units.
+        n_chains, n_burn : int, optional
+            The chains, and the warm-up rounds of each. By default they suit the problem and the mixing seen.
+        n_jobs : int
+            Threads; -1 uses every core.
+        progress : bool or "auto"
+            "auto" shows a bar once a fit passes two seconds.
+        **optimiser_options
+            PHReg's `maxiter`, `disp`, `start_params` and the like are accepted and ignored.
+
+        Returns
+        -------
+        FiducialResults
+            With bare arrays, as PHReg gives.
+        """
+        arguments = dict(locals())
+        given = {name: arguments[name] for name in FIT_DEFAULTS}
+        model = self
+        if groups is not None:
+            frame = getattr(self.data, "frame", None)
+            model = self._from_analysis(with_clusters(self._analysis, groups, frame, caller_scope()))
+        return model._results(model._options(given | optimiser_options), labelled=False)
+
+    def fit_regularized(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: no fiducial theory exists for penalised fits."""
+        raise NotImplementedError(NO_PENALTY)
+
+    def _options(self, given: dict[str, Any]) -> FitOptions:
+        refuse_fit_keywords(given)
+        return read_options(FIT_DEFAULTS | given, len(self._analysis.spec.names))
+
+    def _results(self, options: FitOptions, labelled: bool, quiet: bool = False) -> FiducialResults:
+        analysis = self._analysis
+        fit = fit_model(analysis.rows.data, analysis.model, analysis.spec.names, options)
+        for message, category in [] if quiet else cautions(analysis, fit):
+            warn(message, category)
+        return FiducialResults(self, fit, labelled)
+
+
+def _defaults(function: Any, *left_out: str) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters
+    return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in left_out}
+
+
+MODEL_DEFAULTS = _defaults(PHRegFiducial.from_formula)
+FIT_DEFAULTS = _defaults(PHRegFiducial.fit, "groups")
+
+
+def split_options(options: dict[str, Any], *also_known: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the model's arguments with their defaults, and the options for `fit`. Refuse any other keyword."""
+    fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
+    refuse_fit_keywords(fit_options, [*MODEL_DEFAULTS, *also_known])
+    return MODEL_DEFAULTS | options, fit_options
+
+
+class FiducialResults(Fitted):
+    """A fitted fiducial model, from `phreg_fiducial`, `additive_fiducial`, `PHRegFiducial.fit` or `load`.
+
+    It has the members of PHReg's results, and adds draws, contrasts, predictions with intervals and plots.
+    Results from the class hold bare arrays, as PHReg's do; the others hold Series and DataFrames.
+    """
+
+    model: PHRegFiducial
+    scale, k_constant = 1.0, 0
+    groups = property(lambda self: self.model.groups, doc="The code of each row's cluster, or None.")
+    design_effects = property(estimates.design_effects)
+    cov_type = covariance_type = "fiducial"
+
+    params = property(estimates.params)
+    bse = property(estimates.bse)
+    tvalues = property(estimates.tvalues)
+    pvalues = property(estimates.pvalues)
+    pvalue_is_bound = property(estimates.pvalue_is_bound)
+    llf = property(estimates.llf)
+    interval = property(estimates.interval)
+    estimate = property(estimates.estimate)
+    draws = property(estimates.draws)
+    diagnostics = property(estimates.diagnostics)
+    sampling = property(estimates.sampling)
+    separation = property(estimates.separation)
+    mle = property(estimates.mle)
+    conf_int = estimates.conf_int
+    cov_params = estimates.cov_params
+    monte_carlo_error = estimates.monte_carlo_error
+    summary = estimates.summary
+    summary_frame = estimates.summary_frame
+    table = tables.table
+    to_arviz = estimates.to_arviz
+    standard_errors = bse
+    normalized_cov_params = property(estimates.cov_params)
+
+    efficacy = contrasts.efficacy
+    contrast = contrasts.contrast
+    t_test = hypotheses.t_test
+    t_test_pairwise = hypotheses.t_test_pairwise
+    wald_test = hypotheses.wald_test
+    wald_test_terms = hypotheses.wald_test_terms
+    f_test = hypotheses.f_test
+    lr_test = hypotheses.lr_test
+    check_coverage = coverage.check_coverage
+
+    martingale_residuals = property(residuals.martingale_residuals)
+    score_residuals = property(residuals.score_residuals)
+    schoenfeld_residuals = property(residuals.schoenfeld_residuals)
+    scaled_schoenfeld_residuals = property(residuals.scaled_schoenfeld_residuals)
+    weighted_covariate_averages = property(residuals.weighted_covariate_averages)
+    baseline_cumulative_hazard = property(residuals.baseline_cumulative_hazard)
+    baseline_cumulative_hazard_function = property(residuals.baseline_cumulative_hazard_function)
+    concordance = property(concordance.concordance)
+    predict = residuals.predict
+    get_distribution = residuals.get_distribution
+    test_proportional_hazards = residuals.test_proportional_hazards
+
+    predict_survival = prediction.predict_survival
+    predict_cumulative_hazard = prediction.predict_cumulative_hazard
+    predict_rmst = prediction.predict_rmst
+    predict_median = prediction.predict_median
+    predict_difference = prediction.predict_difference
+    predict_survival_path = prediction.predict_survival_path
+    predict_standardized = standardized.predict_standardized
+    baseline_draws = prediction.baseline_draws
+
+    coefficient_curve = time_effects.coefficient_curve
+    test_constant = time_effects.test_constant
+    cumulative_regression = time_effects.cumulative_regression
+
+    plot = plot_forest = plots.plot_forest
+    plot_confidence_curve = plots.plot_confidence_curve
+    plot_draws = plots.plot_draws
+    plot_trace = plots.plot_trace
+    plot_schoenfeld = schoenfeld_plot.plot_schoenfeld
+    plot_survival = survival_plot.plot_survival
+    plot_coefficient_curve = plots.plot_coefficient_curve
+    plot_cumulative_regression = plots.plot_cumulative_regression
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def fit(self, **fit_options: Any) -> FiducialResults:
+        """Return these results, or with any option of `PHRegFiducial.fit`, draw again with the others as they were."""
+        before = asdict(self._fit.options)
+        before["seed"] = before.pop("entropy")
+        options = self.model._options(before | fit_options)
+        return self if options == self._fit.options else self.model._results(options, self._labelled)
+
+    def _finish_with_rows(self) -> None:
+        """Find what the summary needs from the rows, and would otherwise find when it is first shown."""
+        if self._fit.parameters.dim:
+            overall_test(self)
+        if self._fit.far_tails:
+            self._with_far_tails(self._fit.identity[self._fit.parameters.estimable])
+
+    def remove_data(self) -> None:
+        """Remove every patient-level row from these results.
+
+        A large fit makes its draws first. They stay, and with them the summary, intervals, tests, contrasts and
+        predicted hazard ratios. Residuals, the baseline hazard, survival predictions and new draws no longer work,
+        and a new contrast has only the limits of `interval="paper"`.
+        A lookup that the formula uses, as in ``pid.map(bmi)``, goes too; ``load(variables=)`` supplies it again.
+        Other results that share the model keep its rows.
+        """
+        self._finish_with_rows()
+        self._fit = replace(self._fit, law=detached(self._fit.law, draw=True))
+        self.__dict__.pop("_problem", None)
+        self.model, self._row_cache = self.model._from_analysis(without_patient_data(self._analysis)), RowCache()
+
+    def save(self, fname: archive.Place, remove_data: bool = False) -> None:
+        """Save to a path, atomically, or to an open binary file; `fidsurv.load` reads it.
+
+        Parameters
+        ----------
+        fname : path or file
+        remove_data : bool
+            Leave the patient-level rows out of the file. These results keep theirs.
+        """
+        if remove_data:
+            self._finish_with_rows()
+        analysis = without_patient_data(self._analysis) if remove_data else self._analysis
+        fit = replace(self._fit, law=detached(self._fit.law, draw=remove_data))
+        archive.write(fname, analysis, fit, self._labelled)
+
+    @classmethod
+    def load(cls, fname: archive.Place, **options: Any) -> FiducialResults:
+        """Read saved results, as `fidsurv.load` does."""
+        return load(fname, **options)
+
+
+# A kind of model that has classes of its own enters them here, for `load`.
+CLASSES: dict[type[RiskModel], tuple[type[PHRegFiducial], type[FiducialResults]]] = {}
+
+
+def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, trust: bool = False) -> FiducialResults:
+    """Read results that `save` wrote. Loading runs no code from the file.
+
+    Parameters
+    ----------
+    path : path or file
+    variables : dict, optional
+        Your own functions that the formula calls, by name, and "link" for a callable link. Only predictions and
+        new draws need them.
+    trust : bool
+        Let predictions evaluate the file's formula even where it is more than arithmetic and patsy's functions.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or has a newer format.
+    """
+    analysis, fit, labelled = archive.read(path, variables or {}, trust)
+    if analysis.kept_rows is not None:
+        fit = reattached(fit, analysis.rows.data, analysis.model, analysis.spec.names)
+    model, results = CLASSES.get(type(analysis.model), (PHRegFiducial, FiducialResults))
+    return results(model._from_analysis(analysis), fit, labelled)

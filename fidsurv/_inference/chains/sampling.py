@@ -1,0 +1,84 @@
+"""Plan the chains, and ask them for draws."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fidsurv._inference.chains.distribution import finite_median
+from fidsurv._inference.chains.precision import PLAIN_DRAWS, PrecisionTarget, StoppingRule
+from fidsurv._inference.draws import Draws
+from fidsurv._inference.fit import FitOptions, SamplingReport
+from fidsurv._inference.problem import FiducialProblem
+from fidsurv._kernel.compiled import can_compile
+from fidsurv._samplers.diagnostics import N_FAMILIES, diagnose, median_error
+from fidsurv._samplers.driver import MAX_STORED, ChainSchedule, Run
+from fidsurv._spaces.base import State
+from fidsurv._spaces.cox import CoxSpace
+from fidsurv._types import Array
+
+# A slow sampler keeps up to 4 MB of its states, so that the ends of a new contrast need no new chains.
+_MAX_KEPT_THRESHOLDS = 500_000
+
+
+class Chains(NamedTuple):
+    """The draws, their diagnostics by coefficient, how they were made, and a slow sampler's states, if few."""
+
+    draws: Draws
+    diagnostics: Array
+    report: SamplingReport
+    states: State | None
+
+
+def make_schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedule:
+    """Choose the sampler, the kernel and the number of chains."""
+    model, region = problem.model, problem.space.region
+    if model.local and (options.method == "kkt" or options.solver == "scs"):
+        asked = "method='kkt'" if options.method == "kkt" else "solver='scs'"
+        raise ValueError(
+            f"{asked} needs convex problems, which a callable link or a nonlinear constraint does not give. "
+            "Leave method and solver at 'auto', for the Gibbs sampler with a local solver."
+        )
+    method = "gibbs" if model.local else "kkt" if options.method in ("auto", "exact") else options.method
+    scs_first = options.solver == "scs"
+    compiled = method == "kkt" and options.solver == "auto" and isinstance(problem.space, CoxSpace)
+    compiled, n_draws = compiled and can_compile(region.events), options.n_draws or PLAIN_DRAWS
+    # More chains share Python's overhead, but each needs its own warm-up.
+    if model.local or compiled:
+        most = N_FAMILIES
+    elif method == "gibbs":
+        most = 8 if scs_first else 64
+    else:
+        most = 32 if scs_first else int(np.clip(300_000 // region.cost, 32, max(128, min(n_draws // 100, 512))))
+    n_chains = options.n_chains or N_FAMILIES * max(1, min(most, n_draws // 8) // N_FAMILIES)
+    if n_chains * region.events.size > MAX_STORED:
+        raise ValueError(
+            f"{n_chains:,} chains times {region.events.size:,} events pass the limit of {MAX_STORED:,} numbers. "
+            "Lower n_chains; with this many events, plain PHReg is accurate too."
+        )
+    parts = n_draws, options.entropy, method, scs_first, n_chains
+    return ChainSchedule(*parts, options.n_burn, options.n_jobs, options.progress, compiled)
+
+
+def sample(run: Run, problem: FiducialProblem, n_draws: int | None, give_limits: bool) -> Chains:
+    """Draw from the fiducial distribution, until the draws are as precise as their use asks."""
+    schedule, identity = run.schedule, np.eye(len(problem.names))
+    goal = PrecisionTarget.of_draws(n_draws, schedule.compiled, schedule.slow, give_limits)
+    stopping = StoppingRule(goal, schedule.n_chains, run.draw_work, 2 * len(identity))
+    points, visited, n_thresholds = [], list[State](), 0
+    while more := stopping.more:
+        for state in run.visited(more):
+            points.append(run.draw(state, problem.coordinates.dim))
+            n_thresholds += state.thresholds.size
+            visited = [*visited, state] if schedule.slow and n_thresholds <= _MAX_KEPT_THRESHOLDS else []
+        draws = problem.draws(*map(np.vstack, zip(*points, strict=True)))
+        columns = np.ascontiguousarray(draws.values(identity).T).reshape(len(identity), -1, schedule.n_chains)
+        found = np.array(run.solver.map(diagnose, columns))
+        stopping.judge(columns[..., None], columns[..., None], found[:, :2].min(axis=1), found[:, 2].max())
+    errors = [np.nan if np.isnan(finite_median(column.ravel())) else median_error(column) for column in columns]
+    diagnostics = np.where(problem.parameters.estimable[:, None], np.column_stack([found, errors]), np.nan)
+    solves = {name: count for name, count in run.solver.counts.items() if count}
+    how = schedule.method, schedule.scs_first, schedule.n_chains, run.chains.warm_up, solves, stopping.reached
+    report = SamplingReport(*how, "compiled" if schedule.compiled else "numpy")
+    return Chains(draws, diagnostics, report, State.stacked(visited) if visited else None)

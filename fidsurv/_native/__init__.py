@@ -1,0 +1,1 @@
+"""Cython: the sampler's chains, and the simulated likelihood ratio. Each has a twin in NumPy."""

@@ -1,0 +1,1 @@
+"""Simulate the likelihood ratio under a null hypothesis."""

@@ -1,0 +1,208 @@
+"""Simulate who fails, and refit with and without a hypothesis: the twin of `null_law` for installs with no compiler.
+
+The risk sets differ in every simulated data set and the maximum may be infinite, so `_geometry` cannot serve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fidsurv._null_model.design import (
+    FIRST_RADIUS,
+    MAX_STEPS,
+    MIN_CURVATURE,
+    PARALLEL,
+    PATIENCE,
+    ROUNDING,
+    SLIGHT,
+    NullDesign,
+)
+from fidsurv._null_model.subsets import draw_subsets, subset_moments
+from fidsurv._types import Array, Index
+
+# Maps some points, and their places in the batch, to -log L with its gradient and Hessian.
+Loss = Callable[[Array, Index], tuple[Array, Array, Array]]
+# Entries in a batch's table of risk sets: 8 MB, which spreads NumPy's overhead and still fits the cache.
+_BATCH_CELLS = 1_000_000
+
+
+def _newton_step(gradient: Array, hessian: Array, active: Array, radius: Array) -> tuple[Array, Array]:
+    """Return a step no longer than `radius` that keeps the `active` constraints tight, and their multipliers."""
+    identity, multipliers = np.eye(gradient.shape[1]), np.zeros(active.shape[:2])
+    along = identity
+    if active.any():
+        inverse = np.linalg.pinv(active, rcond=ROUNDING)
+        along, multipliers = identity - inverse @ active, -(gradient[:, None] @ inverse)[:, 0]
+    slope = along @ gradient[:, :, None]
+    # Under separation the slope and the curvature vanish together, so this damping never stalls a fit.
+    damping = np.linalg.norm(slope, axis=1) / radius[:, None] + MIN_CURVATURE
+    curvature, axes = np.linalg.eigh(along @ hessian @ along + identity - along)
+    step = -along @ axes @ (axes.transpose(0, 2, 1) @ slope / (np.maximum(curvature, 0) + damping)[:, :, None])
+    return step[:, :, 0], multipliers
+
+
+def minimise(
+    loss_at: Loss, start: Array, n_free: int, linear_rows: Array, bounds: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Return the infimum of each convex loss over the first `n_free` coordinates, and a point that nears it.
+
+    The value converges even where the point runs off, so no box is needed. A fit that is stuck has the value NaN.
+    """
+    z, todo = start.copy(), np.arange(len(start))
+    loss, gradient, hessian = loss_at(z, todo)
+    if not n_free:
+        return loss, z
+    # A constraint that never binds comes first, so that index 0 can mean "none".
+    linear_rows = np.vstack([0 * z[0], linear_rows])
+    bounds = np.append(1.0, bounds)
+    free = slice(n_free)
+    infimum = np.full(len(z), np.nan)
+    radius = np.full(len(z), FIRST_RADIUS)
+    released = np.zeros(len(z), dtype=np.intp)
+    active = np.zeros((len(z), len(linear_rows)), dtype=bool)
+    for taken in range(MAX_STEPS):
+        normals = active[todo, :, None] * linear_rows[:, free]
+        step, multipliers = _newton_step(gradient[todo, free], hessian[todo, free, free], normals, radius[todo])
+        decrease, length = -(gradient[todo, free] * step).sum(axis=1), np.linalg.norm(step, axis=1)
+        rate, room = step @ linear_rows[:, free].T, np.maximum(bounds - z[todo] @ linear_rows.T, 0)
+        shares = np.divide(
+            room, rate, out=np.ones_like(room), where=(rate > PARALLEL * length[:, None]) & (room < rate)
+        )
+        share, blocking = shares.min(axis=1), shares.argmin(axis=1)
+
+        noise = ROUNDING * (1 + np.abs(loss) + np.linalg.norm(z, axis=1))
+        level = decrease < tolerance + 10 * noise[todo] + (taken > PATIENCE) * SLIGHT * length
+        leaves = level & (multipliers.min(axis=1) < -PARALLEL)
+        bounced = ~level & (blocking > 0) & (blocking == released[todo]) & (share * length < PARALLEL)
+        done = (level & ~leaves) | bounced
+        infimum[todo[done]] = (loss[todo] - level * decrease / 2)[done]
+        released[todo[leaves]] = multipliers.argmin(axis=1)[leaves]
+        active[todo[leaves], released[todo[leaves]]] = False
+
+        moves = ~level & ~bounced
+        at, todo = todo[moves], todo[~done]
+        if not len(todo):
+            break
+        if not len(at):
+            continue
+        step = step[moves]
+        share = share[moves]
+        blocking = blocking[moves]
+        trial = z[at]
+        trial[:, free] += share[:, None] * step
+        at_trial = loss_at(trial, at)
+        better = at_trial[0] <= loss[at] - 0.1 * share * decrease[moves] + noise[at]
+        longer = np.where(blocking > 0, radius[at], np.minimum(4 * radius[at], 1 / MIN_CURVATURE))
+        radius[at] = np.where(better, longer, np.minimum(radius[at], share * length[moves]) / 2)
+        at, blocking = at[better], blocking[better]
+        z[at] = trial[better]
+        loss[at], gradient[at], hessian[at] = (part[better] for part in at_trial)
+        active[at, blocking], released[at] = blocking > 0, 0
+    return infimum, z
+
+
+class NumpySimulator:
+    """The `Simulator` of `design`. A data set is, at each group, the numbers at risk and failing in each spell."""
+
+    def __init__(self, design: NullDesign) -> None:
+        self._design = design
+        self._n_tied = np.bincount(design.event_group)
+        self._spells = [np.arange(begin, end) for begin, end in zip(design.begin, design.end, strict=True)]
+        self._cells = [
+            design.pattern[spells] + base for spells, base in zip(self._spells, design.cell_base, strict=True)
+        ]
+
+    def simulate(self, truth: Array, n_free: int, uniforms: Array, exits: Index, tolerance: float) -> Array:
+        """Return (simulations, 2): the likelihood ratio, and how far the full fit moves the last coordinate."""
+        design, ratios = self._design, []
+        eta = design.x @ truth + design.offset
+        size = max(1, _BATCH_CELLS // sum(map(len, self._spells)))
+        for low in range(0, len(uniforms), size):
+            batch = slice(low, low + size)
+            loss_at, rules = (
+                self._loss(self.draw(eta, uniforms[batch], exits[batch])),
+                (design.linear_rows, design.bounds),
+            )
+            null, z = minimise(loss_at, np.tile(truth, (len(exits[batch]), 1)), n_free, *rules, tolerance)
+            full, z = minimise(loss_at, z, len(truth), *rules, tolerance)
+            ratios.append(np.column_stack([2 * (null - full), z[:, -1] - truth[-1]]))
+        return np.vstack(ratios)
+
+    def draw(self, eta: Array, uniforms: Array, exits: Index) -> list[tuple[Index, Index]]:
+        """Return data sets in which each cell has the log risk `eta`."""
+        design, tables = self._design, []
+        count, last = np.tile(design.size, (len(exits), 1)), np.tile(design.last, (len(exits), 1))
+        last[:, design.failed] = exits
+        for g, (spells, cells) in enumerate(zip(self._spells, self._cells, strict=True)):
+            at_risk = count[:, spells] * (design.first[spells] <= g) * (g <= last[:, spells])
+            chances, failing = uniforms[:, design.event_group == g], np.zeros_like(at_risk)
+            if design.ties == "exact" and self._n_tied[g] > 1:
+                failing = draw_subsets(eta[cells], at_risk, chances)
+            else:
+                for uniform in chances.T:
+                    left = at_risk - failing
+                    running = _shares(eta[cells], left)[1].cumsum(axis=1)
+                    chosen = (running > uniform[:, None] * running[:, -1:]).argmax(axis=1)
+                    failing[np.arange(len(left)), chosen] += left.any(axis=1)
+            tables.append((at_risk, failing))
+            count[:, spells] -= failing * (not design.held)
+        return tables
+
+    def _loss(self, tables: list[tuple[Index, Index]]) -> Loss:
+        design = self._design
+        merged = [_by_cell(cells, *table) for cells, table in zip(self._cells, tables, strict=True)]
+
+        def loss_at(z: Array, which: Index) -> tuple[Array, Array, Array]:
+            eta = z @ design.x.T + design.offset
+            loss = np.zeros(len(z))
+            gradient = np.zeros_like(z)
+            hessian = np.zeros((*z.shape, z.shape[1]))
+            for most, (cells, at_risk, failing) in zip(self._n_tied, merged, strict=True):
+                x = design.x[cells]
+                log_risk = eta[:, cells]
+                at_risk = at_risk[which]
+                failing = failing[which]
+                loss = loss - (failing * log_risk).sum(axis=1)
+                gradient = gradient - failing @ x
+                tied = failing.sum(1)
+                if design.ties == "exact" and most > 1:
+                    log_total, mean, covariance = subset_moments(log_risk, x, at_risk, tied)
+                    loss = loss + log_total
+                    gradient = gradient + mean
+                    hessian = hessian + covariance
+                    continue
+                for rank in range(most if design.ties == "efron" else 1):
+                    weight = rank < tied if design.ties == "efron" else tied
+                    gone = failing * (weight * rank / np.maximum(tied, 1))[:, None]
+                    log_total, shares = _shares(log_risk, at_risk - gone)
+                    mean = shares @ x
+                    loss, gradient = loss + weight * log_total, gradient + weight[:, None] * mean
+                    hessian += ((weight[:, None] * shares) @ _squares(x)).reshape(hessian.shape)
+                    hessian -= (weight[:, None] * _squares(mean)).reshape(hessian.shape)
+            return loss, gradient, hessian
+
+        return loss_at
+
+
+def _by_cell(cells: Index, at_risk: Index, failing: Index) -> tuple[Index, Index, Index]:
+    """Add up the spells that share a cell. With factors, that leaves each Newton step a few columns of many."""
+    order = np.argsort(cells)
+    distinct, starts = np.unique(cells[order], return_index=True)
+    at_risk = np.add.reduceat(at_risk[:, order], starts, axis=1)
+    failing = np.add.reduceat(failing[:, order], starts, axis=1)
+    return distinct, at_risk, failing
+
+
+def _squares(x: Array) -> Array:
+    return (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+
+
+def _shares(eta: Array, count: Array | Index) -> tuple[Array, Array]:
+    """Return the log total risk and each spell's share of it, which are 0 where nobody is at risk."""
+    eta, empty = np.where(count > 0, eta, -np.inf), ~count.any(axis=1)
+    peak = np.where(empty, 0, eta.max(axis=1))
+    risk = count * np.exp(eta - peak[:, None])
+    total = risk.sum(axis=1) + empty
+    return peak + np.log(total), risk / total[:, None]

@@ -1,0 +1,1 @@
+"""Survival curves and other predictions, with their limits."""

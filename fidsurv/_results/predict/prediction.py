@@ -1,0 +1,390 @@
+"""Survival curves and their summaries for new rows, with limits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fidsurv._inference.chains.distribution import Tails
+from fidsurv._inputs.options import choice
+from fidsurv._inputs.profiles import Profiles, read_times
+from fidsurv._inputs.rounding import tie_rounded
+from fidsurv._inputs.table import listed
+from fidsurv._results.fitted import Fitted
+from fidsurv._results.predict.baselines import piecewise_baseline, require_baseline
+from fidsurv._results.predict.limits import joined, moved_curves, moved_pairs
+from fidsurv._results.predict.rows import (
+    NewRows,
+    PerRow,
+    RowCurve,
+    Times,
+    check_lines,
+    check_path,
+    check_rule,
+    given_times,
+    new_rows,
+    optional_times,
+    path_curve,
+    row_curves,
+)
+from fidsurv._results.predict.tables import Band, Reading, known, long_table, summarise, within_follow_up
+from fidsurv._survival.curves import Curve, Path
+from fidsurv._types import Array
+
+_READERS: dict[str, Callable[[Curve, Array], Array]] = {
+    "survival": lambda curve, times: np.exp(-curve.cumulative(times)),
+    "cumulative_hazard": lambda curve, times: curve.cumulative(times),
+    "rmst": lambda curve, times: np.column_stack([curve.restricted_mean(time) for time in times]),
+    "median": lambda curve, times: curve.median()[:, None],
+    "incidence": lambda curve, times: -np.expm1(-curve.cumulative(times)),
+}
+# A median is read at no time, but a table has one.
+_NO_TIME = np.zeros(1)
+# Draws times times in `baseline_draws`: 400 MB.
+_MAX_DRAWN = 50_000_000
+
+
+def _read(results: Fitted, name: str, estimate: Curve, copies: list[Curve], times: Array) -> list[Reading]:
+    read = _READERS[name]
+    return [Reading(known(read(estimate, times)), joined(results, [known(read(copy, times)) for copy in copies]))]
+
+
+def tabulate(
+    results: Fitted,
+    name: str,
+    curves: Iterable[tuple[int, RowCurve]],
+    times: Array | None,
+    alpha: float,
+    band: str = "pointwise",
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Return the estimate and limits of one of `_READERS` for each curve, in the order of their positions."""
+    labels, parts = {}, {}
+    done: dict[Hashable, Array] = {}
+    for position, row in curves:
+        labels[position] = row.label
+        if row.key in done:
+            parts[position] = done[row.key]
+            continue
+        grid = row.event_times if times is None else times
+        if (grid < row.path.start).any():
+            raise ValueError(f"The path of {row.label!r} starts at {row.path.start:g}, after the time {grid.min():g}.")
+        read = partial(_read, results, name, row.estimate, moved_curves(results, row.baseline, row.path))
+        columns = summarise(read, grid, alpha, band, np.inf if extrapolate else row.end)[0]
+        parts[position] = done[row.key] = np.vstack([grid, columns])
+    return long_table("row", [labels[i] for i in range(len(parts))], name, [parts[i] for i in range(len(parts))])
+
+
+def predict_rows(
+    results: Fitted,
+    name: str,
+    newdata: NewRows | None,
+    times: Array | None,
+    alpha: float,
+    band: str,
+    strata: PerRow | None,
+    offset: PerRow | None,
+    extrapolate: bool,
+) -> pd.DataFrame:
+    """Return the table of one of `_READERS` for new rows."""
+    profiles, strata = new_rows(results, newdata, strata)
+    passes = len(times) if name == "rmst" and times is not None else 0
+    curves = row_curves(results, profiles, strata, offset, times, passes=passes)
+    return tabulate(results, name, curves, times, alpha, band, extrapolate)
+
+
+def predict_survival(
+    results: Fitted,
+    newdata: NewRows | None = None,
+    times: Times | None = None,
+    alpha: float = 0.05,
+    band: Band = "pointwise",
+    *,
+    strata: PerRow | None = None,
+    offset: PerRow | None = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Predict survival, with limits that follow the fit's interval rule.
+
+    The estimate is the product-limit step function at `params`, which with no covariates is Kaplan-Meier's.
+    In a fit that names ``interval="paper"`` it is the median of the draws of the paper's Algorithm 2.
+
+    Parameters
+    ----------
+    newdata : DataFrame, dict or array_like
+        The rows to predict for. A model with no covariates needs none, and gives a row for each stratum.
+    times : float or array_like, optional
+        By default, the event times of each row's stratum. At most 100,000.
+    alpha : float
+        One less the confidence level.
+    band : {"pointwise", "simultaneous"}
+        A simultaneous band holds a row's whole curve, at the times asked for.
+    strata, offset : optional
+        By default, the columns of `newdata` that the fit used.
+    extrapolate : bool
+        Past the stratum's last follow-up time, carry the last hazard on. Otherwise give NaN, and warn.
+
+    Returns
+    -------
+    DataFrame
+        `row` (the index label), `time`, `survival`, `lower` and `upper`.
+
+    References
+    ----------
+    Kalbfleisch, J. D. and Prentice, R. L. (1973). Marginal likelihoods based on Cox's regression and life model.
+    Biometrika 60, 267-278.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> data = {"time": [2, 3, 5, 7, 8], "event": [1, 0, 1, 1, 0]}
+    >>> res = fidsurv.phreg_fiducial("time ~ 1", data, status="event")
+    >>> res.predict_survival(times=[2, 5])["survival"].round(3).tolist()
+    [0.8, 0.533]
+    """
+    check_rule(results)
+    return predict_rows(
+        results, "survival", newdata, optional_times(results, times), alpha, band, strata, offset, extrapolate
+    )
+
+
+def predict_cumulative_hazard(
+    results: Fitted,
+    newdata: NewRows | None = None,
+    times: Times | None = None,
+    alpha: float = 0.05,
+    band: Band = "pointwise",
+    *,
+    strata: PerRow | None = None,
+    offset: PerRow | None = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Return `row, time, cumulative_hazard, lower, upper`: minus the logarithm of what `predict_survival` gives."""
+    check_rule(results)
+    grid = optional_times(results, times)
+    return predict_rows(results, "cumulative_hazard", newdata, grid, alpha, band, strata, offset, extrapolate)
+
+
+def predict_rmst(
+    results: Fitted,
+    newdata: NewRows | None,
+    horizon: Times,
+    alpha: float = 0.05,
+    *,
+    strata: PerRow | None = None,
+    offset: PerRow | None = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Return `row, time, rmst, lower, upper`: the mean survival time, restricted to one `horizon` or several.
+
+    The other arguments are those of `predict_survival`.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> res = fidsurv.phreg_fiducial("time ~ 1", {"time": [2, 4, 6, 8]})
+    >>> res.predict_rmst(None, horizon=6)["rmst"].round(3).tolist()
+    [4.5]
+    """
+    check_rule(results)
+    grid = given_times(results, horizon)
+    return predict_rows(results, "rmst", newdata, grid, alpha, "pointwise", strata, offset, extrapolate)
+
+
+def predict_median(
+    results: Fitted,
+    newdata: NewRows | None = None,
+    alpha: float = 0.05,
+    *,
+    strata: PerRow | None = None,
+    offset: PerRow | None = None,
+) -> pd.DataFrame:
+    """Return `row, median, lower, upper`: when survival first is one half or less; `inf` if not within follow-up."""
+    check_rule(results)
+    return predict_rows(results, "median", newdata, _NO_TIME, alpha, "pointwise", strata, offset, False).drop(
+        columns="time"
+    )
+
+
+def _difference(quantity: str, one: Curve, other: Curve, times: Array) -> Tails:
+    first, second = (_READERS[quantity](curve, times) for curve in (one, other))
+    if quantity == "median":
+        # A median that is not reached lies anywhere past the end of follow-up.
+        return Tails(np.minimum(first, one.end) - second, first - np.minimum(second, other.end))
+    with np.errstate(invalid="ignore"):
+        return known(first - second)
+
+
+def _each_of_two(name: str, given: object) -> tuple[object, object]:
+    """Return a value for each profile. Anything but a sequence of two is one value, for both."""
+    if not isinstance(given, tuple | list | np.ndarray | pd.Series):
+        return given, given
+    if len(given) != 2:
+        raise ValueError(f"{name} must be one value for both profiles, or a pair, but holds {len(given)} values.")
+    first, second = given
+    return first, second
+
+
+def predict_difference(
+    results: Fitted,
+    first: NewRows,
+    second: NewRows,
+    quantity: Literal["survival", "cumulative_hazard", "rmst", "median"] = "survival",
+    times: Times | None = None,
+    alpha: float = 0.05,
+    band: Band = "pointwise",
+    *,
+    strata: Hashable | tuple[Hashable, Hashable] = (None, None),
+    offset: float | tuple[float | None, float | None] = (None, None),
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Predict a quantity for the `first` profile less that for the `second`.
+
+    Parameters
+    ----------
+    first, second : DataFrame, dict, Series or array_like
+        One row each.
+    quantity : {"survival", "cumulative_hazard", "rmst", "median"}
+        For "rmst", `times` are the horizons. "median" takes no times.
+    strata, offset : optional
+        One value for both profiles, or a pair. With several columns of strata, a pair of tuples.
+        The other arguments are those of `predict_survival`.
+
+    Returns
+    -------
+    DataFrame
+        `time` (but for the median), `difference`, `lower` and `upper`. Where a median is not reached, the difference
+        is unknown: such draws widen the interval, and such an estimate is NaN.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> data = {"time": [1, 2, 5, 5, 3, 5, 5, 5], "event": [1, 1, 0, 0, 1, 0, 0, 0], "arm": list("aaaabbbb")}
+    >>> res = fidsurv.phreg_fiducial("time ~ 1", data, status="event", strata="arm")
+    >>> res.predict_difference({"arm": "b"}, {"arm": "a"}, times=4)["difference"].round(3).tolist()
+    [0.25]
+    """
+    name = choice("quantity", quantity, ("survival", "cumulative_hazard", "rmst", "median"))
+    if name == "median" and times is not None:
+        raise ValueError("The difference in median survival takes no times.")
+    check_rule(results)
+    grid = _NO_TIME if name == "median" else optional_times(results, times)
+    profiles = [Profiles.read(results._analysis, rows) for rows in (first, second)]
+    if (sizes := [len(rows.x) for rows in profiles]) != [1, 1]:
+        raise ValueError(f"A difference is between two profiles of one row each, not {sizes[0]} and {sizes[1]}.")
+    parts = zip(profiles, _each_of_two("strata", strata), _each_of_two("offset", offset), strict=True)
+    one, other = (row for part in parts for _, row in row_curves(results, *part, grid))
+    end, pairs = min(one.end, other.end), moved_pairs(results, one, other)
+    if grid is None:
+        grid = np.union1d(one.event_times, other.event_times)
+        grid = grid[grid <= end]
+
+    def read(at: Array) -> list[Reading]:
+        limits = joined(results, [_difference(name, *pair, at) for pair in pairs])
+        return [Reading(_difference(name, one.estimate, other.estimate, at), limits)]
+
+    columns = summarise(read, grid, alpha, band, np.inf if extrapolate else end)[0]
+    table = pd.DataFrame(np.vstack([grid, columns]).T, columns=["time", "difference", "lower", "upper"])
+    return table.drop(columns="time") if name == "median" else table
+
+
+def predict_survival_path(
+    results: Fitted,
+    path: NewRows,
+    times: Times | None = None,
+    alpha: float = 0.05,
+    band: Band = "pointwise",
+    *,
+    start: str | ArrayLike | None = None,
+    stop: str | ArrayLike | None = None,
+    subject: str | None = None,
+    strata: PerRow | None = None,
+    offset: PerRow | None = None,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Predict survival along covariates that change with time, given alive at the path's first start.
+
+    Parameters
+    ----------
+    path : DataFrame
+        (start, stop] rows that follow each other with no gap or overlap, in one stratum.
+    start, stop : str or array_like, optional
+        By default, the columns that the fit used, or else those named "start" and "stop".
+    subject : str, optional
+        A column that tells several paths apart; it fills `row`. The other arguments, and the result,
+        are those of `predict_survival`.
+    """
+    check_rule(results)
+    profiles, spec = Profiles.read(results._analysis, path), results._analysis.spec
+
+    def ends(role: str, given: object, usual: str) -> Array:
+        given = usual if given is None and not profiles.supplies(role) else given
+        return read_times(profiles.table[given] if isinstance(given, str) else profiles.role(role, given)[0], spec)
+
+    begin, end = np.split(tie_rounded(np.concatenate([ends("start", start, "start"), ends("time", stop, "stop")])), 2)
+    codes, offsets = profiles.strata(strata), profiles.offsets(offset)
+    owner, labels = pd.factorize(
+        np.zeros(len(begin), dtype=int) if subject is None else profiles.role("subject", profiles.table[subject])[0]
+    )
+    grid = optional_times(results, times)
+    check_lines(len(labels) * len(results._analysis.rows.data.event_times if grid is None else grid))
+
+    def curves() -> Iterator[tuple[int, RowCurve]]:
+        for code, label in enumerate(labels):
+            rows = np.flatnonzero(owner == code)
+            rows = rows[np.argsort(begin[rows])]
+            broken = (begin[rows] >= end[rows]) | (begin[rows] != np.append(begin[rows[0]], end[rows[:-1]]))
+            if (broken := broken | (codes[rows] != codes[rows[0]])).any():
+                raise ValueError(
+                    "The rows of a path must lie in one stratum, each starting before its stop and where the last "
+                    f"one stops. The row at index {listed(profiles.table.index[rows[broken][:1]])} does not; "
+                    "for several subjects, pass subject=."
+                )
+            spells = Path(profiles.x[rows], offsets[rows], float(begin[rows[0]]), end[rows])
+            yield code, path_curve(results, int(codes[rows[0]]), spells, label)
+
+    return tabulate(results, "survival", curves(), grid, alpha, band, extrapolate)
+
+
+def baseline_draws(
+    results: Fitted,
+    times: Times | None = None,
+    stratum: Hashable = None,
+    cumulative: bool = True,
+    *,
+    extrapolate: bool = False,
+) -> pd.DataFrame:
+    """Return draws of the baseline hazard by the paper's Algorithm 2: a row per draw and a column per time.
+
+    The baseline is at covariates of 0; for the additive model, at covariates of 1. Its hazard accrues between
+    events, so it is behind `predict_survival` only in a fit that names ``interval="paper"``.
+
+    Parameters
+    ----------
+    times : float or array_like, optional
+        By default, the stratum's event times.
+    stratum : optional
+        Its label, if the model has strata.
+    cumulative : bool
+        The cumulative hazard, or else the piecewise constant hazard itself.
+    extrapolate : bool
+        As in `predict_survival`.
+    """
+    require_baseline(results)
+    grid, code = optional_times(results, times), results.model._stratum_code(stratum)
+    baseline, path = piecewise_baseline(results, code), Path.constant(results._fit.parameters.reference)
+    check_path(results, code, path, "baseline")
+    curve = baseline.estimate(path)
+    grid = RowCurve("baseline", baseline, path).event_times if grid is None else grid
+    if curve.n_draws * len(grid) > _MAX_DRAWN:
+        raise ValueError(
+            f"{curve.n_draws:,} draws at {len(grid):,} times pass the limit of {_MAX_DRAWN:,} numbers. Ask for fewer."
+        )
+    draws = curve.cumulative(grid) if cumulative else curve.hazard(grid)
+    draws[:, ~within_follow_up(grid, np.inf if extrapolate else curve.end)] = np.nan
+    return pd.DataFrame(draws, columns=pd.Index(grid, name="time"))

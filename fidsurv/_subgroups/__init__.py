@@ -1,6 +1,0 @@
-"""One fit for each subgroup, with the table and the forest plot of a trial."""
-
-from fidsurv._subgroups.fitting import fit_subgroups
-from fidsurv._subgroups.results import SubgroupResults
-
-__all__ = ["SubgroupResults", "fit_subgroups"]

@@ -1,0 +1,1 @@
+"""Baseline hazards, survival and incidence curves, and what the rows themselves show."""

@@ -1,0 +1,89 @@
+"""The cumulative incidence of competing causes, by the product of Aalen and Johansen (1978), draw by draw."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from fidsurv._survival.curves import Curve
+from fidsurv._types import Array, Index, Mask
+
+# Numbers in a batch, which then stays near the cache.
+_CELLS = 300_000
+
+
+def _chances(before: Array, after: Array, instant: Mask) -> Array:
+    """Return each cause's chance in each interval, (causes, draws, intervals), from its cumulative hazards."""
+    with np.errstate(invalid="ignore"):
+        hazard = np.clip(np.nan_to_num(after - before), 0, 1e300)
+    # At an instant, each cause takes its own share of those at risk. Being drawn apart, these can add up to over 1.
+    chances = -np.expm1(-hazard)
+    chances /= np.maximum(chances.sum(axis=0), 1)
+    if instant.all():
+        return chances
+    # Over a stretch of time, the causes split the chance of any failure in proportion to their hazards.
+    total = hazard.sum(axis=0)
+    return np.where(instant, chances, hazard / np.maximum(total, 1e-300) * -np.expm1(-total))
+
+
+class AalenJohansen:
+    """Works along time in batches, and keeps only where it has got to, so times are best asked for in order.
+
+    `orders` pair the causes' draws: draw m takes number ``orders[cause][m]`` of each curve.
+    """
+
+    def __init__(self, curves: Sequence[Curve], orders: Sequence[Index]) -> None:
+        self._pairs = [(curve, order % curve.n_draws) for curve, order in zip(curves, orders, strict=True)]
+        self._end = min(curve.end for curve in curves)
+        knots = reduce(np.union1d, [curve.knots for curve in curves])
+        just_before = knots[:0] if all(curve.only_jumps for curve in curves) else knots * (1 - 1e-11) - 1e-300
+        # The first time, before anything has happened, starts the product.
+        self._grid = np.unique(np.concatenate([[-1.0], just_before, knots, [curve.end for curve in curves]]))
+        self._instant = np.isin(self._grid, knots)
+        self._restart()
+
+    def _restart(self) -> None:
+        self._reached = 0
+        self._incidence = np.zeros((len(self._pairs), len(self._pairs[0][1]), 1))
+
+    def _hazards(self, times: Array) -> Array:
+        return np.array([curve.lower_end(times)[order] for curve, order in self._pairs])
+
+    def _on_grid(self, cells: Index) -> Array:
+        """Return the incidence at some places of the grid."""
+        if cells.min() < self._reached:
+            self._restart()
+        values = np.repeat(self._incidence, len(cells), axis=2)
+        while self._reached < cells.max():
+            last = min(self._reached + max(_CELLS // self._incidence.size, 1), cells.max())
+            hazards = self._hazards(self._grid[self._reached : last + 1])
+            chances = _chances(hazards[..., :-1], hazards[..., 1:], self._instant[self._reached + 1 : last + 1])
+            staying = np.concatenate([_left(self._incidence), _left(chances)[:, :-1]], axis=1)
+            incidence = self._incidence + np.cumsum(np.cumprod(staying, axis=1) * chances, axis=2)
+            here = (self._reached < cells) & (cells <= last)
+            values[..., here] = incidence[..., cells[here] - self._reached - 1]
+            self._reached, self._incidence = last, incidence[..., -1:]
+        return values
+
+    def incidence(self, times: Array) -> Array:
+        """Return (causes, draws, times). Each cause's includes the chance of its own extra jump."""
+        # Past the end of follow-up, the extra jump stays where follow-up ended, so that the curve never falls.
+        within = np.minimum(times, self._end)
+        asked = np.union1d(times, within)
+        cells = np.searchsorted(self._grid, asked * (1 + 1e-13), "right") - 1
+        at_jump = self._instant[cells] & (asked <= self._grid[cells] * (1 + 1e-13))
+        incidence, before = np.split(self._on_grid(np.append(cells, cells - at_jump)), 2, axis=2)
+        rest = _chances(self._hazards(self._grid[cells]), self._hazards(asked), np.zeros(len(asked), dtype=bool))
+        incidence = incidence + _left(incidence) * rest
+        # The extra jump falls on those who are left, and on those who fail of another cause at that very time.
+        before = np.where(at_jump, before, incidence)
+        highest = (before + _left(before))[..., np.searchsorted(asked, within)]
+        extra = -np.expm1(-np.array([curve.extra_jump(within)[order] for curve, order in self._pairs]))
+        return np.minimum(incidence[..., np.searchsorted(asked, times)] * (1 - extra) + highest * extra, 1)
+
+
+def _left(chances: Array) -> Array:
+    """Return the chance of none of the causes."""
+    return np.maximum(1 - chances.sum(axis=0), 0)

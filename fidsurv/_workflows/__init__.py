@@ -1,0 +1,1 @@
+"""Analyses that are built on one or more fits."""

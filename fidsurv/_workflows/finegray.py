@@ -1,0 +1,327 @@
+"""Fine and Gray's regression of one cause's cumulative incidence."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fidsurv._api.model import CLASSES, MODEL_DEFAULTS, FiducialResults, PHRegFiducial
+from fidsurv._exceptions import DataWarning, warn
+from fidsurv._inference.breslow import frequencies
+from fidsurv._inference.fit import FitOptions
+from fidsurv._inference.intervals import INTERVAL_RULES, IntervalRule
+from fidsurv._inputs import columns as clean
+from fidsurv._inputs.analysis import Analysis
+from fidsurv._inputs.assembly import assemble
+from fidsurv._inputs.expression import caller_scope, unboxed
+from fidsurv._inputs.formula import Formula, read_argument
+from fidsurv._inputs.options import choice, refuse_fit_keywords
+from fidsurv._inputs.profiles import Profiles
+from fidsurv._inputs.reading import read_formula
+from fidsurv._inputs.selection import complete_rows
+from fidsurv._inputs.table import Table, listed
+from fidsurv._models.finegray import FineGrayModel
+from fidsurv._results.plot import drawing
+from fidsurv._results.predict import groups as curve_groups
+from fidsurv._results.predict.prediction import predict_rows
+from fidsurv._results.predict.rows import NewRows, PerRow, Times, optional_times, warn_if_too_short
+from fidsurv._results.predict.tables import Band
+from fidsurv._results.report.labels import time_label
+from fidsurv._results.report.terms import Labels
+from fidsurv._survival.subdistribution import extended
+from fidsurv._types import Array, Mask
+from fidsurv._workflows.incidence_plot import _default_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# More distinct values than this are a measurement, such as the time, and no list of causes.
+_MAX_CAUSES = 50
+_NO_SIMULATION = "simulates events under the Cox model, and so does not apply to a Fine-Gray model"
+_NO_CALIBRATION = f"interval='calibrated' {_NO_SIMULATION}. Use the default interval, or 'conservative'."
+_NO_CLUSTERS = (
+    "finegray_fiducial takes no groups=, cluster() or weights=. For whole counts of rows, pass freq_weights=; "
+    "with clusters or weights, fit each cause's own hazard by phreg_fiducial."
+)
+
+
+def _refuse_by_row(what: str) -> NoReturn:
+    raise ValueError(
+        f"{what} not available for a Fine-Gray model, which is fitted to weighted copies of some rows. To let an "
+        "effect change with time, pass time_varying= and use test_constant; to check each cause's own hazard, "
+        "fit phreg_fiducial."
+    )
+
+
+class _FineGrayFiducial(PHRegFiducial):
+    """The model behind `FineGrayResults`. Its arrays hold the added rows too."""
+
+    def _results(self, options: FitOptions, labelled: bool, quiet: bool = False) -> FiducialResults:
+        if options.interval == "calibrated":
+            raise ValueError(_NO_CALIBRATION)
+        return FineGrayResults(self, super()._results(options, labelled, quiet)._fit, labelled)
+
+    def _breslow(self, params: object) -> NoReturn:
+        _refuse_by_row("Residuals are")
+
+    def _profiles(self, exog: object, transform: bool = True) -> Profiles:
+        if exog is None:
+            raise ValueError("A Fine-Gray model predicts only for rows that you give it, as in predict(data).")
+        return super()._profiles(exog, transform)
+
+
+class FineGrayResults(FiducialResults):
+    """A fitted Fine-Gray model, from `finegray_fiducial` or `load`.
+
+    Its ratios are subdistribution hazard ratios. It predicts incidence, and has no survival curves or residuals.
+    """
+
+    def _prepare(self, rule: IntervalRule, contrasts: Array) -> None:
+        if rule is INTERVAL_RULES["calibrated"]:
+            raise ValueError(_NO_CALIBRATION)
+        super()._prepare(rule, contrasts)
+
+    def check_coverage(self, *arguments: object, **options: object) -> NoReturn:
+        """Refuse: the simulation has no competing events."""
+        raise ValueError(
+            f"check_coverage {_NO_SIMULATION}. The manual's page on the model gives its measured coverage."
+        )
+
+    def test_proportional_hazards(self, transform: str = "km") -> NoReturn:
+        """Refuse, in favour of `time_varying=` and `test_constant`."""
+        _refuse_by_row("test_proportional_hazards is")
+
+    @property
+    def concordance(self) -> NoReturn:
+        """Refuse: the pairs would need weights of their own."""
+        _refuse_by_row("The concordance is")
+
+    def predict_incidence(
+        self,
+        newdata: NewRows | None = None,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Predict the chance of having failed of the model's cause, with limits that follow the fit's rule.
+
+        With no covariates the estimate is Aalen-Johansen's. The arguments are those of
+        `FiducialResults.predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            `row` (the index label), `time`, `incidence`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> data = {"time": [1, 2, 3, 4, 5], "outcome": [1, 2, 1, 0, 0]}
+        >>> res = fidsurv.finegray_fiducial("time ~ 1", data, status="outcome", cause=1)
+        >>> res.predict_incidence(times=[2, 3])["incidence"].round(3).tolist()
+        [0.2, 0.4]
+        """
+        warn_if_too_short(self)
+        grid = optional_times(self, times)
+        return predict_rows(self, "incidence", newdata, grid, alpha, band, strata, offset, extrapolate)
+
+    def plot_incidence(
+        self,
+        newdata: curve_groups.NewRows | None = None,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        labels: Sequence[str] | Labels | None = None,
+        ax: Axes | None = None,
+        *,
+        at_risk: bool = False,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        extrapolate: bool = False,
+    ) -> Axes:
+        """Plot `predict_incidence`, with a colour for each new row.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            By default, each level of the model's only column, or each stratum if it has no covariate.
+        at_risk : bool
+            Add the numbers who are free of every cause. The other arguments are those of `plot_survival`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        analysis = self._analysis
+        if newdata is None:
+            newdata, options = _default_rows([self])
+            strata = options.get("strata", strata)
+        groups, by_key = curve_groups.row_groups([self], newdata, strata, labels, {})
+        groups = [group._replace(members=group.members & (analysis.row_counts > 0)) for group in groups]
+        if at_risk:
+            curve_groups.require_members(groups)
+        # All curves are predicted on one grid, and by default each is then cut at the end of its own follow-up.
+        cut = times is None and not extrapolate
+        grid = curve_groups.plotted_times([self], groups, times, extrapolate)
+        table = self.predict_incidence(
+            newdata, grid, alpha, band, strata=strata, offset=offset, extrapolate=extrapolate or cut
+        )
+        curves = curve_groups.split_curves(table, groups, cut)
+        top = 1.05 * curve_groups.greatest_height(curves, "incidence", self._fit.product_limit) or 1
+        ax = drawing.axes(ax, *curve_groups.panel_size(groups, at_risk, 6.5))
+        lines = drawing.bands(ax, curves, "incidence", -0.01 * top, top, self._fit.product_limit)
+        ax.set_xlim(left=0)
+        if at_risk:
+            curve_groups.write_at_risk(ax, analysis.rows.data, groups, lines)
+        drawing.legend(ax, lines, [group.name for group in groups])
+        drawing.as_percent(ax)
+        return drawing.label(
+            ax, time_label(analysis, by_key), f"Cumulative incidence ({100 * (1 - alpha):g}% {band} CI)"
+        )
+
+
+CLASSES[FineGrayModel] = _FineGrayFiducial, FineGrayResults
+
+
+def _read_causes(status: object, table: Table, scope: Mapping[str, Any]) -> tuple[pd.Series, tuple[str, ...]]:
+    """Return each row's outcome, NaN where it is missing, and the columns that it comes from."""
+    if status is None:
+        raise ValueError("Pass status=: the column that holds 0 for a censored row, and otherwise its cause.")
+    (expression,) = read_argument("status", status, table, scope)
+    rows = complete_rows(table, expression.columns, np.arange(len(table)), None)[0]
+    columns = {name: clean.normalised(column) for name, column in table.take(expression.columns, rows).items()}
+    outcome = clean.as_column(unboxed(expression.fitted(columns)[1]), expression.text, table.index[rows])
+    outcome = outcome.astype(object).set_axis(rows).reindex(range(len(table)))
+    return outcome, (expression.text, *expression.columns)
+
+
+def _check_causes(outcome: pd.Series, cause: Hashable, censored: Hashable) -> None:
+    values = outcome.dropna().unique().tolist()
+    if len(values) > _MAX_CAUSES:
+        raise ValueError(
+            f"Status {outcome.name!r} has {len(values):,} distinct values, and the limit is {_MAX_CAUSES}. It must "
+            "hold 0 for a censored row, and otherwise its cause."
+        )
+    if not isinstance(cause, Hashable) or cause == censored or cause not in values:
+        raise ValueError(
+            f"cause must be one of the values of {outcome.name!r} ({listed(values)}) other than {censored!r}, which "
+            f"marks a censored row, not {cause!r}."
+        )
+    if censored not in values:
+        doubt = (
+            f"No row of {outcome.name!r} is {censored!r}, so each of its values ({listed(values)}) would be a cause. "
+            "If one of them marks a censored row, pass it as censored=; if nobody is censored, pass censored=None."
+        )
+        if any(isinstance(value, str) for value in values) and censored is not None:
+            raise ValueError(doubt)
+        if censored is not None:
+            warn(doubt, DataWarning)
+
+
+def _with_competing_events(cox: Analysis, competing: Mask, cause: Hashable) -> Analysis:
+    """Turn the model of a cause's own hazard into that of its subdistribution hazard. The counts stay as they are."""
+    data, source, exact = extended(cox.rows.data, competing)
+    rows = replace(cox.rows, data=data, covariates=cox.rows.covariates[source], index=cox.rows.index[source])
+    note = (
+        f"The events are those of cause {cause}. The {frequencies(cox.rows.data) @ competing:,} rows with a competing "
+        "event stay at risk, weighted for censoring. Fiducial limits for this model are fidsurv's extension."
+    )
+    if not exact:
+        note += " To bound the size of the fit, neighbouring event times share their mean weight."
+    model = FineGrayModel(cox.model.constraints, cox.model.nonlinear, str(cause), len(competing))
+    return replace(cox, spec=replace(cox.spec, doubts=(*cox.spec.doubts, note)), model=model, kept_rows=rows)
+
+
+def finegray_fiducial(
+    formula: str,
+    data: pd.DataFrame | Mapping[str, ArrayLike],
+    status: str | ArrayLike | None,
+    cause: Hashable,
+    *,
+    censored: Hashable = 0,
+    entry: str | ArrayLike | None = None,
+    start: str | ArrayLike | None = None,
+    strata: str | Sequence[str] | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    subset: str | ArrayLike | None = None,
+    freq_weights: str | ArrayLike | None = None,
+    ties: Literal["breslow", "efron"] = "breslow",
+    missing: Literal["drop", "raise"] = "drop",
+    bounds: Any = None,
+    constraints: Any = None,
+    time_varying: Mapping[str, str] | None = None,
+    eval_env: int | None = None,
+    **fit_options: Any,
+) -> FineGrayResults:
+    """Fit Fine and Gray's model of one cause's cumulative incidence, by fiducial inference.
+
+    Those with a competing event stay at risk, weighted by their chance of still being under observation. That
+    chance is estimated within each stratum, and must not depend on the covariates.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"time ~ arm + age"``.
+    data : DataFrame or dict
+    status : str, array_like or Series
+        0 for a censored row, and otherwise its cause. None if the formula has ``Surv(time, status)``.
+    cause : int or str
+        The cause to model. All the others compete with it.
+    censored : int or str
+        The value of `status` that marks a censored row; None if there is none.
+    ties : {"breslow", "efron"}
+    entry, start, strata, offset, subset, freq_weights, missing, bounds, constraints, time_varying, eval_env
+        As in `phreg_fiducial`. After a competing event, a subject keeps the covariates of that row.
+    **fit_options
+        As in `phreg_fiducial`, except for ``interval="calibrated"``.
+
+    Returns
+    -------
+    FineGrayResults
+        Its coefficients are log subdistribution hazard ratios.
+
+    References
+    ----------
+    Fine, J. P. and Gray, R. J. (1999). A proportional hazards model for the subdistribution of a competing risk.
+    Journal of the American Statistical Association 94, 496-509.
+
+    Geskus, R. B. (2011). Cause-specific cumulative incidence estimation and the Fine and Gray model under both left
+    truncation and right censoring. Biometrics 67, 39-49.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> data = {"time": [1, 2, 3, 4, 5, 6], "outcome": [1, 2, 1, 2, 0, 0], "treated": [0, 1, 0, 0, 1, 1]}
+    >>> res = fidsurv.finegray_fiducial("time ~ treated", data, status="outcome", cause=1)
+    >>> float(res.conf_int().iloc[0, 0])  # No treated row fails of cause 1.
+    -inf
+    """
+    arguments = MODEL_DEFAULTS | dict(locals())
+    if any(fit_options.pop(name, None) is not None for name in ("groups", "weights")):
+        raise ValueError(_NO_CLUSTERS)
+    refuse_fit_keywords(fit_options, [*MODEL_DEFAULTS.keys() - {"link", "groups", "weights"}, "censored"])
+    choice("ties", ties, ("breslow", "efron"))
+    table, scope = Table(data), caller_scope(eval_env)
+    arguments = Formula(formula, table, scope).with_outcome(arguments)
+    outcome, reserved = _read_causes(arguments["status"], table, scope)
+    _check_causes(outcome, cause, censored)
+    fails = pd.Series(np.where(outcome.isna(), np.nan, outcome.isin([cause])), name=f"{outcome.name} == {cause!r}")
+    arguments |= {"status": fails.set_axis(table.index), "reserved": reserved}
+    frame = read_formula(f"{arguments['time']} ~ {formula.partition('~')[2]}", table, arguments, scope)
+    if frame.rows.data.cluster is not None:
+        raise ValueError(_NO_CLUSTERS)
+    cox = assemble(frame._replace(spec=replace(frame.spec, formula=formula)), arguments, scope)
+    competing = ~outcome.isin([cause, censored]).to_numpy()[frame.kept]
+    model = _FineGrayFiducial._from_analysis(_with_competing_events(cox, competing, cause))
+    results = model._results(model._options(fit_options), labelled=True)
+    assert isinstance(results, FineGrayResults)
+    return results

@@ -1,0 +1,260 @@
+"""One result from fits to imputed data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fidsurv._api.model import FiducialResults
+from fidsurv._exceptions import DataWarning, SamplingWarning, warn
+from fidsurv._geometry.link import apply_link
+from fidsurv._inference.confidence import ConfidenceDistribution, Estimate, Mapped, Unknown, p_value
+from fidsurv._inference.pooling import Mixture
+from fidsurv._inputs.table import listed
+from fidsurv._models.link import LinkModel
+from fidsurv._results.contrasts import Contrast, Ratio, error_table, limit_values, tidy_table, without_false_ratios
+from fidsurv._results.report.notes import precision
+from fidsurv._results.report.summary import FiducialSummary, build_summary, fit_facts
+from fidsurv._storage.transforms import knots
+from fidsurv._types import Array
+
+# With fewer, the spread between imputations is too rough a guess for any allowance to be trusted.
+_MIN_IMPUTATIONS = 5
+
+
+def _all_draws(contrasts: list[Contrast]) -> Array:
+    return np.concatenate([one.draws for one in contrasts])
+
+
+class PooledResults:
+    """What `pool` returns.
+
+    Attributes
+    ----------
+    results : tuple of FiducialResults
+        The fits that were pooled.
+    """
+
+    def __init__(self, results: tuple[FiducialResults, ...]) -> None:
+        self.results, self._first = results, results[0]
+        self._names, self._scale = self._first._names, self._first._scale
+        # "auto" can choose otherwise where an imputation empties a level. The cautious choice then serves for all.
+        rules = {one.interval for one in results}
+        self.interval = rules.pop() if len(rules) == 1 else "profile" if "profile" in rules else "mid"
+        model = self._first._analysis.model
+        self._constrained = bool(model.constraints.labels or model.nonlinear or not model.log_linear)
+
+    def _pooled(
+        self, estimates: list[Estimate], spreads: Array, parts: list[ConfidenceDistribution]
+    ) -> tuple[Estimate, float, Mixture]:
+        values, errors, _ = np.array(estimates).T
+        deviations = np.nan_to_num(values - values.mean())
+        se = np.sqrt(np.mean(spreads**2) + (1 + 1 / len(values)) * np.var(deviations, ddof=1))
+        # Under constraints the fits' laws are not moved apart, since that could carry one across a constraint.
+        return Estimate(values.mean(), errors.mean()), float(se), Mixture(parts, deviations * (not self._constrained))
+
+    @cached_property
+    def _coefficients(self) -> tuple[tuple[Estimate, ...], tuple[float, ...], tuple[ConfidenceDistribution, ...]]:
+        spreads = np.array([one._estimates()[1] for one in self.results])
+        laws = [one._distributions(interval=self.interval) for one in self.results]
+        # A coefficient that stands in for an aliased one in some imputations does not mean the same in all.
+        told = np.array([one._fit.parameters.is_estimable(one._fit.identity) for one in self.results])
+        columns = []
+        for i in range(len(self._names)):
+            estimates, parts = [one._fit.estimates[i] for one in self.results], [row[i] for row in laws]
+            mixed = told[:, i].any() and not told[:, i].all()
+            columns.append(
+                (Estimate(np.nan, np.nan), np.nan, Unknown())
+                if mixed
+                else self._pooled(estimates, spreads[:, i], parts)
+            )
+        points, errors, mixtures = zip(*columns, strict=True)
+        return points, errors, mixtures
+
+    @property
+    def params(self) -> pd.Series:
+        """The mean of the fits' estimates."""
+        return pd.Series([estimate.value for estimate in self._coefficients[0]], self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Rubin's standard errors, which are infinite under separation. Limits and p-values do not use them."""
+        return pd.Series(self._coefficients[1], self._names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against 0."""
+        return pd.Series([p_value(one).value for one in self._coefficients[2]], self._names)
+
+    def conf_int(self, alpha: float = 0.05, alternative: str = "two-sided") -> pd.DataFrame:
+        """Return limits for the coefficients, as `FiducialResults.conf_int` does."""
+        return pd.DataFrame(limit_values(self._coefficients[2], alpha, alternative), self._names)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row per coefficient, with the columns of `FiducialResults.summary_frame`."""
+        coef, se = self.params.to_numpy(), self.bse.to_numpy()
+        return without_false_ratios(
+            tidy_table(coef, se, self._coefficients[2], alpha, self._scale, self._names), self._first
+        )
+
+    def monte_carlo_error(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the errors that come from the fits' draws. The choice of imputations is allowed for in the limits."""
+        return error_table(self._coefficients[0], self._coefficients[2], alpha, self._names)
+
+    def contrast(self, combination: Any, interval: str | None = None) -> Contrast:
+        """Pool one linear combination; the arguments are those of `FiducialResults.contrast`."""
+        contrasts = [one.contrast(combination, interval or self.interval) for one in self.results]
+        spreads = np.array([one.se for one in contrasts])
+        estimate, se, mixture = self._pooled(
+            [one._estimate for one in contrasts], spreads, [one._tails for one in contrasts]
+        )
+        ratio = Ratio()
+        if isinstance(mapped := contrasts[0]._ratio.distribution, Mapped):
+            ratio = Ratio(float(mapped.forward(np.array(estimate.value))), mapped._replace(quantity=mixture))
+        return Contrast(contrasts[0].name, partial(_all_draws, contrasts), mixture, self._scale, estimate, se, ratio)
+
+    def summary(self, alpha: float = 0.05) -> FiducialSummary:
+        """Return a statsmodels Summary, with `as_text`, `as_html` and `as_latex`."""
+        table, count = self.summary_frame(alpha), len(self.results)
+        facts = fit_facts(self._first._analysis, self._first._fit, None) | {"Imputations:": str(count)}
+        notes = [self._scale.meaning, f"The {count} fits are mixed in equal parts"]
+        notes[-1] += "." if self._constrained else ", and moved apart to allow for their number, as Rubin's rules do."
+        notes += precision(table, self.monte_carlo_error(alpha), alpha)
+        separated = pd.Series([name for one in self.results for name in one.separation], dtype=object).value_counts()
+        notes += [
+            f"Separation: the MLE of {name} is infinite in {times} of the fits." for name, times in separated.items()
+        ]
+        if len(blank := table.index[table["p"].isna()]):
+            notes.append(f"Some imputations cannot identify {', '.join(blank)}, which is therefore NaN.")
+        p_values = list(map(p_value, self._coefficients[2]))
+        return build_summary(facts, table, p_values, self._scale, alpha, "Results: pooled over imputations", notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _constraints(results: FiducialResults) -> list[str]:
+    """Write out a fit's constraints, alike for any order or multiple in which they were given."""
+    model, vocabulary = results._analysis.model, results._analysis.spec.vocabulary()
+    sizes = np.abs(model.constraints.rows).max(axis=1)
+    linear = zip(model.constraints.rows / sizes[:, None], model.constraints.bounds / sizes + 0.0, strict=True)
+    written = {f"{vocabulary.spelt(row)} <= {bound:g}" for row, bound in linear}
+    return sorted(written | {constraint.label for constraint in model.nonlinear})
+
+
+def _link(results: FiducialResults) -> list[str] | None:
+    """Describe a callable link by its values, or return None if they cannot be had."""
+    if not isinstance(model := results._analysis.model, LinkModel):
+        return []
+    try:
+        return [f"link({eta}) = {apply_link(model.link, np.array([eta]))[0]:.9g}" for eta in (-0.1, 0.1, 1.0)]
+    except ValueError:
+        return None
+
+
+def _description(results: FiducialResults) -> dict[str, list[Any] | None]:
+    """List what fits to imputations of one data set have in common; None for what is not known."""
+    spec, options = results._analysis.spec, results._fit.options
+    factors = spec.design.factors if spec.design else ()
+    return {
+        "coefficients": results._names,
+        "model": [results._scale.model],
+        "link": _link(results),
+        "outcome": [spec.response],
+        "cause": [getattr(results._analysis.model, "cause", None)],
+        "arguments": sorted(spec.given),
+        "strata": sorted(part.text for part in spec.sources.get("strata", ())) or None,
+        **{f"levels of {factor.name()}": list(factor.levels) for factor in factors if factor.levels},
+        "ties": [spec.ties],
+        "constraints": _constraints(results),
+        "interval": [options.interval],
+        "estimate": [options.estimate],
+    }
+
+
+def _refuse_other_models(fits: tuple[FiducialResults, ...]) -> None:
+    first_seen: dict[str, tuple[int, list[Any]]] = {}
+    for place, one in enumerate(fits):
+        for what, own in _description(one).items():
+            if own is None:
+                continue
+            other_place, other = first_seen.setdefault(what, (place, own))
+            if own != other:
+                raise ValueError(
+                    f"The fits differ in their {what}: fit {place} has {listed(own) or 'none'}, but fit {other_place} "
+                    f"has {listed(other) or 'none'}. Fit each data set with the same call, and give each factor the "
+                    "same categories."
+                )
+
+
+def _doubts(fits: tuple[FiducialResults, ...]) -> Iterator[str]:
+    """Describe differences between the fits that imputation can cause, but that change what is pooled."""
+    sizes = [one._analysis.counts.rows + one._analysis.counts.dropped for one in fits]
+    if min(sizes) < max(sizes):
+        yield (
+            f"The fits have from {min(sizes)} to {max(sizes)} rows. pool is for imputations of one data set, and is "
+            "no meta-analysis of several."
+        )
+    knots_of: dict[str, set[tuple[float, ...]]] = {}
+    for design in filter(None, (one._analysis.spec.design for one in fits)):
+        for factor in design.factors:
+            knots_of.setdefault(factor.name(), set()).add(tuple(knots(factor.expression.states)))
+    if moved := [name for name, seen in knots_of.items() if len(seen) > 1]:
+        yield (
+            f"The knots of {listed(moved)} differ between the fits, so its coefficients do not mean the same in all. "
+            "Give knots=, lower_bound= and upper_bound= in the formula."
+        )
+
+
+def pool(results: Iterable[FiducialResults]) -> PooledResults:
+    """Combine fits of one model to several imputed data sets, even where a standard error is infinite.
+
+    The fits' distributions are mixed in equal parts, and moved apart to allow for the number of imputations. Where
+    they are normal, that is close to Rubin's interval. Under constraints or another link they are not moved, so
+    impute 20 times or more.
+
+    Parameters
+    ----------
+    results : iterable of FiducialResults
+        At least two, made by the same call: the same outcome, coefficients, strata, ties, constraints and rules.
+
+    Returns
+    -------
+    PooledResults
+
+    Raises
+    ------
+    ValueError
+        If the fits are not of one model.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> imputed = [fidsurv.simulate(40, {"x": 1.0}, seed=seed) for seed in range(5)]
+    >>> pooled = fidsurv.pool(fidsurv.phreg_fiducial("time ~ x", one, "status") for one in imputed)
+    >>> pooled.conf_int().shape
+    (1, 2)
+    """
+    fits = tuple(results) if isinstance(results, Iterable) else (results,)
+    if not all(isinstance(one, FiducialResults) for one in fits):
+        raise TypeError("pool takes a list of fidsurv's results, one for each imputed data set.")
+    if len(fits) < 2:
+        raise ValueError(f"pool needs two fits or more, and was given {len(fits)}. Impute 20 times or so.")
+    if not fits[0]._names:
+        raise ValueError("pool combines coefficients, and these fits have none. Add a covariate to the formula.")
+    _refuse_other_models(fits)
+    for doubt in _doubts(fits):
+        warn(doubt, DataWarning)
+    pooled = PooledResults(fits)
+    if len(fits) < (fewest := _MIN_IMPUTATIONS * (4 if pooled._constrained else 1)):
+        warn(
+            f"{len(fits)} imputations are too few for the limits to be trusted. Use {fewest} or more.", SamplingWarning
+        )
+    return pooled

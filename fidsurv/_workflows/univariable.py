@@ -1,0 +1,134 @@
+"""The table of a cohort study: each variable alone, beside its adjusted effect."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fidsurv._api.model import PHRegFiducial, split_options
+from fidsurv._exceptions import AliasedWarning, DataWarning, SolverError, warn
+from fidsurv._inputs.analysis import Analysis
+from fidsurv._inputs.assembly import assemble
+from fidsurv._inputs.expression import caller_scope
+from fidsurv._inputs.reading import ModelFrame, read_formula
+from fidsurv._inputs.table import Table
+from fidsurv._results.report.cautions import cautions
+from fidsurv._results.report.export import PaperTable
+from fidsurv._results.report.tables import LineEstimate, Report, SectionEstimates, estimate_sections
+from fidsurv._results.report.terms import Labels, Section, Variables
+from fidsurv._results.report.wording import NOT_ESTIMABLE
+from fidsurv._types import Index
+
+
+def _families(sections: Sequence[Section]) -> list[tuple[set[str], list[int]]]:
+    """Gather the sections that read a column in common, and so make sense only together; with those columns."""
+    families: list[tuple[set[str], list[int]]] = []
+    for place, section in enumerate(sections):
+        inputs, places = set(section.inputs), [place]
+        for family in [family for family in families if family[0] & section.inputs]:
+            families.remove(family)
+            inputs, places = inputs | family[0], family[1] + places
+        families.append((inputs, places))
+    return families
+
+
+def _alone(
+    frame: ModelFrame, whole: Analysis, columns: Index, arguments: dict[str, Any], scope: Mapping[str, Any]
+) -> Analysis:
+    """Return the model with only some of its covariate columns, and their own constraints and bases in time."""
+    spec = frame.spec
+    x = frame.rows.covariates[:, columns]
+    select = spec.column_vocabulary().select
+    bases = arguments["time_varying"] or {}
+    bases = {spec.columns[i]: text for name, text in bases.items() for i in select(name) if i in columns}
+    spec = replace(spec, design=None, columns=tuple(spec.columns[i] for i in columns))
+    rows = replace(frame.rows, data=replace(frame.rows.data, x=x), covariates=x)
+    free = arguments | {"time_varying": bases, "bounds": None, "constraints": None}
+    alone, own = assemble(frame._replace(spec=spec, rows=rows), free, scope), np.isin(whole.spec.source, columns)
+    constraints = whole.model.constraints.take(np.count_nonzero(whole.model.constraints.rows[:, own], axis=1) > 0)
+    if constraints.rows[:, ~own].any() or whole.model.nonlinear:
+        raise ValueError("A constraint ties together terms that are fitted apart here. Remove it, or use table().")
+    return replace(alone, model=replace(alone.model, constraints=replace(constraints, rows=constraints.rows[:, own])))
+
+
+def _unadjusted(
+    analysis: Analysis, parts: list[Section], options: dict[str, Any], alpha: float
+) -> list[SectionEstimates]:
+    model = PHRegFiducial._from_analysis(analysis)
+    try:
+        results = model._results(model._options(options), labelled=True, quiet=True)
+    except (ValueError, SolverError) as error:
+        warn(f"{parts[0].variable} cannot be fitted alone. {error}", DataWarning)
+        lines = [[NOT_ESTIMABLE if len(line.contrasts) else "Reference" for line in part.lines] for part in parts]
+        return [SectionEstimates([LineEstimate(remark=remark) for remark in remarks]) for remarks in lines]
+    for message, category in cautions(analysis, results._fit):
+        # The adjusted fit has told of these columns already.
+        if category is not AliasedWarning:
+            warn(f"With {parts[0].variable} alone: {message}", category)
+    return estimate_sections(results, parts, alpha)
+
+
+def univariable_table(
+    formula: str,
+    data: Any,
+    status: Any = None,
+    *,
+    alpha: float = 0.05,
+    digits: int = 2,
+    labels: Labels | None = None,
+    footnotes: bool = False,
+    **options: Any,
+) -> PaperTable:
+    """Return `FiducialResults.table` for a formula, with each term fitted alone beside its adjusted effect.
+
+    Every fit uses the same rows, those that are complete for the whole formula, and the same strata and offset.
+    Terms that share a column, as in ``dose * site`` or ``age + I(age**2)``, are fitted together.
+
+    Parameters
+    ----------
+    formula, data, status
+        As for `phreg_fiducial`.
+    alpha, digits, labels, footnotes
+        As for `FiducialResults.table`.
+    **options
+        Any other argument of `phreg_fiducial`. A term keeps its bounds and constraints; none may tie it to another.
+
+    Returns
+    -------
+    PaperTable
+        `rows` and `events`, then the other columns of `table` twice: as "Unadjusted ..." and as "Adjusted ...".
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> table = fidsurv.univariable_table("time ~ site + age", fidsurv.datasets.load_dose_trial(), "event")
+    >>> [name for name in table if "HR" in name]
+    ['Unadjusted HR (95% CI)', 'Adjusted HR (95% CI)']
+    """
+    arguments, fit_options = split_options(options | {"status": status})
+    scope = caller_scope(arguments["eval_env"])
+    frame = read_formula(formula, Table(data), arguments, scope)
+    model = PHRegFiducial._from_analysis(whole := assemble(frame, arguments, scope))
+    report, variables = Report.of(whole, labels), Variables(whole)
+    adjusted = estimate_sections(model._results(model._options(fit_options), labelled=True), report.sections, alpha)
+
+    unadjusted: dict[int, SectionEstimates] = {}
+    for inputs, places in _families(report.sections):
+        own = [inputs.issuperset(variables.factors[block.factors[0]].expression.columns) for block in variables.blocks]
+        columns = np.flatnonzero(np.repeat(own, [block.width for block in variables.blocks]))
+        parts = [
+            part._replace(lines=[line._replace(contrasts=line.contrasts[:, columns]) for line in part.lines])
+            for part in (report.sections[place] for place in places)
+        ]
+        alike = len(columns) in (0, len(whole.spec.columns))
+        estimates = (
+            [adjusted[place] for place in places]
+            if alike
+            else _unadjusted(_alone(frame, whole, columns, arguments, scope), parts, fit_options, alpha)
+        )
+        unadjusted.update(zip(places, estimates, strict=True))
+    models = {"Unadjusted ": [unadjusted[i] for i in sorted(unadjusted)], "Adjusted ": adjusted}
+    return report.table(models, alpha, digits, footnotes)
