@@ -37,7 +37,10 @@ def _smooth(places: Array, residuals: Array, counts: Array, alpha: float) -> pd.
         return None
     grid = np.linspace(places.min(), places.max(), 60)
     knots = np.quantile(np.unique(places), np.linspace(0, 1, df)[1:-1])
-    basis, on_grid = np.split(np.asarray(patsy.cr(np.append(places, grid), knots=knots)), [len(places)])
+    points = np.append(places, grid)
+    # With no inner knot the spline is a straight line, which patsy cannot build.
+    spline = np.asarray(patsy.cr(points, knots=knots)) if len(knots) else np.vander(points, 2)
+    basis, on_grid = np.split(spline, [len(places)])
     inverse = np.linalg.inv(basis.T * counts @ basis)
     weights = inverse @ basis.T @ (counts * residuals)
     spare = max(counts.sum() - df, 1)
