@@ -55,7 +55,7 @@ def profile_trial(cell, rng):
     if problem and problem.parameters.is_estimable(np.eye(len(problem.names))[:1])[0]:
         with np.errstate(all="ignore"):
             (law,) = problem.profiler.laws(np.eye(problem.kept.sum())[:1])
-            estimate = problem.coordinates.coefficients(problem.profiler.firth[0])[0]
+            estimate = problem.coordinates.coefficients(problem.profiler.firth.z)[0]
         figures = [estimate, *(limit.value for limit in limits(law, 0.05))]
     yield row("profile", "x1", measured(cell), *figures)
 

@@ -90,7 +90,7 @@ class FirthEstimator:
     @classmethod
     def made(cls, problem: FiducialProblem) -> FirthEstimator:
         """Maximise the penalised likelihood."""
-        z, covariance = problem.profiler.firth[0], problem.profiler.covariance
+        z, covariance = problem.profiler.firth.z, problem.profiler.covariance
         coordinates = problem.profiler.likelihood.coordinates
         rows = problem.lift @ coordinates.transform
         return cls(problem.lift @ coordinates.coefficients(z), rows @ covariance @ rows.T)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fidsurv._exceptions import SolverError
@@ -16,6 +18,8 @@ _CONVERGED = 1e-12
 _MAX_RANGE = 5.0
 # A central difference over this change in the log risks keeps eight digits.
 _DIFFERENCE = 1e-4
+# The share of a loss that rounding can change.
+_ROUNDING = 1e-13
 _MAX_STEPS, _MAX_HALVINGS = 300, 40
 
 
@@ -43,54 +47,71 @@ def _penalty_slope_by_sums(likelihood: CoxLikelihood, z: Array, inverse: Array) 
     return of_rows + mean @ (weight * (2 * (mean * (inverse @ mean)).sum(axis=0) - mean_square))
 
 
-def _penalty_slope_by_differences(likelihood: CoxLikelihood, z: Array, root: Array) -> Array:
+def _penalty_slope_by_differences(likelihood: CoxLikelihood, z: Array, inverse: Array) -> Array:
     """Return the same as the sum of dI/dt e over the columns e of a square root of I^-1, moving along each e."""
     slope = np.zeros(len(z))
+    variances, axes = np.linalg.eigh(inverse)
+    root = axes * np.sqrt(np.abs(variances))
     for axis, length in zip(root.T, _DIFFERENCE / likelihood.predictor_range(root.T), strict=True):
         ahead, behind = likelihood.at(z + np.outer([length, -length], axis)).information
         slope += (ahead - behind) @ axis / (2 * length)
     return slope
 
 
-def _penalised(likelihood: CoxLikelihood, z: Array) -> tuple[float, Array, Array]:
-    """Return the penalised loss, the gradient of the plain one, and a square root of I^-1."""
+class FirthFit(NamedTuple):
+    """A point, -log L there with its gradient, the inverse of the information, and the penalised loss."""
+
+    z: Array
+    loss: float
+    gradient: Array
+    covariance: Array
+    penalised_loss: float
+
+
+def _evaluate(likelihood: CoxLikelihood, z: Array) -> FirthFit | None:
+    """Return None where rounding has made the information singular."""
     at = likelihood.at(z[None])
     try:
         factor = np.linalg.cholesky(at.information[0])
     except np.linalg.LinAlgError:
-        return np.inf, z, at.information[0]
-    return float(at.loss[0] - np.log(np.diag(factor)).sum()), at.gradient[0], np.linalg.inv(factor).T
+        return None
+    root, loss = np.linalg.inv(factor), float(at.loss[0])
+    return FirthFit(z, loss, at.gradient[0], root.T @ root, loss - np.log(np.diag(factor)).sum())
 
 
-def firth_point(likelihood: CoxLikelihood, start: Array) -> tuple[Array, Array]:
-    """Return the estimate in the likelihood's coordinates, and the inverse of the information there.
+def _line_search(likelihood: CoxLikelihood, fit: FirthFit, step: Array) -> FirthFit | None:
+    """Halve a step until the penalised loss does not rise."""
+    for halvings in range(_MAX_HALVINGS):
+        trial = _evaluate(likelihood, fit.z + step / 2**halvings)
+        if trial is not None and trial.penalised_loss <= fit.penalised_loss + _ROUNDING * abs(fit.penalised_loss):
+            return trial
+    return None
+
+
+def firth_fit(likelihood: CoxLikelihood, start: Array) -> FirthFit:
+    """Maximise the penalised likelihood from a start.
 
     The Hessian is I, plus a correction for the penalty that is learnt from the last step (one update of BFGS).
     """
-    z = start
-    loss, gradient, root = _penalised(likelihood, z)
-    last: tuple[Array, Array] | None = None
-    for _ in range(_MAX_STEPS if np.isfinite(loss) else 0):
-        covariance = root @ root.T
-        penalty = _penalty_slope_by_sums(likelihood, z, covariance)
-        slope = gradient - (_penalty_slope_by_differences(likelihood, z, root) if penalty is None else penalty) / 2
-        if slope @ covariance @ slope < _CONVERGED:
-            return z, covariance
-        inverse = covariance
-        if last is not None and (agreement := (z - last[0]) @ (slope - last[1])) > 0:
-            moved = z - last[0]
-            projector = np.eye(len(z)) - np.outer(moved, slope - last[1]) / agreement
-            inverse = projector @ covariance @ projector.T + np.outer(moved, moved) / agreement
-        step, last = -inverse @ slope, (z, slope)
-        reached, wanted = likelihood.predictor_range(np.array([z - start, step]))
-        step *= min(1, (_MAX_RANGE + reached) / wanted)
-        for _ in range(_MAX_HALVINGS):
-            trial = _penalised(likelihood, z + step)
-            if trial[0] <= loss + 1e-13 * abs(loss):
-                break
-            step /= 2
-        else:
-            return z, covariance
-        z = z + step
-        loss, gradient, root = trial
+    fit = _evaluate(likelihood, start)
+    last_z, last_slope = start, np.zeros(len(start))
+    for _ in range(_MAX_STEPS):
+        if fit is None:
+            break
+        penalty = _penalty_slope_by_sums(likelihood, fit.z, fit.covariance)
+        if penalty is None:
+            penalty = _penalty_slope_by_differences(likelihood, fit.z, fit.covariance)
+        slope, inverse = fit.gradient - penalty / 2, fit.covariance
+        if slope @ inverse @ slope < _CONVERGED:
+            return fit
+        moved, change = fit.z - last_z, slope - last_slope
+        if moved @ change > 0:
+            projector = np.eye(len(start)) - np.outer(moved, change) / (moved @ change)
+            inverse = projector @ inverse @ projector.T + np.outer(moved, moved) / (moved @ change)
+        step = -inverse @ slope
+        so_far, wanted = likelihood.predictor_range(np.array([fit.z - start, step]))
+        last_z, last_slope = fit.z, slope
+        if (better := _line_search(likelihood, fit, step * min(1, (_MAX_RANGE + so_far) / wanted))) is None:
+            return fit
+        fit = better
     raise SolverError("Firth's estimate could not be found. Check the covariates and the offset for extreme values.")

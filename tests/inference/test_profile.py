@@ -149,8 +149,8 @@ def test_an_outlier_that_fails_first_tells_nothing():
     data = cohort(200, 2)
     outlier = data.head(1).assign(time=1e-3, status=1, z=5000.0)
     assert_allclose(
-        fit(FORMULA, pd.concat([data, outlier], ignore_index=True)).conf_int().iloc[:3],
-        fit(FORMULA, data).conf_int().iloc[:3],
+        fit(FORMULA, pd.concat([data, outlier], ignore_index=True)).summary_frame().iloc[:3, :4],
+        fit(FORMULA, data).summary_frame().iloc[:3, :4],
         atol=0.003,
     )
 

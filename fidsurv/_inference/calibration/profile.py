@@ -14,7 +14,7 @@ from fidsurv._inference.calibration.likelihood import NestedLikelihood
 from fidsurv._inference.confidence import LOWER, UPPER
 from fidsurv._inference.profile.law import refined_losses
 from fidsurv._inference.profile.likelihood import CoxLikelihood
-from fidsurv._inference.profile.path import Path, Point, Request, between, trace
+from fidsurv._inference.profile.path import Point, ProfilePath, Request, between, trace
 from fidsurv._inference.profile.tracer import open_sides
 from fidsurv._spaces.cox import recession_cone
 from fidsurv._types import Array, Index
@@ -49,7 +49,7 @@ class Profile:
                 self._best[-1] = end
         self.open_sides = open_sides(cone, np.eye(model.dim)[-1])
         start, null = Request(float(self._best[-1]), self._best, 0.0), float(np.clip(model.target[0], *self.ends))
-        self.path = Path(start, depth, null, sum(self.open_sides), self._least_loss, self.ends)
+        self.path = ProfilePath(start, depth, null, sum(self.open_sides), self._least_loss, self.ends)
         if len(self.open_sides) < 2:
             trace([self.path], self._fits)
 

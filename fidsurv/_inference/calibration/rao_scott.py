@@ -25,7 +25,7 @@ def rao_scott_test(profiler: ClusteredProfiler, target: Array) -> tuple[float, E
     The ratio is divided by the mean design effect at the null fit. It is referred to an F law, with Satterthwaite's
     degrees of freedom for the spread of the design effects, and the clusters' for their error.
     """
-    z, covariance = profiler.firth
+    z, covariance = profiler.firth.z, profiler.firth.covariance
     n_free = len(z) - len(target)
     null = profiler.best_fit(np.append(z[:n_free], target), n_free)
     ratio = 2 * max(null.loss - profiler.least_loss, 0)

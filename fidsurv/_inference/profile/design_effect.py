@@ -108,7 +108,7 @@ class ClusteredProfiler(Profiler):
     def _scores(self) -> Array:
         """Each cluster's score residual at Firth's estimate, in the likelihood's coordinates."""
         coordinates = self.likelihood.coordinates
-        scores = cluster_scores(self._data, coordinates.coefficients(self.firth[0])) @ coordinates.transform
+        scores = cluster_scores(self._data, coordinates.coefficients(self.firth.z)) @ coordinates.transform
         weight = self._data.case_weights
         return scores * self.likelihood.event_weight.sum() / (weight @ self._data.status)
 
@@ -126,7 +126,7 @@ class ClusteredProfiler(Profiler):
 
     def dependence(self, directions: Array) -> Dependence:
         """Measure the dependence along some directions."""
-        expected, first, second, at_exit = self.moments(self.firth[0], directions)
+        expected, first, second, at_exit = self.moments(self.firth.z, directions)
         information, own = second @ self._size, self._observed * at_exit
         surplus = np.maximum(self._squares(own - first) - self._squares(own), 0) / information
         excess, of_expected = self._pairs(self._observed - expected), self._pairs(expected)
@@ -135,7 +135,7 @@ class ClusteredProfiler(Profiler):
         # The events that carry the information: all of them for a balanced arm, and about its own for a thin level.
         fourth = (self._weight**3 * second**2 / np.maximum(expected, 1e-300)) @ self._size
         effective = np.minimum(((self._weight * second) @ self._size) ** 2 / fourth, clusters)
-        curvature = (directions * np.linalg.solve(self.firth[1], directions.T).T).sum(axis=1)
+        curvature = (directions * np.linalg.solve(self.firth.covariance, directions.T).T).sum(axis=1)
         return Dependence(
             information=information,
             surplus=surplus,
@@ -169,7 +169,7 @@ class ClusteredProfiler(Profiler):
 
     def principal_directions(self, directions: Array) -> Array:
         """Rotate directions that the information makes orthonormal, so that no choice of coding can change them."""
-        _, first, _, at_exit = self.moments(self.firth[0], directions)
+        _, first, _, at_exit = self.moments(self.firth.z, directions)
         residuals, scores = self._observed * at_exit - first, directions @ self._scores.T
         return np.linalg.eigh(scores @ scores.T + (residuals * self._size) @ residuals.T)[1].T @ directions
 
@@ -181,12 +181,12 @@ class ClusteredProfiler(Profiler):
     @cached_property
     def covariance(self) -> Array:
         """The inverse of the information, stretched along each principal direction by its design effect."""
-        directions = self.principal_directions(linalg.cholesky(self.firth[1]))
-        effects = self.design_effects(self.moments(self.firth[0], directions), self.dependence(directions))
+        directions = self.principal_directions(linalg.cholesky(self.firth.covariance))
+        effects = self.design_effects(self.moments(self.firth.z, directions), self.dependence(directions))
         return (directions.T * effects) @ directions
 
     def _tempering(self, units: Array) -> Tempering:
-        solved = units @ self.firth[1]
+        solved = units @ self.firth.covariance
         tangents = solved / (solved * units).sum(axis=1, keepdims=True)
         known = self.dependence(tangents)
 
@@ -196,5 +196,5 @@ class ClusteredProfiler(Profiler):
 
         # Reported against as many independent events of equal weight.
         per_event = self.likelihood.events.size / self.likelihood.event_weight.sum()
-        at_estimate = per_event * self.design_effects(self.moments(self.firth[0], tangents), known)
+        at_estimate = per_event * self.design_effects(self.moments(self.firth.z, tangents), known)
         return Tempering(along_paths, self.degrees_of_freedom(known.clusters), at_estimate)

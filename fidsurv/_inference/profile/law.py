@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from fidsurv._inference.confidence import LOWER, SMALLEST_TAIL, UPPER, Estimate, never_zero
-from fidsurv._inference.profile.path import Path, Point
+from fidsurv._inference.profile.path import Point, ProfilePath
 from fidsurv._types import Array
 
 # Cells between two points of a path. They hold a limit to a thousandth of a standard error.
@@ -92,7 +92,7 @@ def _total_variation(points: list[Point]) -> Array:
     return np.abs(_interpolate(_CUBIC_SLOPE, widths, terms, slopes)).sum(axis=0) / _CELLS
 
 
-class Tails(NamedTuple):
+class LogTails(NamedTuple):
     """A grid of values, and the logs of La, of the mass at or below each, and of the mass at or above it."""
 
     values: Array
@@ -101,7 +101,7 @@ class Tails(NamedTuple):
     log_above: Array
 
 
-def _integrate(path: Path) -> Tails:
+def _integrate(path: ProfilePath) -> LogTails:
     """Return the tails, on the part of the grid where they are sure."""
     points = path.points
     grid, loss = refined_losses(points)
@@ -124,7 +124,7 @@ def _integrate(path: Path) -> Tails:
     total = np.logaddexp(below[-1], beyond[1])
     unsure = guessed * [np.sum(below < beyond[0] + _UNSURE), np.sum(above < beyond[1] + _UNSURE)]
     sure = slice(unsure[0], len(grid) - unsure[1])
-    return Tails(grid[sure], *(part[sure] - total for part in (log_height, below, above)))
+    return LogTails(grid[sure], *(part[sure] - total for part in (log_height, below, above)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,14 +199,14 @@ EVERYTHING = ProfileLaw(np.empty(0), np.empty(0))
 class Traced:
     """The path of the contrast ``shift + factor * value``, whose factor is positive. The rest is as in `ProfileLaw`."""
 
-    path: Path
+    path: ProfilePath
     shift: float
     factor: float
     df: float = np.inf
     design_effect: float = 1.0
 
     @cached_property
-    def tails(self) -> Tails:
+    def tails(self) -> LogTails:
         """The tails of the path's own value."""
         return _integrate(self.path)
 

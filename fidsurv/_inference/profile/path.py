@@ -104,7 +104,7 @@ def between(left: Point, right: Point, value: float) -> Array:
 
 
 @dataclass
-class Path:
+class ProfilePath:
     """The profile of one unit contrast, as it is traced.
 
     Attributes
@@ -204,7 +204,7 @@ class Path:
         move = value - last.value
         return Request(value, last.z + move * last.tangent + move**2 / 2 * bend, depth)
 
-    def mirrored(self) -> Path:
+    def mirrored(self) -> ProfilePath:
         """Return the path of minus the contrast."""
         flipped = ("value", "tangent", "slope", "term_slopes", "bias")
         points = [one._replace(**{name: -getattr(one, name) for name in flipped}) for one in self.points[::-1]]
@@ -219,7 +219,7 @@ class Path:
             insort(self.points, point, key=lambda one: one.value)
 
 
-def trace(paths: Sequence[Path], fitter: Fitter) -> None:
+def trace(paths: Sequence[ProfilePath], fitter: Fitter) -> None:
     """Complete some paths. Their fits are made together, which spares most of NumPy's overhead."""
     active: Iterable[int] = range(len(paths))
     while wanted := [(i, request) for i in active for request in paths[i].requests()]:

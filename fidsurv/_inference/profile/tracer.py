@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,11 +12,11 @@ import numpy as np
 from fidsurv._exceptions import SolverError
 from fidsurv._geometry.cones import Cone
 from fidsurv._inference.confidence import LOWER, UPPER
-from fidsurv._inference.firth import firth_point
+from fidsurv._inference.firth import FirthFit, firth_fit
 from fidsurv._inference.profile.law import EVERYTHING, ProfileLaw, Traced
 from fidsurv._inference.profile.likelihood import CoxLikelihood
 from fidsurv._inference.profile.nuisance import Fits, NuisanceFitter
-from fidsurv._inference.profile.path import Path, Point, Request, trace
+from fidsurv._inference.profile.path import Point, ProfilePath, Request, trace
 from fidsurv._inference.profile.shares import FollowUp, Shares
 from fidsurv._types import Array
 
@@ -28,6 +29,8 @@ _LOG_TAIL = np.log(0.005)
 _STEADY_LEVERAGE = 0.008
 # Numbers in each array behind a batch of B; more would leave the processor's cache.
 _BIAS_BATCH = 100_000
+# With offsets further apart than this, the search starts where the covariates cancel as much of them as they can.
+_LARGE_OFFSET = 5.0
 # Paths traced together hold up to this many numbers for each of their points.
 _MAX_TERMS = 1_000_000
 
@@ -76,15 +79,33 @@ class Profiler:
         self.likelihood = likelihood
 
     @cached_property
-    def firth(self) -> tuple[Array, Array]:
-        """Firth's estimate in the likelihood's coordinates, where every path starts, and the inverse information."""
+    def _nearest_firth(self) -> FirthFit:
+        """The maximum of the penalised likelihood that is reached from no effect."""
         coordinates, risk = self.likelihood.coordinates, self.likelihood.risk
-        # Start where the covariates cancel as much of the offset as they can, so that moving one moves the estimate.
         known = risk.offset - np.log(self.likelihood.weight) + risk.x @ coordinates.origin
         start: Array = np.zeros(coordinates.dim)
-        if risk.basis is None and np.ptp(known) > 5:
+        if risk.basis is None and np.ptp(known) > _LARGE_OFFSET:
             start = -np.linalg.lstsq(risk.x @ coordinates.transform, known, rcond=None)[0].astype(float)
-        return firth_point(self.likelihood, start)
+        return firth_fit(self.likelihood, start)
+
+    @cached_property
+    def _mle(self) -> Point:
+        """The maximum of the likelihood, in the limit along any recession directions."""
+        return self.best_fit(self._nearest_firth.z, self.likelihood.dim, self.likelihood.cone)
+
+    @cached_property
+    def firth(self) -> FirthFit:
+        """Firth's estimate in the likelihood's coordinates, where every path starts.
+
+        The penalty usually costs at most a half in log L for each coefficient. An outlier can give it a second
+        maximum that costs far more, so then the one nearest the MLE is tried too.
+        """
+        nearest = self._nearest_firth
+        if nearest.loss < self.least_loss + self.likelihood.dim:
+            return nearest
+        with suppress(SolverError):
+            return min(nearest, firth_fit(self.likelihood, self._mle.z), key=lambda fit: fit.penalised_loss)
+        return nearest
 
     @cached_property
     def _follow_up(self) -> FollowUp:
@@ -93,7 +114,7 @@ class Profiler:
     @property
     def covariance(self) -> Array:
         """The large-sample covariance of Firth's estimate, in the likelihood's coordinates."""
-        return self.firth[1]
+        return self.firth.covariance
 
     def _tempering(self, units: Array) -> Tempering:
         """Return no tempering: rows are independent."""
@@ -110,10 +131,10 @@ class Profiler:
             raise _untraceable()
         return point
 
-    @cached_property
+    @property
     def least_loss(self) -> float:
         """The infimum of -log L."""
-        return self.best_fit(self.firth[0], self.likelihood.dim, self.likelihood.cone).loss
+        return self._mle.loss
 
     def laws(self, contrasts: Array) -> list[ProfileLaw]:
         """Return the laws of some contrasts of the likelihood's coefficients, none of which equalities fix."""
@@ -126,14 +147,14 @@ class Profiler:
             yield from self._traced(contrasts[begin : begin + size], depth)
 
     def _traced(self, contrasts: Array, depth: float) -> list[Traced | None]:
-        coordinates, cone, start = self.likelihood.coordinates, self.likelihood.cone, self.firth[0]
+        coordinates, cone, start = self.likelihood.coordinates, self.likelihood.cone, self.firth.z
         shifts, factors = contrasts @ coordinates.origin, np.linalg.norm(contrasts @ coordinates.transform, axis=1)
         units = contrasts @ coordinates.transform / factors[:, None]
         paths, faces = {}, []
         for i, unit in enumerate(units):
             if len(sides := open_sides(cone, unit)) == 2:
                 continue
-            paths[i] = Path(Request(float(unit @ start), start, 0.0), depth, -shifts[i] / factors[i])
+            paths[i] = ProfilePath(Request(float(unit @ start), start, 0.0), depth, -shifts[i] / factors[i])
             if sides:
                 paths[i].open_side, paths[i].least_loss = sides[0], self.least_loss
             faces.append(cone.flat_face(-sides[0] * unit) if sides else cone)
