@@ -108,7 +108,7 @@ def check(number):
     if restate not in EXACT:
         # Rounding can send the chains another way, so what depends on the seed is excused.
         warned -= {fidsurv.SamplingWarning}
-        for seed in range(100, 103):
+        for seed in range(100, 120):
             if changed:
                 reseeded = answer(method, replace(model, options=model.options | {"seed": seed}))
                 moved = changed if reseeded.refusal else differing(first.value, reseeded.value, 1e-10)
