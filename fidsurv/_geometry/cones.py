@@ -11,7 +11,7 @@ from scipy import linalg, optimize, spatial
 
 from fidsurv._geometry.batches import norms
 from fidsurv._geometry.risksets import distinct_rows
-from fidsurv._types import Array, Index
+from fidsurv._types import Array, Index, Mask
 
 TOLERANCE = 1e-9  # A cosine that counts as 0: above the rounding of whitened rows, below any recorded digit.
 _ROUNDING = 1e-11  # What rounding leaves of a sum of unit rows that is 0, per unit of weight.
@@ -180,6 +180,10 @@ class Cone:
         """Return `project_on_cone` for each w, worked within the span, where rounding cannot collapse the cone."""
         direction, face = project_on_cone(self.rows, w @ self.span)
         return direction @ self.span.T, self.span @ face @ self.span.T
+
+    def separation(self, rows: Array) -> Mask:
+        """Return (2, rows): whether some direction of the cone lowers ``row @ z``, and whether one raises it."""
+        return np.array([[self.rises_along(sign * row) for row in rows] for sign in (-1, 1)])
 
     def rises_along(self, c: Array) -> bool:
         """Tell whether c'd > 0 for some d in the cone."""

@@ -29,6 +29,11 @@ class LinearConstraints:
     bounds: Array
     labels: tuple[str, ...]
 
+    @classmethod
+    def none(cls, width: int) -> LinearConstraints:
+        """Return no constraints on so many coefficients."""
+        return cls(np.empty((0, width)), np.empty(0), ())
+
     def take(self, keep: Mask) -> LinearConstraints:
         """Keep some of the constraints."""
         return LinearConstraints(self.rows[keep], self.bounds[keep], tuple(np.array(self.labels, dtype=object)[keep]))
@@ -36,7 +41,7 @@ class LinearConstraints:
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """Coefficients ``origin + transform @ z`` under ``walls @ z <= bounds``, which `inside` meets strictly.
+    """Coefficients ``origin + transform @ z`` under ``linear_rows @ z <= bounds``, which `inside` meets strictly.
 
     The random direction is standard normal in z.
     """
@@ -47,6 +52,11 @@ class Coordinates:
     bounds: Array
     inside: Array
 
+    @classmethod
+    def identity(cls, width: int) -> Coordinates:
+        """Return the coefficients themselves, with no constraints."""
+        return cls(np.zeros(width), np.eye(width), np.empty((0, width)), np.empty(0), np.zeros(width))
+
     @property
     def dim(self) -> int:
         """Number of free coordinates."""
@@ -55,6 +65,14 @@ class Coordinates:
     def coefficients(self, z: Array) -> Array:
         """Return the coefficients at each point."""
         return self.origin + z @ self.transform.T
+
+
+def left_inverse(transform: Array) -> Array:
+    """Return the matrix that takes a change of the coefficients back to the coordinates z."""
+    # Scaled first, so that the units of a column cannot make the inverse lose its digits.
+    size = np.linalg.norm(transform, axis=1)
+    size[size == 0] = 1
+    return np.linalg.pinv(transform / size[:, None]) / size
 
 
 def triangular_factor(rows: Array) -> Array:
@@ -161,10 +179,8 @@ def choose_coordinates(whitening: Array, constraints: LinearConstraints, standar
             )
         transform = (np.eye(width) if len(singular) == width else axes) * np.exp(np.log(singular).mean())
     if fixed.any():
-        transform, origin = (
-            transform * ~fixed[:, None],
-            np.where(fixed & (np.abs(origin) <= _PINNED * scale), 0, origin),
-        )
+        transform = transform * ~fixed[:, None]
+        origin = np.where(fixed & (np.abs(origin) <= _PINNED * scale), 0, origin)
     linear_rows = constraints.rows @ transform
     length = np.linalg.norm(linear_rows, axis=1)
     real = length > TOLERANCE * np.abs(constraints.rows) @ np.linalg.norm(transform, axis=1)

@@ -1,4 +1,7 @@
-"""Newton's method for the maximum of the partial likelihood, equation (2) of the paper."""
+"""Newton's method for the maximum of the partial likelihood, equation (2) of the paper.
+
+It serves every single, finite maximum in several dimensions. A maximiser elsewhere says why this one will not do.
+"""
 
 from __future__ import annotations
 
@@ -22,18 +25,23 @@ def _principal_curvatures(curvature: Array) -> tuple[Array, Array]:
     return np.maximum(np.abs(eigenvalues), _MIN_CURVATURE * max(np.abs(eigenvalues).max(), _FLAT)), axes
 
 
-def maximise(region: Region, start: Array, barrier: float, tilt: Array | None = None) -> tuple[Array, Array]:
+def maximise(
+    region: Region, start: Array, barrier: float, tilt: Array | None = None, weights: Array | None = None
+) -> tuple[Array, Array]:
     """Maximise log L - tilt'z plus `barrier` times the log slack of each linear constraint, from a start inside.
 
-    The caller has shown that a maximum exists. Returns it, and a square root of the inverse curvature there.
+    `weights` multiply the events' terms of log L. The caller has shown that a maximum exists. Returns it, and a
+    square root of the inverse curvature there.
     """
-    n_events, linear = region.events.size, np.zeros(region.dim) if tilt is None else tilt
+    n_events = region.events.size
+    linear = np.zeros(region.dim) if tilt is None else tilt
+    weight = np.ones(n_events) if weights is None else weights
 
     def loss(z: Array) -> float:
         values = region.values(z[None])[0]
         if not (values[n_events:] < 0).all():
             return np.inf
-        return float(values[:n_events].sum() + linear @ z - barrier * np.log(-values[n_events:]).sum())
+        return float((weight * values[:n_events]).sum() + linear @ z - barrier * np.log(-values[n_events:]).sum())
 
     z = start
     current = loss(start)
@@ -43,10 +51,8 @@ def maximise(region: Region, start: Array, barrier: float, tilt: Array | None = 
     for _ in range(_MAX_STEPS):
         _, gradient, curvature = region.events.expand(z[None], region.recession)
         barrier_rows = region.linear_rows / (region.bounds - region.linear_rows @ z)[:, None]
-        slope = gradient[0].sum(axis=0) + linear + barrier * barrier_rows.sum(axis=0)
-        eigenvalues, axes = _principal_curvatures(
-            curvature(np.ones((1, n_events)))[0] + barrier * barrier_rows.T @ barrier_rows
-        )
+        slope = (weight[:, None] * gradient[0]).sum(axis=0) + linear + barrier * barrier_rows.sum(axis=0)
+        eigenvalues, axes = _principal_curvatures(curvature(weight[None])[0] + barrier * barrier_rows.T @ barrier_rows)
         step = -axes @ (slope @ axes / eigenvalues)
         if -slope @ step < _CONVERGED:
             break

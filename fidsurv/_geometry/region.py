@@ -15,7 +15,7 @@ _DECIMALS = 11  # Normalised constraints that agree this far are the same.
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The events and the constraints ``walls @ z <= bounds``, in the limit along `recession` if it is given."""
+    """The events and the constraints ``linear_rows @ z <= bounds``, in the limit along `recession` if it is given."""
 
     events: Events
     linear_rows: Array

@@ -17,6 +17,8 @@ from fidsurv._types import Array, Index, SurvivalData
 
 # Numbers in a block, which then stays near the cache.
 _CELLS = 1_000_000
+# Times are read this much later, so that 0.3 reaches an event recorded at 0.1 + 0.2.
+NUDGE = 1 + 1e-13
 
 
 def frequencies(data: SurvivalData) -> Index:
@@ -43,8 +45,7 @@ class Breslow:
         """Return the right-continuous log cumulative hazard. `log_risk` may differ between the stratum's groups."""
         mine = self.stratum == stratum
         steps = np.concatenate([[-np.inf], np.logaddexp.accumulate(self.log_hazard[mine] + log_risk)])
-        # The nudge lets 0.3 reach an event recorded at 0.1 + 0.2.
-        return steps[np.searchsorted(self.time[mine], times * (1 + 1e-13), side="right")]
+        return steps[np.searchsorted(self.time[mine], times * NUDGE, side="right")]
 
 
 class _Terms(NamedTuple):
@@ -136,7 +137,7 @@ def _breslow(data: SurvivalData, params: Array, log_risk: Callable[[Array], Arra
 
 def breslow(data: SurvivalData, model: RiskModel, params: Array) -> Breslow:
     """Return the baseline hazard and the residuals, however extreme the coefficients are."""
-    return _breslow(data, params, model.log_risk, data.x.mean(axis=0) * model.log_linear)
+    return _breslow(data, params, model.log_risk, model.centre(data.x))
 
 
 def cluster_scores(data: SurvivalData, params: Array) -> Array:

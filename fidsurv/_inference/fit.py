@@ -1,4 +1,4 @@
-"""What a fit was asked for, and what it found. Nothing here is changed once it is made."""
+"""What a fit was asked for, and its results. Nothing here is changed once it is made."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from fidsurv._inference.confidence import ConfidenceDistribution, Estimate
+from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Estimate
 from fidsurv._inference.draws import Draws, Parameters
 from fidsurv._inference.problem import FiducialProblem, Maximum
 from fidsurv._types import Array, Mask
@@ -114,6 +114,12 @@ def unit_contrast(contrast: Array) -> tuple[Array, float]:
     return contrast / factor, factor
 
 
+def free_units(parameters: Parameters, contrasts: Array) -> list[Array]:
+    """Return, once each, the unit contrasts of those that equalities do not fix."""
+    units = (unit_contrast(row)[0] for row in contrasts[parameters.scales(contrasts) > 0])
+    return list({unit.tobytes(): unit for unit in units}.values())
+
+
 def same_contrast(first: Array, second: Array) -> Mask:
     """Mark the contrasts in `first` that differ from `second` by no more than a division's rounding."""
     return np.asarray((np.abs(first - second) <= 1e-13 * np.abs(second)).all(axis=-1))
@@ -130,7 +136,7 @@ class CachedResult:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """All that a fit found. It holds no row of the data.
+    """The results of a fit. It holds no row of the data.
 
     Attributes
     ----------
@@ -172,9 +178,15 @@ class Fit:
         return next((one.record for one in matches if one.rule == rule), None)
 
     def missing(self, rule: str, contrasts: Array) -> Array:
-        """Return, once each, the unit contrasts among these that are free and for which a rule has left no record."""
-        units = (unit_contrast(row)[0] for row in contrasts[self.parameters.scales(contrasts) > 0])
-        return np.array(list({unit.tobytes(): unit for unit in units if self.cached(rule, unit) is None}.values()))
+        """Return the `free_units` of some contrasts for which a rule has left no record."""
+        return np.array([unit for unit in free_units(self.parameters, contrasts) if self.cached(rule, unit) is None])
+
+    def cached_distribution(self, rule: str, contrast: Array) -> ConfidenceDistribution:
+        """Return a rule's record, scaled to a contrast; for a contrast that equalities fix, its one value."""
+        if (value := self.parameters.fixed_value(contrast)) is not None:
+            return Constant(value)
+        unit, factor = unit_contrast(contrast)
+        return Affine(self.cached(rule, unit), factor)
 
     @property
     def reads_draws(self) -> bool:

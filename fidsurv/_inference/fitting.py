@@ -9,13 +9,12 @@ import numpy as np
 from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._geometry.risksets import RiskSets, distinct_rows
 from fidsurv._inference.chains.law import SampledLaw
-from fidsurv._inference.curve_rule import with_curve_rule
 from fidsurv._inference.deferred import DeferredLaw
-from fidsurv._inference.draws import Draws
+from fidsurv._inference.draws import Parameters
 from fidsurv._inference.estimators import MedianEstimator, chosen_estimate, make_estimator
 from fidsurv._inference.exact.law import integrated, wants_exact
 from fidsurv._inference.fit import FiducialLaw, Fit, FitOptions, SamplingReport
-from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
+from fidsurv._inference.intervals import chosen_interval, prepared_for
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._inference.weighted import weighted_likelihood
 from fidsurv._models.base import RiskModel
@@ -46,18 +45,31 @@ def _set_up(data: SurvivalData, model: RiskModel, names: tuple[str, ...], option
         return FiducialProblem(data, model, names, options.standardize)
 
 
+def _with_curve_rule(fit: Fit, data: SurvivalData, model: RiskModel) -> Fit:
+    """Choose product-limit curves, unless the paper's rule was named or there is no estimate to put in them.
+
+    Limits follow the fit's rule where a row's log hazard is linear in the coefficients, and else the draws.
+    """
+    estimates = np.array([estimate.value for estimate in fit.estimates])[fit.parameters.estimable]
+    product_limit = fit.options.interval != "paper" and bool(np.isfinite(estimates).all())
+    follows = model.concave and (product_limit or data.basis is None)
+    return replace(fit, product_limit=product_limit, prediction_interval=fit.interval if follows else "paper")
+
+
 def _without_coefficients(data: SurvivalData, model: RiskModel, options: FitOptions) -> Fit:
     """Return the fit of ``time ~ 1``. Its draws have no columns, and only count those of the baseline hazard."""
     if data.needs_design_effect and data.ties == "exact":
         raise ValueError(_NO_EXACT_TIES)
-    none, empty, count = np.zeros(0, dtype=bool), np.zeros((0, 0)), options.n_draws or _BASELINE_DRAWS
-    draws = Draws(none, none, empty, np.zeros(0), np.zeros(0), empty, model.constraints, *np.zeros((2, count, 0)))
+    none, empty = np.zeros(0, dtype=bool), np.zeros((0, 0))
+    parameters = Parameters(none, none, empty, np.zeros(0), np.zeros(0), empty, model.constraints)
+    draws = parameters.with_draws(*np.zeros((2, options.n_draws or _BASELINE_DRAWS, 0)))
     law = SampledLaw(draws, np.zeros((0, 4)), SamplingReport("exact", False, 1, 0, {}, True))
     llf = -float(model.events(RiskSets.from_data(data), np.zeros(0), empty).values(np.zeros((1, 0))).sum())
     llf = llf if data.weight is None else weighted_likelihood(data, np.zeros(0))[0]
-    interval, separation = "paper" if options.interval == "auto" else options.interval, np.zeros((2, 0), dtype=bool)
+    interval = "paper" if options.interval == "auto" else options.interval
+    separation = np.zeros((2, 0), dtype=bool)
     fit = Fit(options, law, interval, MedianEstimator(), separation, separation, None, llf, ())
-    return with_curve_rule(fit, data, model)
+    return _with_curve_rule(fit, data, model)
 
 
 def _check_design(problem: FiducialProblem, options: FitOptions) -> None:
@@ -91,13 +103,16 @@ def estimated(problem: FiducialProblem, options: FitOptions, with_mle: bool = Tr
     if exact:
         law, separation, free_separation, maximum = integrated(problem, options)
     else:
-        deferred = DeferredLaw.of(problem.parameters, problem.data, problem.model, problem.names, options)
-        law = deferred if (interval, estimate) == ("profile", "firth") else SampledLaw.of(problem, options)
+        if (interval, estimate) == ("profile", "firth"):
+            law = DeferredLaw.of(problem.parameters, problem.data, problem.model, problem.names, options)
+        else:
+            law = SampledLaw.of(problem, options)
         separation, free_separation = problem.separation, problem.free_separation
         maximum = problem.maximum() if with_mle else None
     shares = tuple(constraint.boundary_share(law.draws.finite) for constraint in problem.model.nonlinear)
     estimator = make_estimator(estimate, problem, law)
     fit = Fit(options, law, interval, estimator, separation, free_separation, maximum, np.nan, shares)
+    # An exact law's table already holds its far tails.
     return replace(fit, far_tails=problem.model.concave and not exact)
 
 
@@ -109,8 +124,7 @@ def fit_model(data: SurvivalData, model: RiskModel, names: tuple[str, ...], opti
         problem = _set_up(data, model, names, options)
         fit = estimated(problem, options)
         params = np.where(fit.parameters.estimable, [estimate.value for estimate in fit.estimates], 0)
-        fit = with_curve_rule(fit, data, model)
+        fit = _with_curve_rule(fit, data, model)
         fit = fit if np.isnan(params).any() else replace(fit, llf=problem.log_likelihood(params))
         # The coefficients' limits must outlive remove_data(), so the rule does its work on them now.
-        rule, coefficients = INTERVAL_RULES[fit.interval], fit.identity[fit.parameters.estimable]
-        return rule.prepared(fit, problem, coefficients) if rule.lacks(fit, coefficients) else fit
+        return prepared_for(fit.interval, fit, problem, fit.identity[fit.parameters.estimable])

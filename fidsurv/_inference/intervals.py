@@ -39,7 +39,7 @@ class IntervalRule(Protocol):
         """Tell whether it needs work on the rows before it can serve some contrasts."""
 
     def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
-        """Do that work, and return a fit that holds what was found."""
+        """Do that work, and return a fit that holds its results."""
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
         """Return the limits and p-values of a contrast for which nothing is lacking."""
@@ -110,6 +110,12 @@ INTERVAL_RULES: dict[str, IntervalRule] = {
     ),
     "calibrated": CalibratedRule(),
 }
+
+
+def prepared_for(rule: str, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
+    """Return a fit from which a rule can give the limits of some contrasts, doing any work that is still lacking."""
+    lacks = INTERVAL_RULES[rule].lacks(fit, contrasts)
+    return INTERVAL_RULES[rule].prepared(fit, problem, contrasts) if lacks else fit
 
 
 def has_few_events(events: int, free: int) -> bool:

@@ -18,7 +18,7 @@ from fidsurv._inference.far.extended import whole_distribution
 from fidsurv._inference.far.table import with_far_tails
 from fidsurv._inference.fit import FitOptions
 from fidsurv._inference.fitting import estimated
-from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
+from fidsurv._inference.intervals import chosen_interval, prepared_for
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._inference.profile.rule import standard_error
 from fidsurv._models.base import RiskModel
@@ -63,13 +63,13 @@ def _read(found: ConfidenceDistribution, alpha: float) -> tuple[float, float, Es
 
 def _unadjusted(data: SurvivalData, model: RiskModel, interval: str, alpha: float) -> Effect:
     """Integrate in the coefficient itself: one column needs no whitening, and no draws or far side of a table."""
-    risk, zero, one = RiskSets.from_data(data), np.zeros(1), np.eye(1)
+    risk = RiskSets.from_data(data)
     if not any(
         (np.abs(rows) > ROUNDING_SHARE * np.abs(risk.x).max()).any() for rows in risk.differences(spanning=True)
     ):
         raise ValueError(CONSTANT)
-    free = Coordinates(zero, one, np.empty((0, 1)), np.empty(0), zero)
-    ends, mle = integrate(model.events(risk, zero, one), risk, free, _MARGIN - np.log(alpha))
+    free = Coordinates.identity(1)
+    ends, mle = integrate(model.events(risk, free.origin, free.transform), risk, free, _MARGIN - np.log(alpha))
     found = ExactDistribution(ends, 0.0, 1.0, interval == "conservative", ends.bounds)
     runs = mle.z == -np.inf, mle.z == np.inf
     return Effect(ends.pooled.finite_median, ends.pooled.moments[1], *_read(found, alpha), runs, interval)
@@ -78,9 +78,7 @@ def _unadjusted(data: SurvivalData, model: RiskModel, interval: str, alpha: floa
 def _adjusted(problem: FiducialProblem, options: FitOptions, alpha: float) -> Effect:
     """Fit as `fit_model` does, but leave out the MLE and the limits of the other coefficients."""
     fit, row = estimated(problem, options, with_mle=False), np.eye(len(problem.names))[-1]
-    rule = INTERVAL_RULES[fit.interval]
-    if rule.lacks(fit, row[None]):
-        fit = rule.prepared(fit, problem, row[None])
+    fit = prepared_for(fit.interval, fit, problem, row[None])
     far = cache(lambda: with_far_tails(fit, problem, row[None]))
     distribution = whole_distribution(fit, fit.interval, row, lambda _: far())
     figures = fit.estimator.of(fit.law, row).value, standard_error(fit, row), *_read(distribution, alpha)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,6 @@ from fidsurv._models.base import RiskModel
 from fidsurv._samplers.driver import single_threaded_blas
 from fidsurv._spaces.base import Space
 from fidsurv._spaces.cox import recession_cone
-from fidsurv._spaces.local import LocalSpace, SmoothConstraint
 from fidsurv._types import Array, Mask, SurvivalData
 
 # As shares of a column's range: smaller gaps count as none, and larger ones trouble no solver.
@@ -33,7 +32,7 @@ _TROUBLING_GAPS = (1e-12, 1e-4)
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """The unconstrained top of the partial likelihood."""
+    """The MLE without the constraints, its covariance, and the log of the partial likelihood (2) there."""
 
     params: Array
     covariance: Array
@@ -59,7 +58,11 @@ def numerical_work(data: SurvivalData, names: tuple[str, ...]) -> Iterator[None]
 
 
 class FiducialProblem:
-    """A model on its risk sets. The reported coefficients are ``shift + lift @ b`` for the identified ones, b."""
+    """A model on its risk sets.
+
+    Coefficients have three forms. The solvers see z, which is whitened and free of equalities. `coordinates` turn z
+    into b, the coefficients of the columns `kept` as identified. The user sees ``shift + lift @ b``.
+    """
 
     def __init__(self, data: SurvivalData, model: RiskModel, names: tuple[str, ...], standardize: bool) -> None:
         self.data = data
@@ -73,15 +76,18 @@ class FiducialProblem:
                 f"Nothing can be estimated: at no event do the rows at risk differ in {', '.join(names)}. "
                 "Check the covariates, the strata and the times."
             )
-        self.risk, (self.shift, self.lift) = risk.columns(self.kept), model.lift(self.kept)
+        self.risk = risk.columns(self.kept)
+        self.shift, self.lift = model.lift(self.kept)
         estimable = self.lift.any(axis=1) | (self.shift != 0)
-        rules = self._identified_constraints(estimable)
-        lowered = LinearConstraints(rules.rows @ self.lift, rules.bounds - rules.rows @ self.shift, rules.labels)
-        self.coordinates = choose_coordinates(self._whitening, lowered, standardize)
-        origin, transform = self.shift + self.lift @ self.coordinates.origin, self.lift @ self.coordinates.transform
+        constraints = self._identified_constraints(estimable)
+        rows, bounds = constraints.rows, constraints.bounds
+        identified = LinearConstraints(rows @ self.lift, bounds - rows @ self.shift, constraints.labels)
+        self.coordinates = choose_coordinates(self._whitening, identified, standardize)
+        origin = self.shift + self.lift @ self.coordinates.origin
+        transform = self.lift @ self.coordinates.transform
         null = null_space(risk, model, estimable, constant)
         self.parameters = Parameters(
-            estimable, constant, null, reference_row(data, null, estimable), origin, transform, rules
+            estimable, constant, null, reference_row(data, null, estimable), origin, transform, constraints
         )
 
     def _identified_constraints(self, estimable: Mask) -> LinearConstraints:
@@ -100,16 +106,7 @@ class FiducialProblem:
         """What the samplers work on."""
         if self.data.needs_design_effect:
             raise UnavailableError(NO_DRAWS)
-        if not self.model.local:
-            return self.model.space(self.risk, self.coordinates)
-
-        def lifted(constraint: SmoothConstraint) -> SmoothConstraint:
-            return replace(constraint, function=lambda b: constraint.function(self.shift + self.lift @ b))
-
-        coordinates = self.model.local_coordinates(self.risk, self.coordinates)
-        events = self.model.events(self.risk, coordinates.origin, coordinates.transform)
-        separated = bool(recession_cone(self.risk, coordinates).dim)
-        return LocalSpace(events, coordinates, tuple(map(lifted, self.model.nonlinear)), separated)
+        return self.model.space(self.risk, self.coordinates, self.shift, self.lift)
 
     @property
     def n_events(self) -> int:
@@ -148,9 +145,8 @@ class FiducialProblem:
 
     @cached_property
     def _free(self) -> Coordinates:
-        return choose_coordinates(
-            self._whitening, LinearConstraints(np.empty((0, len(self._whitening))), np.empty(0), ()), True
-        )
+        """The whitened coordinates without the constraints."""
+        return choose_coordinates(self._whitening, LinearConstraints.none(len(self._whitening)), standardize=True)
 
     @cached_property
     def separation(self) -> Mask:
@@ -158,9 +154,7 @@ class FiducialProblem:
         if self.model.local:
             return np.zeros((2, len(self.names)), dtype=bool)
         if self.model.concave:
-            return np.array(
-                [[self.cone.rises_along(side * row) for row in self.parameters.transform] for side in (-1, 1)]
-            )
+            return self.cone.separation(self.parameters.transform)
         return self.model.separation(self.risk, self.coordinates, self.parameters.transform, vars(self).get("space"))
 
     @cached_property
@@ -178,8 +172,8 @@ class FiducialProblem:
         """Return the log partial likelihood at the reported coefficients, or its limit along a recession direction."""
         if self.data.weight is not None:
             return weighted_likelihood(self.data, params)[0]
-        runs = recession[None, self.kept] if recession is not None and recession.any() else None
-        return -float(self._events.values(params[None, self.kept], runs).sum())
+        direction = recession[None, self.kept] if recession is not None and recession.any() else None
+        return -float(self._events.values(params[None, self.kept], direction).sum())
 
     def maximum(self) -> Maximum | None:
         """Return the MLE without the constraints, or None if it is infinite."""

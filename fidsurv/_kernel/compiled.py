@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._geometry.cones import TOLERANCE, Cone
+from fidsurv._geometry.coordinates import left_inverse
 from fidsurv._geometry.events import CoxEvents, Events
 from fidsurv._geometry.region import Region
 from fidsurv._kernel.base import Proposal, Rounds
@@ -72,8 +73,7 @@ def scores(events: Events, z: Array, recession: Array) -> Array:
     """
     assert isinstance(events, CoxEvents)
     design = design_of(Region(events, np.empty((0, events.dim)), np.empty(0)), lay_out(events.risk))
-    size = np.linalg.norm(events.transform, axis=1) + np.finfo(float).tiny
-    z, direction = np.ascontiguousarray(z), recession / size @ np.linalg.pinv(events.transform / size[:, None]).T
+    z, direction = np.ascontiguousarray(z), recession @ left_inverse(events.transform).T
     return np.vstack([native.scores(design, z[part], direction[part]) for part in _slices(len(z), _move_work(design))])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._spaces.base import Space
-from fidsurv._spaces.local import SmoothConstraint
+from fidsurv._spaces.cox import recession_cone
+from fidsurv._spaces.local import LocalSpace, SmoothConstraint
 from fidsurv._types import Array, Mask, SurvivalData
 
 
@@ -47,8 +48,6 @@ class RiskModel(ABC):
     ----------
     log_linear
         Whether the log risk is x'b itself, so that centring changes nothing and R's residuals are defined.
-    polyhedral
-        Whether the risk is linear in b, so that Q(E) is a polyhedron.
     """
 
     constraints: LinearConstraints
@@ -56,7 +55,6 @@ class RiskModel(ABC):
 
     scale: ClassVar[Scale]
     log_linear: ClassVar[bool] = False
-    polyhedral: ClassVar[bool] = False
 
     @property
     def local(self) -> bool:
@@ -65,8 +63,26 @@ class RiskModel(ABC):
 
     @property
     def concave(self) -> bool:
-        """Whether the log likelihood is concave on a convex set, so that its suprema are sure to be found."""
+        """Whether the log likelihood is concave on a convex set, so that a local maximum is the global one."""
         return self.log_linear and not self.local
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether the risks and all constraints are linear in b, so that Q(E) is a polyhedron."""
+        return False
+
+    @property
+    def is_plain_cox(self) -> bool:
+        """Whether it has the exponential link and no constraint at all."""
+        return self.concave and not self.constraints.labels
+
+    def has_ratio(self, from_zero: bool) -> bool:
+        """Tell whether a contrast's value gives a ratio of two risks. `from_zero` says that one row is all zeros."""
+        return self.scale.ratio is not None and (self.log_linear or from_zero)
+
+    def centre(self, x: Array) -> Array:
+        """Return a row that may be subtracted from all the rows without changing any ratio of risks."""
+        return x.mean(axis=0) if self.log_linear else np.zeros(x.shape[1])
 
     @abstractmethod
     def log_risk(self, eta: Array) -> Array:
@@ -88,8 +104,21 @@ class RiskModel(ABC):
     def events(self, risk: RiskSets, origin: Array, transform: Array) -> Events:
         """Return the f_k at coefficients ``origin + transform @ z``."""
 
-    def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
-        """Return the space on which a model that is not `local` is sampled."""
+    def space(self, risk: RiskSets, coordinates: Coordinates, shift: Array, lift: Array) -> Space:
+        """Return what the samplers work on. Nonlinear constraints are functions of ``shift + lift @ b``."""
+        if not self.local:
+            return self.convex_space(risk, coordinates)
+
+        def lifted(constraint: SmoothConstraint) -> SmoothConstraint:
+            return replace(constraint, function=lambda b: constraint.function(shift + lift @ b))
+
+        coordinates = self.local_coordinates(risk, coordinates)
+        events = self.events(risk, coordinates.origin, coordinates.transform)
+        separated = bool(recession_cone(risk, coordinates).dim)
+        return LocalSpace(events, coordinates, tuple(map(lifted, self.nonlinear)), separated)
+
+    def convex_space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
+        """Return the space of a model that is not `local`."""
         raise NotImplementedError
 
     def local_coordinates(self, risk: RiskSets, coordinates: Coordinates) -> Coordinates:
@@ -104,7 +133,7 @@ class RiskModel(ABC):
         return np.zeros((2, len(rows)), dtype=bool)
 
     def mle(self, risk: RiskSets, free: Coordinates, events: Events) -> Array | None:
-        """Return the MLE of a likelihood with no `separation`, or None if it cannot be found."""
+        """Return the MLE of a likelihood with no `separation`, or None if the model cannot give one."""
         return maximise(Region(events, free.linear_rows, free.bounds), free.inside, barrier=0.0)[0]
 
     def information(self, events: Events, z: Array, units: Array) -> Array:
@@ -119,9 +148,9 @@ class RiskModel(ABC):
         """Return (order, log) of the risk at ``eta + t * slope``: its logarithm tends to ``order * t + log``."""
         return slope, self.log_risk(eta)
 
-    def is_negative(self, eta: Array, slope: Array, tolerance: Array) -> Mask:
-        """Mark the risks at ``eta + t * slope`` that end clearly below 0."""
-        return np.zeros(eta.shape, dtype=bool)
+    def negative_share(self, finite: Array, recession: Array, rows: Array, tolerance: Array) -> float:
+        """Return the share of the draws ``finite + t * recession`` that give some row a clearly negative risk."""
+        return 0.0
 
     @classmethod  # noqa: B027
     def refuse(cls, ties: str, given: Collection[str]) -> None:

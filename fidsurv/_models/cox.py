@@ -38,11 +38,10 @@ class CoxModel(RiskModel):
         """Return the log-sums."""
         return cox_events(risk.centred(), origin, transform)
 
-    def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
+    def convex_space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
         """Return the space with exact limits under separation."""
         return CoxSpace(risk, coordinates)
 
     def separation(self, risk: RiskSets, coordinates: Coordinates, rows: Array, space: Space | None) -> Mask:
         """Read it off the recession cone."""
-        cone = space.cone if isinstance(space, CoxSpace) else recession_cone(risk, coordinates)
-        return np.array([[cone.rises_along(sign * row) for row in rows] for sign in (-1, 1)])
+        return recession_cone(risk, coordinates).separation(rows)

@@ -16,7 +16,7 @@ from fidsurv._spaces.base import Space
 from fidsurv._spaces.linear import LinearSpace
 from fidsurv._types import Array, Mask
 
-# An infinite MLE is found by a barrier, which leaves an error of about a hundredth of this in its direction.
+# The barrier method leaves an error of about a hundredth of this in the direction of an infinite MLE.
 _INFINITE_MLE_SLOPE = 1e-4
 # Well past the solvers' tolerance, so that a draw with a risk of 0 does not count as negative.
 _NEGATIVE = -1e-5
@@ -43,7 +43,11 @@ class LinearRiskModel(RiskModel):
         "The relative risk is 1 + x'b, and ERR is b. HR is 1 + b, against a row of zeros; the intervals are for HR.",
         _ratio,
     )
-    polyhedral = True
+
+    @property
+    def polyhedral(self) -> bool:
+        """Unless a constraint is nonlinear."""
+        return not self.local
 
     def log_risk(self, eta: Array) -> Array:
         """Count a risk that is not positive as none."""
@@ -69,7 +73,7 @@ class LinearRiskModel(RiskModel):
         chart = np.vstack([np.eye(transform.shape[1] + 1)[0], np.column_stack([origin, transform])])
         return LinearEvents.unscaled(risk).charted(chart)
 
-    def space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
+    def convex_space(self, risk: RiskSets, coordinates: Coordinates) -> Space:
         """Return the space of polyhedra."""
         return LinearSpace(risk, coordinates)
 
@@ -89,12 +93,14 @@ class LinearRiskModel(RiskModel):
 
     def growth(self, eta: Array, slope: Array, tolerance: Array) -> tuple[Array, Array]:
         """Give one order to every unbounded risk, since each grows like t and not like exp(t)."""
-        runs = np.abs(slope) > tolerance
-        return runs * 2 * tolerance, self.log_risk(np.where(runs, slope - 1, eta))
+        unbounded = np.abs(slope) > tolerance
+        return unbounded * 2 * tolerance, self.log_risk(np.where(unbounded, slope - 1, eta))
 
-    def is_negative(self, eta: Array, slope: Array, tolerance: Array) -> Mask:
-        """Mark them by their slope if they are unbounded."""
-        return np.where(np.abs(slope) > tolerance, slope < 0, 1 + eta < _NEGATIVE)
+    def negative_share(self, finite: Array, recession: Array, rows: Array, tolerance: Array) -> float:
+        """Judge an unbounded risk by its slope."""
+        slope = recession @ rows.T
+        negative = np.where(np.abs(slope) > tolerance, slope < 0, 1 + finite @ rows.T < _NEGATIVE)
+        return float(negative.any(axis=1).mean())
 
     @classmethod
     def refuse(cls, ties: str, given: Collection[str]) -> None:

@@ -1,4 +1,4 @@
-"""Risks link(x'b), for a function that the user supplies."""
+"""Risks link(x'b), for a function that the user supplies (the paper's section 5.1)."""
 
 from __future__ import annotations
 

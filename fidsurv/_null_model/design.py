@@ -22,7 +22,7 @@ PARALLEL = 1e-9
 
 
 class NullDesign(NamedTuple):
-    """A Cox model in coordinates z, under ``walls @ z <= bounds``. A group is an event time within a stratum.
+    """A Cox model in coordinates z, under ``linear_rows @ z <= bounds``. A group is an event time within a stratum.
 
     Attributes
     ----------

@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 
+from fidsurv._inference.breslow import NUDGE
 from fidsurv._survival.curves import Curve
 from fidsurv._types import Array, Index, Mask
 
@@ -72,8 +73,8 @@ class AalenJohansen:
         # Past the end of follow-up, the extra jump stays where follow-up ended, so that the curve never falls.
         within = np.minimum(times, self._end)
         asked = np.union1d(times, within)
-        cells = np.searchsorted(self._grid, asked * (1 + 1e-13), "right") - 1
-        at_jump = self._instant[cells] & (asked <= self._grid[cells] * (1 + 1e-13))
+        cells = np.searchsorted(self._grid, asked * NUDGE, "right") - 1
+        at_jump = self._instant[cells] & (asked <= self._grid[cells] * NUDGE)
         incidence, before = np.split(self._on_grid(np.append(cells, cells - at_jump)), 2, axis=2)
         rest = _chances(self._hazards(self._grid[cells]), self._hazards(asked), np.zeros(len(asked), dtype=bool))
         incidence = incidence + _left(incidence) * rest

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fidsurv._geometry.sums import RiskSums
+from fidsurv._inference.breslow import NUDGE
 from fidsurv._inference.confidence import UPPER
 from fidsurv._survival.curves import Path, product
 from fidsurv._survival.product_limit import ProductLimit
-from fidsurv._survival.steps import NUDGE, StepCurve, Steps
+from fidsurv._survival.steps import StepCurve, Steps
 from fidsurv._survival.stratum import Risk, Risks, Stratum
 from fidsurv._survival.tied_hazard import leaving_one_by_one
 from fidsurv._types import Array, Index

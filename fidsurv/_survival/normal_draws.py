@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fidsurv._geometry.coordinates import left_inverse
 from fidsurv._inference.draws import Draws
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.problem import FiducialProblem
@@ -19,9 +20,7 @@ def normal_draws(problem: FiducialProblem, estimator: FirthEstimator, count: int
     paper's draws do. So in half of them a level with no events has no hazard.
     """
     transform = problem.parameters.transform
-    # Scaled first, so that the units of a column cannot make the inverse lose its digits.
-    size = np.maximum(np.linalg.norm(transform, axis=1), 1e-300)
-    inverse = np.linalg.pinv(transform / size[:, None]) / size
+    inverse = left_inverse(transform)
     # The symmetric root changes smoothly with the data, as eigenvectors alone do not.
     values, vectors = np.linalg.eigh(inverse @ estimator.covariance @ inverse.T)
     root = vectors * np.sqrt(values) @ vectors.T

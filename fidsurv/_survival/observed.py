@@ -27,11 +27,18 @@ def at_risk(data: SurvivalData, rows: Mask, times: Array, weighted: bool = False
     return entered - weight_before(data.time[rows], weights, times, False)
 
 
-def kaplan_meier(data: SurvivalData, rows: Mask) -> tuple[Array, Array]:
-    """Return the times at which some rows end, and the product-limit survival just after each."""
+def life_table(data: SurvivalData, rows: Mask) -> tuple[Array, Array, Array]:
+    """Return the times at which some rows end, the weight at risk at each, and the share of it that does not fail."""
     times, place = np.unique(data.time[rows], return_inverse=True)
     events = np.bincount(place, (data.case_weights * data.status)[rows])
-    return times, np.cumprod(np.maximum(1 - events / at_risk(data, rows, times, weighted=True), 0), dtype=float)
+    size = at_risk(data, rows, times, weighted=True)
+    return times, size, np.maximum(1 - events / size, 0)
+
+
+def kaplan_meier(data: SurvivalData, rows: Mask) -> tuple[Array, Array]:
+    """Return the times at which some rows end, and Kaplan and Meier's (1958) survival just after each."""
+    times, _, surviving = life_table(data, rows)
+    return times, np.cumprod(surviving, dtype=float)
 
 
 def _lower_and_later(rank: Index, weights: Array, asking: Array) -> float:

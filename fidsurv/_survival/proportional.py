@@ -43,7 +43,7 @@ class TrendTest:
     """
 
     def __init__(self, data: SurvivalData, names: tuple[str, ...], transform: str) -> None:
-        unconstrained = CoxModel(LinearConstraints(np.empty((0, len(names))), np.empty(0), ()), ())
+        unconstrained = CoxModel(LinearConstraints.none(len(names)), ())
         problem = FiducialProblem(data, unconstrained, names, True)
         to_coefficients = problem.coordinates.transform
         cone = problem.cone

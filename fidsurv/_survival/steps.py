@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from fidsurv._inference.breslow import NUDGE
 from fidsurv._survival.curves import product
 from fidsurv._types import Array, Mask
-
-# Times are read this much later, so that 0.3 reaches an event recorded at 0.1 + 0.2.
-NUDGE = 1 + 1e-13
 
 
 class Steps(NamedTuple):

@@ -6,6 +6,7 @@ logarithm tends to ``order * t + log``, and of two risks the one of lower order 
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -59,10 +60,15 @@ class Stratum:
         if data.basis is not None:
             self.basis = data.basis[np.searchsorted(data.event_times, self.times)]
         self.constant_effects = data.basis is None
-        self.centre = data.x[rows].mean(axis=0) * model.log_linear
+        self.centre = model.centre(data.x[rows])
         patterns, self.pattern = distinct_rows([*data.x[rows].T, data.offset[rows]])
         self.x = data.x[rows[patterns]]
         self.offset = data.offset[rows[patterns]]
+
+    @cached_property
+    def distinct_bases(self) -> Array:
+        """The rows of `basis`, once each."""
+        return np.unique(self.basis[:1] if self.constant_effects else self.basis, axis=0)
 
     def basis_at(self, events: Index) -> Array:
         """Return the basis at some places in `times`; before the first and after the last, the nearest."""
@@ -134,12 +140,8 @@ class Risks:
     def negative_share(self, x: Array) -> float:
         """Return the share of draws in which a row's linear risk is clearly negative at some event time."""
         stratum = self.stratum
-        if stratum.model.log_linear:
-            return 0.0
-        columns = (x - stratum.centre) * np.unique(stratum.basis, axis=0)
-        eta = self.sample.finite @ columns.T
-        negative = stratum.model.is_negative(eta, self.sample.recession @ columns.T, self.tolerance)
-        return float(negative.any(axis=1).mean())
+        rows = (x - stratum.centre) * stratum.distinct_bases
+        return stratum.model.negative_share(self.sample.finite, self.sample.recession, rows, self.tolerance)
 
     def totals(self, sets: RiskSums, bases: Array) -> Risk:
         """Return the total risk of each set, (draws, sets), at that set's row of `bases`."""

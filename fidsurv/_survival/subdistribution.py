@@ -14,7 +14,7 @@ import numpy as np
 
 from fidsurv._geometry.risksets import ragged
 from fidsurv._inference.breslow import frequencies
-from fidsurv._survival.observed import at_risk
+from fidsurv._survival.observed import life_table
 from fidsurv._types import Array, Index, Mask, SurvivalData
 
 # Exact weights need a row for each competing event and each later change of weight. Past this many added rows, and
@@ -23,7 +23,7 @@ MAX_ADDED, _MAX_MULTIPLE = 20_000, 1.5
 _MIN_PERIODS = 8
 
 
-class Extended(NamedTuple):
+class ExtendedRows(NamedTuple):
     """The data's rows and then the added ones, the row that each comes from, and whether the weights are exact."""
 
     data: SurvivalData
@@ -36,9 +36,9 @@ class _Weights:
 
     def __init__(self, data: SurvivalData, rows: Index, competing: Mask) -> None:
         own, counts = data.take(rows), frequencies(data)[rows]
-        times, place = np.unique(own.time, return_inverse=True)
-        size = at_risk(own, np.ones(len(rows), dtype=bool), times)
-        staying = 1 - np.bincount(place, counts * (own.status | competing[rows])) / size
+        any_cause = replace(own, status=own.status | competing[rows], weight=None)
+        times, size, staying = life_table(any_cause, np.ones(len(rows), dtype=bool))
+        place = np.searchsorted(times, own.time)
         deaths = np.bincount(place, counts * own.status)
         first = place[competing[rows]].min(initial=len(times))
         if len(emptied := np.flatnonzero(staying[first:-1] == 0)):
@@ -46,6 +46,7 @@ class _Weights:
                 f"Everyone at risk at time {times[first + emptied[0]]:g} fails then, before the others enter, so those "
                 "with a competing event would get infinite weights. Keep only the follow-up after that time."
             )
+        # Not `kaplan_meier`, whose curve would stay at 0 if the risk set emptied before the first competing event.
         log_free = np.append(0, np.cumsum(np.log(np.where(staying > 0, staying, 1)))[:-1])
         log_observed = np.log(size) - log_free
         needed = np.union1d(np.flatnonzero(deaths), [len(times) - 1])
@@ -85,7 +86,7 @@ class _Weights:
         return self.rows[row], start, self.times[last], np.round(total / deaths - self._own_log[row], 11)
 
 
-def extended(data: SurvivalData, competing: Mask) -> Extended:
+def extended(data: SurvivalData, competing: Mask) -> ExtendedRows:
     """Add (start, stop] rows for the time after each competing event, with the log weight in the offset."""
     order = np.argsort(data.stratum, kind="stable")
     by_stratum = np.split(order, np.flatnonzero(np.diff(data.stratum[order])) + 1)
@@ -108,4 +109,4 @@ def extended(data: SurvivalData, competing: Mask) -> Extended:
         status=np.append(data.status, np.zeros(len(rows), dtype=bool)),
         offset=np.append(data.offset, data.offset[rows] + log_weight),
     )
-    return Extended(longer, source, all(weights.added(count) == weights.added(np.inf) for weights in strata))
+    return ExtendedRows(longer, source, all(weights.added(count) == weights.added(np.inf) for weights in strata))

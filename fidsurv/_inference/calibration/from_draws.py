@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
+from fidsurv._geometry.coordinates import left_inverse
 from fidsurv._inference.calibration.hypothesis import in_coordinates
 from fidsurv._inference.calibration.joint import JointTest, settled
 from fidsurv._inference.confidence import never_zero
@@ -49,9 +50,7 @@ def scheffe_test(draws: Draws, rows: Array, values: Array) -> JointTest:
     df = len(hypothesis.target)
     if not (hypothesis.possible and df):
         return settled(hypothesis.possible, df)
-    size = np.linalg.norm(draws.transform, axis=1)
-    size[size == 0] = 1
-    reading = (np.linalg.pinv(draws.transform / size[:, None]) / size).T @ hypothesis.axes[:, -df:]
+    reading = left_inverse(draws.transform).T @ hypothesis.axes[:, -df:]
     gaps, recessions = (draws.finite - draws.origin) @ reading - hypothesis.target, draws.recession @ reading
     block = np.arange(len(gaps)) * _N_BLOCKS // len(gaps)
     statistic = _score(gaps, recessions) ** 2

@@ -19,7 +19,7 @@ from fidsurv._inference.far.extended import whole_distribution
 from fidsurv._inference.far.table import with_far_tails
 from fidsurv._inference.fit import Fit, FitOptions
 from fidsurv._inference.fitting import estimated
-from fidsurv._inference.intervals import INTERVAL_RULES
+from fidsurv._inference.intervals import INTERVAL_RULES, prepared_for
 from fidsurv._inference.problem import FiducialProblem, numerical_work
 from fidsurv._models.base import RiskModel
 from fidsurv._null_model.design import NullDesign
@@ -38,9 +38,8 @@ class Replicator:
     @classmethod
     def of(cls, data: SurvivalData, model: RiskModel, truth: Array) -> Replicator:
         """Take `truth` as the coefficients."""
-        scenario, width = Scenario(RiskSets.from_data(data), data.ties, continues_rows(data)), len(truth)
-        plain = Coordinates(np.zeros(width), np.eye(width), np.empty((0, width)), np.empty(0), np.zeros(width))
-        design = scenario.design(plain, 0)
+        scenario = Scenario(RiskSets.from_data(data), data.ties, continues_rows(data))
+        design = scenario.design(Coordinates.identity(len(truth)), 0)
         log_risk = model.log_risk(design.x @ truth) + design.offset
         for g, base in enumerate(design.cell_base):
             if not np.isfinite(log_risk[base + design.pattern[(design.first <= g) & (g <= design.last)]]).all():
@@ -122,7 +121,6 @@ def replicate_limits(
             fit = estimated(problem, _cheapest(options, problem, intervals))
             known = fit.parameters.estimable
             for i, name in enumerate(intervals):
-                if INTERVAL_RULES[name].lacks(fit, fit.identity[known]):
-                    fit = INTERVAL_RULES[name].prepared(fit, problem, fit.identity[known])
+                fit = prepared_for(name, fit, problem, fit.identity[known])
                 table[known, i] = [_limits(fit, problem, name, row, alpha) for row in fit.identity[known]]
     return table

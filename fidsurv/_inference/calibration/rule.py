@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from fidsurv._inference.calibration.interval import USUAL_SIMS, calibrate
-from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Source
-from fidsurv._inference.fit import CachedResult, Fit, unit_contrast
+from fidsurv._inference.confidence import ConfidenceDistribution, Source
+from fidsurv._inference.fit import CachedResult, Fit
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._types import Array
 
@@ -32,7 +32,7 @@ class CalibratedRule:
         if not problem.model.concave:
             raise ValueError(
                 "interval='calibrated' needs the Cox model with linear constraints at most, whose likelihood has one "
-                "top. For this model use interval='mid' or 'conservative'."
+                "maximum. For this model use interval='mid' or 'conservative'."
             )
         if problem.data.needs_design_effect:
             raise ValueError(
@@ -41,17 +41,12 @@ class CalibratedRule:
             )
         options, constraints = fit.options, fit.parameters.constraints
         effort, compiled = (options.n_draws or USUAL_SIMS) / USUAL_SIMS, options.solver != "numpy"
-        found = (
-            CachedResult(
-                _NAME, unit, calibrate(problem.data, constraints, unit, options.entropy, None, compiled, effort)
-            )
-            for unit in fit.missing(_NAME, contrasts)
-        )
-        return replace(fit, cache=(*fit.cache, *found))
+        cache = list(fit.cache)
+        for unit in fit.missing(_NAME, contrasts):
+            calibration = calibrate(problem.data, constraints, unit, options.entropy, None, compiled, effort)
+            cache.append(CachedResult(_NAME, unit, calibration))
+        return replace(fit, cache=tuple(cache))
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
-        """Return what was simulated; for a contrast that equalities fix, its one value."""
-        if (value := fit.parameters.fixed_value(contrast)) is not None:
-            return Constant(value)
-        unit, factor = unit_contrast(contrast)
-        return Affine(fit.cached(_NAME, unit), factor)
+        """Return what was simulated."""
+        return fit.cached_distribution(_NAME, contrast)

@@ -13,7 +13,7 @@ from fidsurv._inference.chains.ends import later_ends, precise_ends
 from fidsurv._inference.chains.sampling import make_schedule, sample
 from fidsurv._inference.confidence import ConfidenceDistribution, Estimate, Source
 from fidsurv._inference.draws import Draws, Parameters
-from fidsurv._inference.fit import FitOptions, SamplingReport, same_contrast, unit_contrast
+from fidsurv._inference.fit import FitOptions, SamplingReport, free_units, same_contrast, unit_contrast
 from fidsurv._inference.intervals import INTERVAL_RULES, chosen_interval
 from fidsurv._inference.problem import FiducialProblem
 from fidsurv._samplers.diagnostics import median_error
@@ -104,8 +104,7 @@ class SampledLaw:
         return next((ends for ends in self.ends if same_contrast(ends.contrast, unit)), None)
 
     def _missing_ends(self, contrasts: Array) -> Array:
-        units = {(unit := unit_contrast(row)[0]).tobytes(): unit for row in contrasts[self.draws.scales(contrasts) > 0]}
-        return np.array([unit for unit in units.values() if self._known_ends(unit) is None])
+        return np.array([unit for unit in free_units(self.draws, contrasts) if self._known_ends(unit) is None])
 
     def lacks_ends(self, contrasts: Array) -> bool:
         """Tell whether the ends of any of some contrasts have yet to be solved for."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from fidsurv._geometry.coordinates import left_inverse
 from fidsurv._geometry.events import CoxEvents, Events
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
@@ -56,10 +57,9 @@ def _mean_score(events: Events, z: Array, recession: Array, report: SamplingRepo
 
 def predictive_point(problem: FiducialProblem, draws: Draws, report: SamplingReport) -> tuple[Array, Array] | None:
     """Return the point and its Monte Carlo covariance, or None if it is infinite: all draws run off one way."""
-    coordinates, scale = problem.coordinates, np.linalg.norm(problem.coordinates.transform, axis=1) + 1e-300
+    coordinates = problem.coordinates
     events = problem.model.events(problem.risk, coordinates.origin, coordinates.transform)
-    inverse = np.linalg.pinv(coordinates.transform / scale[:, None])
-    z = (draws.finite[:, problem.kept] - coordinates.origin) / scale @ inverse.T
+    z = (draws.finite[:, problem.kept] - coordinates.origin) @ left_inverse(coordinates.transform).T
     score, covariance = _mean_score(events, z, draws.recession[:, problem.kept], report)
     region, point = Region(events, coordinates.linear_rows, coordinates.bounds), coordinates.inside
     for barrier in _BARRIERS if len(region.linear_rows) else (0.0,):
