@@ -76,6 +76,16 @@ class RiskModel(ABC):
         """Whether it has the exponential link and no constraint at all."""
         return self.concave and not self.constraints.labels
 
+    @property
+    def has_likelihood_ratio(self) -> bool:
+        """Whether the suprema of its likelihood can be certified, as a likelihood-ratio test needs."""
+        return self.concave or self.polyhedral
+
+    @property
+    def can_simulate_events(self) -> bool:
+        """Whether drawing who fails in each risk set gives data like the user's, as calibrated intervals need."""
+        return self.concave
+
     def has_ratio(self, from_zero: bool) -> bool:
         """Tell whether a contrast's value gives a ratio of two risks. `from_zero` says that one row is all zeros."""
         return self.scale.ratio is not None and (self.log_linear or from_zero)

@@ -24,6 +24,11 @@ class FineGrayModel(CoxModel):
         "SHR",
     )
 
+    @property
+    def can_simulate_events(self) -> bool:
+        """Never: the added rows stand for people who can no longer fail."""
+        return False
+
     def require_follow_up(self) -> None:
         """Refuse: one cause's subdistribution says nothing of the other causes."""
         raise ValueError(
