@@ -1,6 +1,7 @@
 """Fiducial inference for Cox models: honest estimates, intervals and p-values when events are few."""
 
 from fidsurv import datasets
+from fidsurv import typing as typing
 from fidsurv._api.clogit import clogit_fiducial
 from fidsurv._api.functions import additive_fiducial, phreg_fiducial
 from fidsurv._api.model import FiducialResults, PHRegFiducial, load

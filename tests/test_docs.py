@@ -105,7 +105,7 @@ def test_every_public_name_has_a_docstring_for_the_reference():
 def test_imports_run_down_the_map():
     rows = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs" / "code-map.md").read_text("utf-8"), re.MULTILINE)
     depth = {name: i for i, row in enumerate(rows) for name in re.findall(r"\w+", row)}
-    depth |= dict.fromkeys(["_types", "_exceptions", "_version"], len(rows))
+    depth |= dict.fromkeys(["typing", "_types", "_exceptions", "_version"], len(rows))
     for path in (ROOT / "fidsurv").rglob("[!_]*.py"):
         check_imports(path, depth)
     for path in (ROOT / "fidsurv").glob("_[!_]*.py"):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
 from fidsurv._api.model import MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 from fidsurv._inputs.analysis import Analysis
@@ -17,6 +18,7 @@ from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.table import Table
 from fidsurv._models.matched import MatchedSetsModel
 from fidsurv._types import SurvivalData
+from fidsurv.typing import Bounds, Column, Constraints, Data, Environment, FitKeywords, Missing
 
 MAX_MATCHED_ROWS = 5_000_000  # Copies of sets are held as rows, and a fit of this many takes about a gigabyte.
 
@@ -95,18 +97,18 @@ def _without_sets_of_cases(analysis: Analysis) -> Analysis:
 
 def clogit_fiducial(
     formula: str,
-    data: Any,
-    groups: Any,
+    data: Data,
+    groups: Column,
     *,
-    freq_weights: Any = None,
-    offset: Any = None,
-    subset: Any = None,
-    missing: str = "drop",
-    bounds: Any = None,
-    constraints: Any = None,
-    eval_env: Any = None,
-    **fit_options: Any,
-) -> FiducialResults:
+    freq_weights: Column | None = None,
+    offset: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    eval_env: Environment | None = None,
+    **fit_options: Unpack[FitKeywords],
+) -> FiducialResults[pd.Series, pd.DataFrame]:
     """Fit a conditional logistic regression to matched sets, by fiducial inference.
 
     Parameters

@@ -3,17 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
-from fidsurv._api.model import MODEL_DEFAULTS, FiducialResults, PHRegFiducial
+import pandas as pd
+
+from fidsurv._api.model import FIT_DEFAULTS, MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.options import refuse_fit_keywords
 from fidsurv._inputs.reading import read_formula
 from fidsurv._inputs.table import Table
+from fidsurv.typing import (
+    Bounds,
+    Column,
+    Constraints,
+    Data,
+    Environment,
+    FitKeywords,
+    Interval,
+    Link,
+    Method,
+    Missing,
+    OptimiserKeywords,
+    PointEstimate,
+    Seed,
+    ShowProgress,
+    Solver,
+    Ties,
+)
 
 
-def _fitted(formula: str, data: Any, arguments: dict[str, Any], fit_options: dict[str, Any]) -> FiducialResults:
+def _fitted(formula: str, data: Any, arguments: dict[str, Any], fit_options: Mapping[str, object]) -> FiducialResults:
     refuse_fit_keywords(fit_options, MODEL_DEFAULTS)
     scope = caller_scope(arguments["eval_env"])
     model = PHRegFiducial._from_analysis(
@@ -24,26 +44,37 @@ def _fitted(formula: str, data: Any, arguments: dict[str, Any], fit_options: dic
 
 def phreg_fiducial(
     formula: str,
-    data: Any,
-    status: Any = None,
-    entry: Any = None,
-    strata: Any = None,
-    offset: Any = None,
-    subset: Any = None,
-    ties: str = "breslow",
-    missing: str = "drop",
+    data: Data,
+    status: Column | None = None,
+    entry: Column | None = None,
+    strata: Column | None = None,
+    offset: Column | None = None,
+    subset: Column | None = None,
+    ties: Ties = "breslow",
+    missing: Missing = "drop",
     *,
-    start: Any = None,
-    freq_weights: Any = None,
-    weights: Any = None,
-    groups: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
-    link: Any = "exp",
+    start: Column | None = None,
+    freq_weights: Column | None = None,
+    weights: Column | None = None,
+    groups: Column | None = None,
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    link: Link = "exp",
     time_varying: Mapping[str, str] | None = None,
-    eval_env: Any = None,
-    **fit_options: Any,
-) -> FiducialResults:
+    eval_env: Environment | None = None,
+    n_draws: int | None = None,
+    seed: Seed | None = 0,
+    method: Method = "auto",
+    solver: Solver = "auto",
+    interval: Interval = "auto",
+    estimate: PointEstimate = "auto",
+    standardize: bool = True,
+    n_chains: int | None = None,
+    n_burn: int | None = None,
+    n_jobs: int | None = 1,
+    progress: ShowProgress = "auto",
+    **optimiser_options: Unpack[OptimiserKeywords],
+) -> FiducialResults[pd.Series, pd.DataFrame]:
     """Fit a Cox model by fiducial inference.
 
     Parameters
@@ -80,8 +111,14 @@ def phreg_fiducial(
         A patsy right side in `t` for each term whose coefficient changes with time: ``{"dose": "np.log(t)"}``.
     eval_env : int or EvalEnvironment, optional
         Where the formula finds its variables, as in statsmodels.
-    **fit_options
-        The arguments of `PHRegFiducial.fit`, such as `interval`, `n_draws` and `seed`.
+    interval : {"auto", "profile", "paper", "mid", "conservative", "calibrated"}
+        The rule behind limits and p-values.
+    estimate : {"auto", "median", "predictive", "firth"}
+        The point estimate.
+    n_draws, seed, method, solver, standardize, n_chains, n_burn, n_jobs, progress
+        How the draws are made. `PHRegFiducial.fit` describes these options, and what "auto" chooses.
+    **optimiser_options
+        PHReg's `maxiter`, `disp`, `start_params` and the like are accepted and ignored.
 
     Returns
     -------
@@ -93,28 +130,30 @@ def phreg_fiducial(
     ValueError
         If the data are ambiguous or impossible. The message names the column and the next step.
     """
-    return _fitted(formula, data, dict(locals()), fit_options)
+    arguments = dict(locals())
+    fit_options = {name: arguments.pop(name) for name in FIT_DEFAULTS}
+    return _fitted(formula, data, arguments, {**fit_options, **optimiser_options})
 
 
 def additive_fiducial(
     formula: str,
-    data: Any,
-    status: Any = None,
+    data: Data,
+    status: Column | None = None,
     basis: str = "1",
     *,
-    entry: Any = None,
-    start: Any = None,
-    freq_weights: Any = None,
-    strata: Any = None,
-    offset: Any = None,
-    subset: Any = None,
-    ties: str = "breslow",
-    missing: str = "drop",
-    bounds: Any = None,
-    constraints: Any = None,
-    eval_env: Any = None,
-    **fit_options: Any,
-) -> FiducialResults:
+    entry: Column | None = None,
+    start: Column | None = None,
+    freq_weights: Column | None = None,
+    strata: Column | None = None,
+    offset: Column | None = None,
+    subset: Column | None = None,
+    ties: Ties = "breslow",
+    missing: Missing = "drop",
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    eval_env: Environment | None = None,
+    **fit_options: Unpack[FitKeywords],
+) -> FiducialResults[pd.Series, pd.DataFrame]:
     """Fit Aalen's additive model, with hazard a(t) * (w_0(t) + w(t)'x) and weights that sum to 1.
 
     Parameters

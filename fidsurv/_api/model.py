@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypedDict, Unpack, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from fidsurv._exceptions import warn
 from fidsurv._inference.deferred import detached, reattached
@@ -18,19 +21,53 @@ from fidsurv._inputs.reading import read_arrays, read_formula
 from fidsurv._inputs.rebuilding import Template, with_clusters
 from fidsurv._inputs.table import Table
 from fidsurv._models.base import RiskModel
-from fidsurv._results import concordance, contrasts, coverage, estimates, hypotheses, residuals, time_effects
-from fidsurv._results.fitted import Fitted
+from fidsurv._results.concordance import ConcordanceMixin
+from fidsurv._results.coverage import CoverageMixin
+from fidsurv._results.estimates import EstimatesMixin
+from fidsurv._results.fitted import Matrix, Vector
+from fidsurv._results.hypotheses import HypothesesMixin
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.likelihood import PartialLikelihoodModel
-from fidsurv._results.plot import plots
-from fidsurv._results.plot import schoenfeld as schoenfeld_plot
-from fidsurv._results.plot import survival as survival_plot
-from fidsurv._results.predict import prediction, standardized
-from fidsurv._results.report import tables
+from fidsurv._results.plot.plots import PlotsMixin
+from fidsurv._results.plot.schoenfeld import SchoenfeldPlotMixin
+from fidsurv._results.plot.survival import SurvivalPlotMixin
 from fidsurv._results.report.cautions import cautions
+from fidsurv._results.report.tables import TableMixin
 from fidsurv._results.row_cache import RowCache
 from fidsurv._storage import archive
 from fidsurv._storage.removal import without_patient_data
+from fidsurv._types import Index
+from fidsurv.typing import (
+    Bounds,
+    Column,
+    Constraints,
+    Data,
+    Environment,
+    FitKeywords,
+    Interval,
+    Link,
+    Method,
+    Missing,
+    OptimiserKeywords,
+    PointEstimate,
+    Seed,
+    ShowProgress,
+    Solver,
+    Ties,
+    Values,
+)
+
+
+class _StatsmodelsKeywords(TypedDict, total=False):
+    """What statsmodels' tools pass when they build a model again."""
+
+    hasconst: bool | None
+    formula: str
+    model_spec: object
+
+
+class _FormulaKeywords(TypedDict, total=False):
+    model_spec: object
 
 
 class PHRegFiducial(PartialLikelihoodModel):
@@ -50,24 +87,24 @@ class PHRegFiducial(PartialLikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        ties: str = "breslow",
-        missing: str = "drop",
+        endog: Values,
+        exog: ArrayLike | Data,
+        status: Column | None = None,
+        entry: Column | None = None,
+        strata: Column | None = None,
+        offset: Column | None = None,
+        ties: Ties = "breslow",
+        missing: Missing = "drop",
         *,
-        start: Any = None,
-        freq_weights: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        bounds: Any = None,
-        constraints: Any = None,
-        link: Any = "exp",
+        start: Column | None = None,
+        freq_weights: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+        bounds: Bounds | None = None,
+        constraints: Constraints | None = None,
+        link: Link = "exp",
         time_varying: Mapping[str, str] | None = None,
-        **unknown: Any,
+        **unknown: Unpack[_StatsmodelsKeywords],
     ) -> None:
         arguments = dict(locals())
         refuse_keywords(unknown.keys() - {"hasconst", "formula", "model_spec"}, MODEL_DEFAULTS)
@@ -81,29 +118,30 @@ class PHRegFiducial(PartialLikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        subset: Any = None,
-        ties: str = "breslow",
-        missing: str = "drop",
+        data: Data,
+        status: Column | None = None,
+        entry: Column | None = None,
+        strata: Column | None = None,
+        offset: Column | None = None,
+        subset: Column | None = None,
+        ties: Ties = "breslow",
+        missing: Missing = "drop",
         *,
-        start: Any = None,
-        freq_weights: Any = None,
-        weights: Any = None,
-        groups: Any = None,
-        bounds: Any = None,
-        constraints: Any = None,
-        link: Any = "exp",
+        start: Column | None = None,
+        freq_weights: Column | None = None,
+        weights: Column | None = None,
+        groups: Column | None = None,
+        bounds: Bounds | None = None,
+        constraints: Constraints | None = None,
+        link: Link = "exp",
         time_varying: Mapping[str, str] | None = None,
-        eval_env: Any = None,
-        **unknown: Any,
+        eval_env: Environment | None = None,
+        **unknown: Unpack[_FormulaKeywords],
     ) -> Self:
         """Build the model from a formula; the arguments are those of `phreg_fiducial`."""
         arguments = dict(locals())
-        template, scope = unknown.pop("model_spec", None), caller_scope(eval_env)
+        template = unknown.pop("model_spec", None)
+        scope = caller_scope(eval_env)
         refuse_keywords(unknown, MODEL_DEFAULTS)
         if isinstance(template, Template) and formula == template.analysis.spec.formula:
             model = cls._from_analysis(template.from_frame(data, {name: arguments[name] for name in MODEL_DEFAULTS}))
@@ -114,21 +152,21 @@ class PHRegFiducial(PartialLikelihoodModel):
 
     def fit(
         self,
-        groups: Any = None,
+        groups: Column | None = None,
         *,
         n_draws: int | None = None,
-        seed: Any = 0,
-        method: str = "auto",
-        solver: str = "auto",
-        interval: str = "auto",
-        estimate: str = "auto",
+        seed: Seed | None = 0,
+        method: Method = "auto",
+        solver: Solver = "auto",
+        interval: Interval = "auto",
+        estimate: PointEstimate = "auto",
         standardize: bool = True,
         n_chains: int | None = None,
         n_burn: int | None = None,
-        n_jobs: int = 1,
-        progress: bool | str = "auto",
-        **optimiser_options: Any,
-    ) -> FiducialResults:
+        n_jobs: int | None = 1,
+        progress: ShowProgress = "auto",
+        **optimiser_options: Unpack[OptimiserKeywords],
+    ) -> FiducialResults[np.ndarray, np.ndarray]:
         """Draw from the fiducial distribution.
 
         Parameters
@@ -176,15 +214,15 @@ class PHRegFiducial(PartialLikelihoodModel):
         if groups is not None:
             frame = getattr(self.data, "frame", None)
             model = self._from_analysis(with_clusters(self._analysis, groups, frame, caller_scope()))
-        return model._results(model._options(given | optimiser_options), labelled=False)
+        return model._results(model._options({**given, **optimiser_options}), labelled=False)
 
-    def fit_regularized(self, *arguments: Any, **keywords: Any) -> NoReturn:
+    def fit_regularized(self, *arguments: object, **keywords: object) -> NoReturn:
         """Refuse: no fiducial theory exists for penalised fits."""
         raise NotImplementedError(NO_PENALTY)
 
-    def _options(self, given: dict[str, Any]) -> FitOptions:
+    def _options(self, given: Mapping[str, object]) -> FitOptions:
         refuse_fit_keywords(given)
-        return read_options(FIT_DEFAULTS | given, len(self._analysis.spec.names))
+        return read_options({**FIT_DEFAULTS, **given}, len(self._analysis.spec.names))
 
     def _results(self, options: FitOptions, labelled: bool, quiet: bool = False) -> FiducialResults:
         analysis = self._analysis
@@ -194,7 +232,7 @@ class PHRegFiducial(PartialLikelihoodModel):
         return FiducialResults(self, fit, labelled)
 
 
-def _defaults(function: Any, *left_out: str) -> dict[str, Any]:
+def _defaults(function: Callable[..., object], *left_out: str) -> dict[str, Any]:
     parameters = inspect.signature(function).parameters
     return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in left_out}
 
@@ -203,92 +241,45 @@ MODEL_DEFAULTS = _defaults(PHRegFiducial.from_formula)
 FIT_DEFAULTS = _defaults(PHRegFiducial.fit, "groups")
 
 
-def split_options(options: dict[str, Any], *also_known: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_options(options: Mapping[str, object], *also_known: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the model's arguments with their defaults, and the options for `fit`. Refuse any other keyword."""
     fit_options = {name: value for name, value in options.items() if name not in MODEL_DEFAULTS}
     refuse_fit_keywords(fit_options, [*MODEL_DEFAULTS, *also_known])
-    return MODEL_DEFAULTS | options, fit_options
+    return {**MODEL_DEFAULTS, **options}, fit_options
 
 
-class FiducialResults(Fitted):
+class _LoadKeywords(TypedDict, total=False):
+    variables: Mapping[str, Any] | None
+    trust: bool
+
+
+class FiducialResults(
+    EstimatesMixin[Vector, Matrix],
+    SchoenfeldPlotMixin[Vector, Matrix],
+    PlotsMixin,
+    SurvivalPlotMixin,
+    HypothesesMixin,
+    TableMixin,
+    ConcordanceMixin,
+    CoverageMixin,
+):
     """A fitted fiducial model, from `phreg_fiducial`, `additive_fiducial`, `PHRegFiducial.fit` or `load`.
 
     It has the members of PHReg's results, and adds draws, contrasts, predictions with intervals and plots.
     Results from the class hold bare arrays, as PHReg's do; the others hold Series and DataFrames.
+    To a type checker they are ``FiducialResults[ndarray, ndarray]`` and ``FiducialResults[Series, DataFrame]``, and a
+    bare ``FiducialResults`` is either.
     """
 
     model: PHRegFiducial
-    scale, k_constant = 1.0, 0
-    groups = property(lambda self: self.model.groups, doc="The code of each row's cluster, or None.")
-    design_effects = property(estimates.design_effects)
+    scale = 1.0
+    k_constant = 0
     cov_type = covariance_type = "fiducial"
 
-    params = property(estimates.params)
-    bse = property(estimates.bse)
-    tvalues = property(estimates.tvalues)
-    pvalues = property(estimates.pvalues)
-    pvalue_is_bound = property(estimates.pvalue_is_bound)
-    llf = property(estimates.llf)
-    interval = property(estimates.interval)
-    estimate = property(estimates.estimate)
-    draws = property(estimates.draws)
-    diagnostics = property(estimates.diagnostics)
-    sampling = property(estimates.sampling)
-    separation = property(estimates.separation)
-    mle = property(estimates.mle)
-    conf_int = estimates.conf_int
-    cov_params = estimates.cov_params
-    monte_carlo_error = estimates.monte_carlo_error
-    summary = estimates.summary
-    summary_frame = estimates.summary_frame
-    table = tables.table
-    to_arviz = estimates.to_arviz
-    standard_errors = bse
-    normalized_cov_params = property(estimates.cov_params)
-
-    efficacy = contrasts.efficacy
-    contrast = contrasts.contrast
-    t_test = hypotheses.t_test
-    t_test_pairwise = hypotheses.t_test_pairwise
-    wald_test = hypotheses.wald_test
-    wald_test_terms = hypotheses.wald_test_terms
-    f_test = hypotheses.f_test
-    lr_test = hypotheses.lr_test
-    check_coverage = coverage.check_coverage
-
-    martingale_residuals = property(residuals.martingale_residuals)
-    score_residuals = property(residuals.score_residuals)
-    schoenfeld_residuals = property(residuals.schoenfeld_residuals)
-    scaled_schoenfeld_residuals = property(residuals.scaled_schoenfeld_residuals)
-    weighted_covariate_averages = property(residuals.weighted_covariate_averages)
-    baseline_cumulative_hazard = property(residuals.baseline_cumulative_hazard)
-    baseline_cumulative_hazard_function = property(residuals.baseline_cumulative_hazard_function)
-    concordance = property(concordance.concordance)
-    predict = residuals.predict
-    get_distribution = residuals.get_distribution
-    test_proportional_hazards = residuals.test_proportional_hazards
-
-    predict_survival = prediction.predict_survival
-    predict_cumulative_hazard = prediction.predict_cumulative_hazard
-    predict_rmst = prediction.predict_rmst
-    predict_median = prediction.predict_median
-    predict_difference = prediction.predict_difference
-    predict_survival_path = prediction.predict_survival_path
-    predict_standardized = standardized.predict_standardized
-    baseline_draws = prediction.baseline_draws
-
-    coefficient_curve = time_effects.coefficient_curve
-    test_constant = time_effects.test_constant
-    cumulative_regression = time_effects.cumulative_regression
-
-    plot = plot_forest = plots.plot_forest
-    plot_confidence_curve = plots.plot_confidence_curve
-    plot_draws = plots.plot_draws
-    plot_trace = plots.plot_trace
-    plot_schoenfeld = schoenfeld_plot.plot_schoenfeld
-    plot_survival = survival_plot.plot_survival
-    plot_coefficient_curve = plots.plot_coefficient_curve
-    plot_cumulative_regression = plots.plot_cumulative_regression
+    @property
+    def groups(self) -> Index | None:
+        """The code of each row's cluster, or None."""
+        return self.model.groups
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -296,12 +287,14 @@ class FiducialResults(Fitted):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def fit(self, **fit_options: Any) -> FiducialResults:
+    def fit(self, **fit_options: Unpack[FitKeywords]) -> Self:
         """Return these results, or with any option of `PHRegFiducial.fit`, draw again with the others as they were."""
         before = asdict(self._fit.options)
         before["seed"] = before.pop("entropy")
-        options = self.model._options(before | fit_options)
-        return self if options == self._fit.options else self.model._results(options, self._labelled)
+        options = self.model._options({**before, **fit_options})
+        if options == self._fit.options:
+            return self
+        return cast(Self, self.model._results(options, self._labelled))
 
     def _finish_with_rows(self) -> None:
         """Find what the summary needs from the rows, and would otherwise find when it is first shown."""
@@ -322,7 +315,8 @@ class FiducialResults(Fitted):
         self._finish_with_rows()
         self._fit = replace(self._fit, law=detached(self._fit.law, draw=True))
         self.__dict__.pop("_problem", None)
-        self.model, self._row_cache = self.model._from_analysis(without_patient_data(self._analysis)), RowCache()
+        self.model = self.model._from_analysis(without_patient_data(self._analysis))
+        self._row_cache = RowCache()
 
     def save(self, fname: archive.Place, remove_data: bool = False) -> None:
         """Save to a path, atomically, or to an open binary file; `fidsurv.load` reads it.
@@ -340,7 +334,7 @@ class FiducialResults(Fitted):
         archive.write(fname, analysis, fit, self._labelled)
 
     @classmethod
-    def load(cls, fname: archive.Place, **options: Any) -> FiducialResults:
+    def load(cls, fname: archive.Place, **options: Unpack[_LoadKeywords]) -> FiducialResults:
         """Read saved results, as `fidsurv.load` does."""
         return load(fname, **options)
 

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 
 from fidsurv._exceptions import SlowFitWarning, warn
 from fidsurv._inputs.options import whole_number
 from fidsurv._types import Array, Index
+from fidsurv.typing import Data, Seed
 
 _NEVER = 1e300
 # Each failure takes a pass over those at risk, so the time grows as the square: half a minute for the first.
@@ -95,13 +97,13 @@ def _generate(
 
 def simulate(
     n: int | None = None,
-    coefficients: Any = (0.0,),
+    coefficients: ArrayLike | Mapping[str, float] = (0.0,),
     *,
-    covariates: Any = None,
+    covariates: ArrayLike | Data | None = None,
     baseline: float | Callable[[float], float] = 1.0,
     jumps: Mapping[float, float] | None = None,
-    censoring: Any = None,
-    seed: Any = 0,
+    censoring: ArrayLike | Callable[[np.random.Generator, int], ArrayLike] | None = None,
+    seed: Seed | None = 0,
 ) -> pd.DataFrame:
     """Simulate a Cox model by the paper's sequential algorithm, in which survival is exp(-baseline(t) exp(x'b)).
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -15,14 +15,9 @@ from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inputs.size import MAX_CHAINS
 from fidsurv._inputs.table import listed, nearest
 from fidsurv._samplers.driver import MAX_STORED
+from fidsurv.typing import Optimiser, OptimiserKeywords, PointEstimate, Solver
 
 FIT_KEYWORDS = tuple("seed" if item.name == "entropy" else item.name for item in fields(FitOptions))
-_OPTIMISER_KEYWORDS = {
-    *("start_params", "maxiter", "full_output", "disp", "fargs", "callback", "retall", "skip_hessian"),
-    *("tol", "gtol", "xtol", "ftol", "pgtol", "avextol", "maxfun", "factr", "epsilon", "norm", "m", "ridge_factor"),
-    *("min_method", "warn_convergence", "niter", "niter_success", "stepsize", "T"),
-}
-_OPTIMISERS = {"newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize"}
 _SYNONYMS = {
     **dict.fromkeys(["event", "events", "event_col", "censor", "censored"], "status"),
     **dict.fromkeys(["random_state", "rng", "random_seed"], "seed"),
@@ -47,16 +42,16 @@ def refuse_keywords(unknown: Iterable[str], known: Iterable[str]) -> None:
         raise TypeError(f"Unexpected keyword {name!r}. {advice}")
 
 
-def refuse_fit_keywords(given: dict[str, Any], also_known: Iterable[str] = ()) -> None:
+def refuse_fit_keywords(given: Mapping[str, object], also_known: Iterable[str] = ()) -> None:
     """Refuse all but the keywords of `fit` and PHReg's optimiser options."""
-    allowed = {*FIT_KEYWORDS, *_OPTIMISER_KEYWORDS}
+    allowed = {*FIT_KEYWORDS, *OptimiserKeywords.__annotations__}
     unknown = (
         name for name, value in given.items() if name not in allowed and not (name == "groups" and value is None)
     )
     refuse_keywords(unknown, [*also_known, *FIT_KEYWORDS])
 
 
-def choice(name: str, value: Any, choices: Iterable[str]) -> str:
+def choice(name: str, value: object, choices: Iterable[str]) -> str:
     """Return one of some words, in lower case."""
     if not isinstance(value, str) or value.lower() not in choices:
         raise ValueError(f"{name} must be one of {listed(choices)}, not {value!r}.")
@@ -92,7 +87,7 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
     for name in ("standardize", "progress"):
         if not isinstance(given[name], bool | np.bool_) and (name, given[name]) != ("progress", "auto"):
             raise ValueError(f"{name} must be True or False{' or auto' * (name == 'progress')}, not {given[name]!r}.")
-    method = "auto" if given["method"] in _OPTIMISERS else given["method"]
+    method = "auto" if given["method"] in get_args(Optimiser) else given["method"]
     n_jobs = whole_number("n_jobs", 1 if given["n_jobs"] is None else given["n_jobs"], -1024, 1024)
     if n_jobs < 1:
         from joblib import effective_n_jobs
@@ -106,9 +101,9 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
         n_draws=count("n_draws", 1, MAX_STORED // max(width, 5)),
         entropy=entropy_from(given["seed"]),
         method=choice("method", method, ("auto", "exact", "kkt", "gibbs")),
-        solver=choice("solver", given["solver"], ("auto", "numpy", "scs")),
+        solver=choice("solver", given["solver"], get_args(Solver)),
         interval=choice("interval", given["interval"], ("auto", *INTERVAL_RULES)),
-        estimate=choice("estimate", given["estimate"], ("auto", "median", "predictive", "firth")),
+        estimate=choice("estimate", given["estimate"], get_args(PointEstimate)),
         standardize=bool(given["standardize"]),
         n_chains=count("n_chains", 1, MAX_CHAINS),
         n_burn=count("n_burn", 0, 100_000),

@@ -18,19 +18,23 @@ def _tied(values: Array, size: float) -> Array:
     return distinct[is_first][np.cumsum(is_first) - 1][place]
 
 
-def concordance(results: Fitted) -> float:
-    """Return Harrell's C at `params`, as R's `concordance` computes it: within strata, with tied risks counting half.
+class ConcordanceMixin(Fitted):
+    """The concordance of `FiducialResults`."""
 
-    It is measured on the fitted rows, so with few events it flatters the model.
-    """
-    data, model = results._analysis.rows.data, results._analysis.model
-    params = results._point()
+    @property
+    def concordance(self) -> float:
+        """Harrell's C at `params`, as R's `concordance` computes it: within strata, with tied risks counting half.
 
-    def log_risk(coefficients: Array) -> Array:
-        size = (np.abs(data.x) @ np.abs(coefficients)).max()
-        linear = _tied(data.x @ coefficients, size)
-        return _tied(model.log_risk(linear) + data.offset, np.abs(data.offset).max())
+        It is measured on the fitted rows, so with few events it flatters the model.
+        """
+        data, model = self._analysis.rows.data, self._analysis.model
+        params = self._point()
 
-    if (basis := data.basis) is None:
-        return observed.concordance(data, log_risk(params))
-    return observed.varying_concordance(data, lambda k: log_risk(params * basis[k]))
+        def log_risk(coefficients: Array) -> Array:
+            size = (np.abs(data.x) @ np.abs(coefficients)).max()
+            linear = _tied(data.x @ coefficients, size)
+            return _tied(model.log_risk(linear) + data.offset, np.abs(data.offset).max())
+
+        if (basis := data.basis) is None:
+            return observed.concordance(data, log_risk(params))
+        return observed.varying_concordance(data, lambda k: log_risk(params * basis[k]))

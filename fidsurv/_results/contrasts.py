@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from fidsurv._inference.fit import FiducialLaw
 from fidsurv._models.base import Scale
 from fidsurv._results.fitted import Fitted
 from fidsurv._types import Array
+from fidsurv.typing import Alternative, Combination, Interval
 
 
 def limit_values(found: Sequence[ConfidenceDistribution], alpha: float, alternative: str = "two-sided") -> Array:
@@ -98,11 +99,11 @@ class Contrast:
             return vars(self) | {"_draws": self.draws.to_numpy()}
         return vars(self)
 
-    def conf_int(self, alpha: float = 0.05, alternative: str = "two-sided") -> Array:
+    def conf_int(self, alpha: float = 0.05, alternative: Alternative = "two-sided") -> Array:
         """Return the lower and upper limit; "less" gives (-inf, upper) and "greater" (lower, inf)."""
         return limit_values([self._tails], alpha, alternative)[0]
 
-    def pvalue(self, null: float = 0, alternative: str = "two-sided") -> float:
+    def pvalue(self, null: float = 0, alternative: Alternative = "two-sided") -> float:
         """Return the p-value against a null value; "less" is the alternative that the contrast lies below it."""
         if not np.isfinite(null):
             raise ValueError(f"null must be a finite number, not {null}.")
@@ -153,44 +154,7 @@ def _contrast_draws(law: FiducialLaw, rows: Array, shift: float) -> Array:
     return law.draws.of(rows)[:, 0] + shift
 
 
-def contrast(results: Fitted, combination: Any, interval: str | None = None) -> Contrast:
-    """Return the draws, estimate, limits and p-value of one linear combination of the coefficients.
-
-    Parameters
-    ----------
-    combination : str, array_like, dict or Series
-        Text such as ``"dose[T.high] - dose[T.low]"``, or a weight for each coefficient.
-    interval : {"profile", "paper", "mid", "conservative", "calibrated"}, optional
-        Another rule than that of the fit.
-
-    Raises
-    ------
-    ValueError
-        If the data cannot tell the combination, because of an aliased coefficient.
-    """
-    fit, vocabulary = results._fit, results._analysis.spec.vocabulary()
-    rows, constants = results._hypotheses(pd.Series(combination) if isinstance(combination, dict) else combination)
-    if len(rows) != 1:
-        raise ValueError(
-            f"A contrast is one linear combination, not {len(rows)}. For several, use t_test or wald_test."
-        )
-    row, shift = rows[0], -constants[0]
-    name = combination if isinstance(combination, str) else vocabulary.spelt(row)
-    if not (cancels := fit.parameters.cancels(rows, fit.parameters.null_space)[0]).all():
-        lost = np.array(results._names)[~fit.parameters.estimable][~cancels]
-        raise ValueError(
-            f"These data cannot identify {name}: it depends on {', '.join(lost)}, which they cannot tell from the rest "
-            "of the model. Choose another contrast, or remove that column or merge its level."
-        )
-    (found,), estimate = results._distributions(rows, interval), fit.estimator.of(fit.law, row)
-    found, estimate = Affine(found, shift=shift) if shift else found, estimate._replace(value=estimate.value + shift)
-    ratio = _ratio(results, row, shift, estimate.value, found, interval or fit.interval)
-    draws = partial(_contrast_draws, fit.law, rows, shift)
-    se = results._standard_errors(rows)[0]
-    return Contrast(name, draws() if fit.reads_draws else draws, found, results._scale, estimate, se, ratio)
-
-
-def efficacy_contrast(results: Fitted, term: Any, interval: str | None = None) -> Contrast:
+def efficacy_contrast(results: ContrastsMixin, term: Combination, interval: Interval | None = None) -> Contrast:
     """Return a contrast that has one hazard ratio, or say why it has none."""
     spec = results._analysis.spec
     if results._scale.ratio is None:
@@ -205,37 +169,80 @@ def efficacy_contrast(results: Fitted, term: Any, interval: str | None = None) -
             raise ValueError(
                 f"The effect of {term} changes with time, so it has no one efficacy. Use coefficient_curve."
             )
-    return contrast(results, term, interval)
+    return results.contrast(term, interval)
 
 
-def efficacy(
-    results: Fitted,
-    term: Any,
-    alpha: float = 0.05,
-    alternative: str = "two-sided",
-    interval: str | None = None,
-    null: float = 0,
-) -> pd.Series:
-    """Return the `estimate`, `lower`, `upper` and `p` of 1 - HR, as proportions.
+class ContrastsMixin(Fitted):
+    """The contrasts and efficacies of `FiducialResults`."""
 
-    Parameters
-    ----------
-    term : str or array_like
-        A coefficient, a term with one coefficient, or any contrast.
-    alpha : float
-        One less the confidence level.
-    alternative : {"two-sided", "greater", "less"}
-        "greater" tests for efficacy above `null`, and gives a lower limit.
-    interval : {"profile", "paper", "mid", "conservative", "calibrated"}, optional
-        Another rule than that of the fit.
-    null : float
-        The efficacy that `p` tests: 0.3 for a margin of 30%.
-    """
-    if not -np.inf < null < 1:
-        raise ValueError(f"null is an efficacy, as a proportion below 1: 0.3 for a margin of 30%, not {null!r}.")
-    found = efficacy_contrast(results, term, interval)
-    ratio, distribution = found._ratio
-    alternative = {"less": "greater", "greater": "less"}.get(alternative, alternative)
-    low, high = limit_values([distribution], alpha, alternative)[0]
-    values = [*(1 - np.maximum([ratio, high, low], 0)), p_value(distribution, 1 - null, alternative).value]
-    return pd.Series(values, index=["estimate", "lower", "upper", "p"], name=found.name)
+    def contrast(self, combination: Combination, interval: Interval | None = None) -> Contrast:
+        """Return the draws, estimate, limits and p-value of one linear combination of the coefficients.
+
+        Parameters
+        ----------
+        combination : str, array_like, dict or Series
+            Text such as ``"dose[T.high] - dose[T.low]"``, or a weight for each coefficient.
+        interval : {"profile", "paper", "mid", "conservative", "calibrated"}, optional
+            Another rule than that of the fit.
+
+        Raises
+        ------
+        ValueError
+            If the data cannot tell the combination, because of an aliased coefficient.
+        """
+        fit, vocabulary = self._fit, self._analysis.spec.vocabulary()
+        rows, constants = self._hypotheses(pd.Series(combination) if isinstance(combination, Mapping) else combination)
+        if len(rows) != 1:
+            raise ValueError(
+                f"A contrast is one linear combination, not {len(rows)}. For several, use t_test or wald_test."
+            )
+        row, shift = rows[0], -constants[0]
+        name = combination if isinstance(combination, str) else vocabulary.spelt(row)
+        if not (cancels := fit.parameters.cancels(rows, fit.parameters.null_space)[0]).all():
+            lost = np.array(self._names)[~fit.parameters.estimable][~cancels]
+            raise ValueError(
+                f"These data cannot identify {name}: it depends on {', '.join(lost)}, which they cannot tell from "
+                "the rest of the model. Choose another contrast, or remove that column or merge its level."
+            )
+        (found,), estimate = self._distributions(rows, interval), fit.estimator.of(fit.law, row)
+        found, estimate = (
+            Affine(found, shift=shift) if shift else found,
+            estimate._replace(value=estimate.value + shift),
+        )
+        ratio = _ratio(self, row, shift, estimate.value, found, interval or fit.interval)
+        draws = partial(_contrast_draws, fit.law, rows, shift)
+        se = self._standard_errors(rows)[0]
+        return Contrast(name, draws() if fit.reads_draws else draws, found, self._scale, estimate, se, ratio)
+
+    def efficacy(
+        self,
+        term: Combination,
+        alpha: float = 0.05,
+        alternative: Alternative = "two-sided",
+        interval: Interval | None = None,
+        null: float = 0,
+    ) -> pd.Series:
+        """Return the `estimate`, `lower`, `upper` and `p` of 1 - HR, as proportions.
+
+        Parameters
+        ----------
+        term : str or array_like
+            A coefficient, a term with one coefficient, or any contrast.
+        alpha : float
+            One less the confidence level.
+        alternative : {"two-sided", "greater", "less"}
+            "greater" tests for efficacy above `null`, and gives a lower limit.
+        interval : {"profile", "paper", "mid", "conservative", "calibrated"}, optional
+            Another rule than that of the fit.
+        null : float
+            The efficacy that `p` tests: 0.3 for a margin of 30%.
+        """
+        if not -np.inf < null < 1:
+            raise ValueError(f"null is an efficacy, as a proportion below 1: 0.3 for a margin of 30%, not {null!r}.")
+        found = efficacy_contrast(self, term, interval)
+        ratio, distribution = found._ratio
+        # Greater efficacy is a smaller ratio.
+        side = {"less": "greater", "greater": "less"}.get(alternative, alternative)
+        low, high = limit_values([distribution], alpha, side)[0]
+        values = [*(1 - np.maximum([ratio, high, low], 0)), p_value(distribution, 1 - null, side).value]
+        return pd.Series(values, index=["estimate", "lower", "upper", "p"], name=found.name)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fidsurv._exceptions import SamplingWarning, SlowFitWarning, warn
 from fidsurv._inference.calibration.replicates import Replicator, replicate_limits
@@ -23,6 +24,7 @@ from fidsurv._results.report.cautions import can_calibrate
 from fidsurv._samplers.driver import MAX_STORED
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array
+from fidsurv.typing import Interval, Seed, ShowProgress
 
 # How far past a constraint the truth may lie, as a share of the terms: estimates meet constraints only to rounding.
 _ON_CONSTRAINT = 1e-6
@@ -43,7 +45,7 @@ def _number(value: object) -> float:
 
 def _read_truth(results: Fitted, truth: Any) -> Array:
     names, parameters = results._names, results._fit.parameters
-    values = np.where(parameters.estimable, results.params, 0.0)
+    values = np.where(parameters.estimable, [one.value for one in results._fit.estimates], 0.0)
     if isinstance(truth, Mapping | pd.Series):
         for name, value in dict(truth).items():
             if name not in names:
@@ -137,88 +139,94 @@ def _simulations(limits_of: Callable[[int], Array], seeds: list[int], n_jobs: in
     yield from run(delayed(limits_of)(seed) for seed in rest)
 
 
-def check_coverage(
-    results: Fitted,
-    truth: Any = None,
-    n_sims: int = 500,
-    *,
-    intervals: str | Sequence[str] | None = None,
-    alpha: float = 0.05,
-    n_draws: int = 1000,
-    seed: Any = 0,
-    n_jobs: int | None = None,
-    progress: bool | str = "auto",
-) -> pd.DataFrame:
-    """Simulate data sets on these rows, with these numbers of events, and see how each interval rule does.
+class CoverageMixin(Fitted):
+    """The check of coverage of `FiducialResults`."""
 
-    Event times, covariates, strata, entry and censoring stay as they are. Who fails is drawn from the model.
+    def check_coverage(
+        self,
+        truth: ArrayLike | Mapping[str, float] | None = None,
+        n_sims: int = 500,
+        *,
+        intervals: Interval | Sequence[Interval] | None = None,
+        alpha: float = 0.05,
+        n_draws: int = 1000,
+        seed: Seed | None = 0,
+        n_jobs: int | None = None,
+        progress: ShowProgress = "auto",
+    ) -> pd.DataFrame:
+        """Simulate data sets on these rows, with these numbers of events, and see how each interval rule does.
 
-    Parameters
-    ----------
-    truth : float, array_like or dict, optional
-        The true coefficients. Those not given are the estimates.
-    n_sims : int
-        The number of data sets. With 500, a miss rate of 2.5% has an error of 0.7 points. At most 100,000.
-    intervals : str or list of str, optional
-        By default, every rule that the model allows; but only "profile" for a large fit, which has made no draws.
-    alpha : float
-        One less the confidence level.
-    n_draws : int
-        The draws in each fit.
-    seed : int, Generator or None
-        The result does not depend on `n_jobs`.
-    n_jobs : int, optional
-        Processes, as joblib counts them. `joblib.parallel_config` can choose another back end.
-    progress : bool or "auto"
+        Event times, covariates, strata, entry and censoring stay as they are. Who fails is drawn from the model.
 
-    Returns
-    -------
-    DataFrame
-        A row per coefficient and rule. `lower_miss` is the share of lower limits above the truth, and `upper_miss`
-        of upper limits below it: each should be ``alpha / 2``. `length` is the median, `power` the share of intervals
-        that exclude 0, and each has its standard error in a column that ends in `_se`. `open` is the share with an
-        infinite end, and `n_sims` counts the data sets that gave an interval.
-    """
-    check_level("two-sided", alpha)
-    data, model = results._analysis.rows.data, results._analysis.model
-    names = results._analysis.spec.names
-    if not names:
-        raise ValueError("This model has no coefficient, so there is no interval to check. Add a covariate.")
-    if data.needs_design_effect:
-        raise ValueError(
-            "check_coverage simulates independent, unweighted rows, so it cannot check a fit with groups= or weights=. "
-            "To check the design alone, fit without them."
+        Parameters
+        ----------
+        truth : float, array_like or dict, optional
+            The true coefficients. Those not given are the estimates.
+        n_sims : int
+            The number of data sets. With 500, a miss rate of 2.5% has an error of 0.7 points. At most 100,000.
+        intervals : str or list of str, optional
+            By default, every rule that the model allows; but only "profile" for a large fit, which has made no draws.
+        alpha : float
+            One less the confidence level.
+        n_draws : int
+            The draws in each fit.
+        seed : int, Generator or None
+            The result does not depend on `n_jobs`.
+        n_jobs : int, optional
+            Processes, as joblib counts them. `joblib.parallel_config` can choose another back end.
+        progress : bool or "auto"
+
+        Returns
+        -------
+        DataFrame
+            A row per coefficient and rule. `lower_miss` is the share of lower limits above the truth, and `upper_miss`
+            of upper limits below it: each should be ``alpha / 2``. `length` is the median, `power` the share of
+            intervals that exclude 0, and each has its standard error in a column that ends in `_se`. `open` is the
+            share with an infinite end, and `n_sims` counts the data sets that gave an interval.
+        """
+        check_level("two-sided", alpha)
+        data, model = self._analysis.rows.data, self._analysis.model
+        names = self._analysis.spec.names
+        if not names:
+            raise ValueError("This model has no coefficient, so there is no interval to check. Add a covariate.")
+        if data.needs_design_effect:
+            raise ValueError(
+                "check_coverage simulates independent, unweighted rows, so it cannot check a fit with groups= or "
+                "weights=. To check the design alone, fit without them."
+            )
+        rules = _read_rules(self, intervals)
+        n_sims = whole_number("n_sims", n_sims, 1, _MAX_SIMULATIONS)
+        sampled = [name for name in rules if INTERVAL_RULES[name].source(self._fit.parameters.dim) is not Source.ROWS]
+        n_draws = whole_number(
+            "n_draws", n_draws, int(np.ceil(2 / alpha)) if sampled else 1, MAX_STORED // max(len(names), 5)
         )
-    rules = _read_rules(results, intervals)
-    n_sims = whole_number("n_sims", n_sims, 1, _MAX_SIMULATIONS)
-    sampled = [name for name in rules if INTERVAL_RULES[name].source(results._fit.parameters.dim) is not Source.ROWS]
-    n_draws = whole_number(
-        "n_draws", n_draws, int(np.ceil(2 / alpha)) if sampled else 1, MAX_STORED // max(len(names), 5)
-    )
-    if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024, 1024):
-        raise ValueError("n_jobs must not be 0. Pass a number of processes, or -1 for every core.")
-    true = _read_truth(results, truth)
-    replicator = Replicator.of(data, model, true)
-    options = replace(results._fit.options, n_draws=n_draws, n_jobs=1, progress=False)
-    if sampled and not results._fit.reads_draws and n_sims > _FEW_SIMULATIONS:
-        # One data set alone may take long, so this cannot wait for the timing.
-        warn(f"{listed(sampled)} will run the sampler on each of {n_sims:,} data sets, which is slow.", SlowFitWarning)
-    limits_of = partial(replicate_limits, replicator, model, names, options, rules, alpha)
-    seeds = np.random.SeedSequence(entropy_from(seed)).generate_state(n_sims, np.uint64).tolist()
-    replicates: list[Array] = []
-    with Progress(progress, "Coverage", "data set") as bar:
-        for ends in _simulations(limits_of, seeds, n_jobs):
-            replicates.append(ends)
-            bar.step(n_sims - len(replicates))
-    every = np.array(replicates)
-    known = np.flatnonzero(results._fit.parameters.estimable)
-    rows = {(names[j], rule): _summarise(every[:, j, i], true[j]) for j in known for i, rule in enumerate(rules)}
-    figures = [name + end for name in ("lower_miss", "upper_miss", "length", "power") for end in ("", "_se")]
-    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=["truth", *figures, "open", "n_sims"])
-    if lost := n_sims - table["n_sims"].min():
-        warn(
-            f"Up to {lost} of {n_sims} data sets gave no interval, because a coefficient was not identified or a "
-            "solver failed. The figures are among the rest; see the column n_sims.",
-            SamplingWarning,
-        )
-    return table.rename_axis(["term", "interval"])
+        if n_jobs is not None and not whole_number("n_jobs", n_jobs, -1024, 1024):
+            raise ValueError("n_jobs must not be 0. Pass a number of processes, or -1 for every core.")
+        true = _read_truth(self, truth)
+        replicator = Replicator.of(data, model, true)
+        options = replace(self._fit.options, n_draws=n_draws, n_jobs=1, progress=False)
+        if sampled and not self._fit.reads_draws and n_sims > _FEW_SIMULATIONS:
+            # One data set alone may take long, so this cannot wait for the timing.
+            warn(
+                f"{listed(sampled)} will run the sampler on each of {n_sims:,} data sets, which is slow.",
+                SlowFitWarning,
+            )
+        limits_of = partial(replicate_limits, replicator, model, names, options, rules, alpha)
+        seeds = np.random.SeedSequence(entropy_from(seed)).generate_state(n_sims, np.uint64).tolist()
+        replicates: list[Array] = []
+        with Progress(progress, "Coverage", "data set") as bar:
+            for ends in _simulations(limits_of, seeds, n_jobs):
+                replicates.append(ends)
+                bar.step(n_sims - len(replicates))
+        every = np.array(replicates)
+        known = np.flatnonzero(self._fit.parameters.estimable)
+        rows = {(names[j], rule): _summarise(every[:, j, i], true[j]) for j in known for i, rule in enumerate(rules)}
+        figures = [name + end for name in ("lower_miss", "upper_miss", "length", "power") for end in ("", "_se")]
+        table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=["truth", *figures, "open", "n_sims"])
+        if lost := n_sims - table["n_sims"].min():
+            warn(
+                f"Up to {lost} of {n_sims} data sets gave no interval, because a coefficient was not identified or a "
+                "solver failed. The figures are among the rest; see the column n_sims.",
+                SamplingWarning,
+            )
+        return table.rename_axis(["term", "interval"])

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 
 from fidsurv._exceptions import optional_import
@@ -14,7 +15,7 @@ from fidsurv._inference.confidence import p_value
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
-from fidsurv._results.fitted import Fitted
+from fidsurv._results.fitted import Fitted, Matrix, Vector
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.maximum import MaximumLikelihood
 from fidsurv._results.report.digits import p_statement
@@ -22,84 +23,7 @@ from fidsurv._results.report.notes import directions, notes, precision
 from fidsurv._results.report.summary import FiducialSummary, build_summary, fit_facts
 from fidsurv._samplers.diagnostics import N_FAMILIES
 from fidsurv._types import Array, Mask
-
-
-def interval(results: Fitted) -> str:
-    """Return the rule behind the limits and p-values: never "auto", but the rule that it chose."""
-    return results._fit.interval
-
-
-def estimate(results: Fitted) -> str:
-    """Return the rule behind the estimates: "median", "predictive" or "firth"."""
-    return results._fit.estimator.name
-
-
-def draws(results: Fitted) -> pd.DataFrame:
-    """Return the draws, a column per coefficient, infinite where unbounded."""
-    return pd.DataFrame(
-        np.where(results._fit.parameters.estimable, results._fit.law.draws.values(results._fit.identity), np.nan),
-        columns=results._names,
-    )
-
-
-def params(results: Fitted) -> Any:
-    """Return the estimates, by the rule `estimate`."""
-    return results._wrapped(np.array([one.value for one in results._fit.estimates]), results._names)
-
-
-def bse(results: Fitted) -> Any:
-    """Return the standard errors, which are infinite where an interval is open.
-
-    They are the standard deviations of the draws. With Firth's estimate under the profile rule, they come from the
-    information at that estimate, times any design effect.
-    """
-    return results._wrapped(results._estimates()[1], results._names)
-
-
-def design_effects(results: Fitted) -> Any:
-    """Return the factor by which clusters or weights inflate each coefficient's variance; 1 without them.
-
-    It compares with as many independent events of equal weight. It is NaN where the data give neither limit.
-    """
-    return results._wrapped(coefficient_design_effects(results._fit), results._names)
-
-
-def tvalues(results: Fitted) -> Any:
-    """`params / bse`. The p-values do not come from it."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return params(results) / bse(results) + 0.0
-
-
-def pvalues(results: Fitted) -> Any:
-    """Return two-sided p-values against 0. `pvalue_is_bound` marks those that are only upper bounds."""
-    return results._wrapped(
-        np.array([p_value(found).value for found in results._distributions()], float), results._names
-    )
-
-
-def pvalue_is_bound(results: Fitted) -> Any:
-    """Mark the p-values that are only known to be smaller than shown, because no draw or table reaches them."""
-    return results._wrapped(
-        np.array([p_value(found).is_bound for found in results._distributions()], bool), results._names
-    )
-
-
-def llf(results: Fitted) -> float:
-    """Return the log partial likelihood at `params`."""
-    return results._fit.llf
-
-
-def conf_int(results: Fitted, alpha: float = 0.05, alternative: str = "two-sided") -> Any:
-    """Return limits for the coefficients, (coefficients, 2).
-
-    Parameters
-    ----------
-    alpha : float
-        One less the confidence level.
-    alternative : {"two-sided", "less", "greater"}
-        "less" gives (-inf, upper) and "greater" gives (lower, inf).
-    """
-    return results._wrapped(limit_values(results._distributions(), alpha, alternative), results._names)
+from fidsurv.typing import Alternative, Interval, PointEstimate
 
 
 def _correlations(results: Fitted, rows: Array, finite: Mask) -> Array:
@@ -128,83 +52,6 @@ def _covariance(results: Fitted, left: Array, right: Array, known: Mask | None =
     return np.where(np.logical_and.outer(*told), covariance, np.nan)
 
 
-def cov_params(
-    results: Fitted, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
-) -> Any:
-    """Return the covariance that goes with `bse`; infinite in the row and column of a quantity whose `bse` is.
-
-    The arguments are statsmodels': `r_matrix` (and `other`) give contrasts, and `column` selects coefficients.
-    """
-    if cov_p is not None:
-        return LikelihoodModelResults.cov_params(results, r_matrix, column, scale, cov_p, other)
-    factor = 1.0 if scale is None else scale
-    if r_matrix is not None:
-        left, right = (
-            np.asarray(r_matrix, dtype=float),
-            np.asarray(r_matrix if other is None else other, dtype=float),
-        )
-        covariance = factor * _covariance(results, np.atleast_2d(left), np.atleast_2d(right))
-        return covariance.reshape(left.shape[:-1] + right.shape[:-1])[()]
-    covariance = factor * _covariance(
-        results, results._fit.identity, results._fit.identity, results._fit.parameters.estimable
-    )
-    if column is not None or other is not None:
-        return LikelihoodModelResults.cov_params(results, column=column, cov_p=covariance, other=other)
-    return results._wrapped(covariance, results._names, results._names)
-
-
-def diagnostics(results: Fitted) -> pd.DataFrame:
-    """By coefficient: `ess_bulk`, `ess_tail`, `r_hat`, the estimate's `mcse`, and `share_infinite`."""
-    fit = results._fit
-    table = pd.DataFrame(fit.law.diagnostics.copy(), results._names, ["ess_bulk", "ess_tail", "r_hat", "mcse"])
-    shares = [fit.law.infinite_share(row) for row in fit.identity]
-    table["mcse"] = np.where(fit.parameters.estimable, fit.estimator.errors(fit.law), np.nan)
-    return table.assign(share_infinite=np.where(fit.parameters.estimable, shares, np.nan))
-
-
-def sampling(results: Fitted) -> dict[str, Any]:
-    """How the draws were made: the method, chains, warm-up rounds, seed, and the problems each solver certified."""
-    report, local = results._fit.law.report, results._analysis.model.local
-    chains = {"method": report.method, "kernel": report.kernel, "n_chains": report.n_chains, "n_burn": report.warm_up}
-    return chains | {"seed": results._fit.options.entropy, "solves": dict(report.solves), "local": local}
-
-
-def separation(results: Fitted) -> dict[str, str]:
-    """Return the coefficients whose MLE is infinite, each with its direction: "-inf", "+inf" or "either"."""
-    return directions(results._analysis.spec.names, results._fit.separation)
-
-
-def mle(results: Fitted) -> MaximumLikelihood | None:
-    """Return the partial-likelihood fit without bounds or constraints, or None if it is infinite."""
-    if (top := results._fit.maximum) is None:
-        return None
-    known = np.where(results._fit.parameters.estimable, 1, np.nan)
-    covariance = results._wrapped(top.covariance * np.outer(known, known), results._names, results._names)
-    return MaximumLikelihood(results._wrapped(top.params * known, results._names), covariance, top.llf)
-
-
-def summary_frame(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:
-    """Return a row per coefficient: `coef, se, lower, upper, hr, hr_lower, hr_upper, p`.
-
-    The three `hr` columns are left out for the additive model and for a callable link. Under the linear link
-    they are NaN for an interaction or a trend in time, whose coefficient alone is no ratio of two risks.
-    """
-    table = tidy_table(*results._estimates(), results._distributions(), alpha, results._scale, results._names)
-    return without_false_ratios(table, results)
-
-
-def monte_carlo_error(results: Fitted, alpha: float = 0.05) -> pd.DataFrame:
-    """Return how far another seed would move each figure of `summary_frame`, as a standard error.
-
-    Returns
-    -------
-    DataFrame
-        `coef`, `lower`, `upper` and `p`, by coefficient. An error is 0 for a figure that is exact, or that is surely
-        infinite, and infinite for a limit that another seed could leave open or close.
-    """
-    return error_table(results._fit.estimates, results._distributions(), alpha, results._names)
-
-
 def _overall_note(results: Fitted) -> list[str]:
     """Return the summary's line on the test of all coefficients. With one, the table has it already."""
     if results._fit.parameters.dim < 2 or not (test := overall_test(results)).df:
@@ -213,61 +60,241 @@ def _overall_note(results: Fitted) -> list[str]:
     return [f"Test of all coefficients: {test.statistic:.2f} on {test.df} df, {p} ({test.method})."]
 
 
-def summary(
-    results: Fitted,
-    yname: str | None = None,
-    xname: Sequence[str] | None = None,
-    title: str | None = None,
-    alpha: float = 0.05,
-) -> FiducialSummary:
-    """Return a statsmodels Summary, with `as_text`, `as_html` and `as_latex`.
+class EstimatesMixin(Fitted[Vector, Matrix]):
+    """The estimates, intervals, p-values and summary of `FiducialResults`."""
 
-    Parameters
-    ----------
-    yname, xname, title : optional
-        Other names for the time, the coefficients and the table.
-    alpha : float
-        One less the confidence level.
-    """
-    table = summary_frame(results, alpha)
-    if not results._labelled:
-        table["t"] = tvalues(results)
-    if xname is not None:
-        if len(xname) != len(table):
-            raise ValueError(f"xname must name all {len(table)} coefficients, not {len(xname)}.")
-        table.index = pd.Index(xname)
-    on_table = [*_overall_note(results), *precision(table, monte_carlo_error(results, alpha), alpha)]
-    analysis, fit = results._analysis, results._fit
-    facts, p_values = fit_facts(analysis, fit, yname), list(map(p_value, results._distributions()))
-    title = title or "Results: PHRegFiducial"
-    return build_summary(facts, table, p_values, results._scale, alpha, title, notes(analysis, fit, on_table))
+    @property
+    def interval(self) -> Interval:
+        """The rule behind the limits and p-values: never "auto", but the rule that it chose."""
+        return cast(Interval, self._fit.interval)
 
+    @property
+    def estimate(self) -> PointEstimate:
+        """The rule behind the estimates: "median", "predictive" or "firth"."""
+        return cast(PointEstimate, self._fit.estimator.name)
 
-def to_arviz(results: Fitted) -> Any:
-    """Return the draws for ArviZ, by chain, in its `posterior` group. Infinite draws stay infinite.
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws, a column per coefficient, infinite where unbounded."""
+        return pd.DataFrame(
+            np.where(self._fit.parameters.estimable, self._fit.law.draws.values(self._fit.identity), np.nan),
+            columns=self._names,
+        )
 
-    Many short chains are joined into four, by the start that they share, since ArviZ's R-hat needs long ones.
-    A coefficient named "chain" or "draw" gains a suffix, and from ArviZ 1 on, "/" in a name becomes a division slash.
-    """
-    arviz, xarray = optional_import("arviz", "arviz"), optional_import("xarray", "arviz")
-    n_chains = results._fit.law.report.n_chains
-    chains = (
-        draws(results)
-        .to_numpy()
-        .reshape(len(results._fit.law.draws.finite) // n_chains, n_chains, len(results._names))
-        .transpose(1, 0, 2)
-    )
-    if results._fit.options.n_chains is None and len(chains) > N_FAMILIES and not len(chains) % N_FAMILIES:
-        chains = np.stack([np.vstack(chains[family::N_FAMILIES]) for family in range(N_FAMILIES)])
-    names = [f"{name} (coefficient)" if name in ("chain", "draw") else name for name in results._names]
-    old = arviz.__version__.startswith("0.")
-    posterior = xarray.Dataset(
-        {
-            name if old else name.replace("/", "\u2215"): (("chain", "draw"), chains[:, :, i])
-            for i, name in enumerate(names)
-        },
-        coords={"chain": np.arange(chains.shape[0]), "draw": np.arange(chains.shape[1])},
-    )
-    if old:
-        return arviz.InferenceData(posterior=posterior)
-    return xarray.DataTree.from_dict({"posterior": posterior})
+    @property
+    def params(self) -> Vector:
+        """The estimates, by the rule `estimate`."""
+        return self._wrapped(np.array([one.value for one in self._fit.estimates]), self._names)
+
+    @property
+    def bse(self) -> Vector:
+        """The standard errors, which are infinite where an interval is open.
+
+        They are the standard deviations of the draws. With Firth's estimate under the profile rule, they come from the
+        information at that estimate, times any design effect.
+        """
+        return self._wrapped(self._estimates()[1], self._names)
+
+    @property
+    def standard_errors(self) -> Vector:
+        """PHReg's other name for `bse`."""
+        return self.bse
+
+    @property
+    def normalized_cov_params(self) -> Matrix:
+        """The same as `cov_params()`, since the model has no scale."""
+        return self.cov_params()
+
+    @property
+    def design_effects(self) -> Vector:
+        """The factor by which clusters or weights inflate each coefficient's variance; 1 without them.
+
+        It compares with as many independent events of equal weight. It is NaN where the data give neither limit.
+        """
+        return self._wrapped(coefficient_design_effects(self._fit), self._names)
+
+    @property
+    def tvalues(self) -> Vector:
+        """`params / bse`. The p-values do not come from it."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return cast(Any, self.params) / self.bse + 0.0
+
+    @property
+    def pvalues(self) -> Vector:
+        """Two-sided p-values against 0. `pvalue_is_bound` marks those that are only upper bounds."""
+        return self._wrapped(np.array([p_value(found).value for found in self._distributions()], float), self._names)
+
+    @property
+    def pvalue_is_bound(self) -> Vector:
+        """Mark the p-values that are only known to be smaller than shown, because no draw or table reaches them."""
+        return self._wrapped(np.array([p_value(found).is_bound for found in self._distributions()], bool), self._names)
+
+    @property
+    def llf(self) -> float:
+        """The log partial likelihood at `params`."""
+        return self._fit.llf
+
+    def conf_int(self, alpha: float = 0.05, alternative: Alternative = "two-sided") -> Matrix:
+        """Return limits for the coefficients, (coefficients, 2).
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        alternative : {"two-sided", "less", "greater"}
+            "less" gives (-inf, upper) and "greater" gives (lower, inf).
+        """
+        return self._wrapped(limit_values(self._distributions(), alpha, alternative), self._names)
+
+    @overload
+    def cov_params(self, *, scale: float | None = None) -> Matrix: ...
+
+    @overload
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Any: ...
+
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Any:
+        """Return the covariance that goes with `bse`; infinite in the row and column of a quantity whose `bse` is.
+
+        The arguments are statsmodels': `r_matrix` (and `other`) give contrasts, and `column` selects coefficients.
+        """
+        if cov_p is not None:
+            return LikelihoodModelResults.cov_params(self, r_matrix, column, scale, cov_p, other)
+        factor = 1.0 if scale is None else scale
+        if r_matrix is not None:
+            left, right = (
+                np.asarray(r_matrix, dtype=float),
+                np.asarray(r_matrix if other is None else other, dtype=float),
+            )
+            covariance = factor * _covariance(self, np.atleast_2d(left), np.atleast_2d(right))
+            return covariance.reshape(left.shape[:-1] + right.shape[:-1])[()]
+        covariance = factor * _covariance(self, self._fit.identity, self._fit.identity, self._fit.parameters.estimable)
+        if column is not None or other is not None:
+            return LikelihoodModelResults.cov_params(self, column=column, cov_p=covariance, other=other)
+        return self._wrapped(covariance, self._names, self._names)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """By coefficient: `ess_bulk`, `ess_tail`, `r_hat`, the estimate's `mcse`, and `share_infinite`."""
+        fit = self._fit
+        table = pd.DataFrame(fit.law.diagnostics.copy(), self._names, ["ess_bulk", "ess_tail", "r_hat", "mcse"])
+        shares = [fit.law.infinite_share(row) for row in fit.identity]
+        table["mcse"] = np.where(fit.parameters.estimable, fit.estimator.errors(fit.law), np.nan)
+        return table.assign(share_infinite=np.where(fit.parameters.estimable, shares, np.nan))
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """How the draws were made: the method, chains, warm-up rounds, seed, and the problems each solver certified."""
+        report, local = self._fit.law.report, self._analysis.model.local
+        chains = {
+            "method": report.method,
+            "kernel": report.kernel,
+            "n_chains": report.n_chains,
+            "n_burn": report.warm_up,
+        }
+        return chains | {"seed": self._fit.options.entropy, "solves": dict(report.solves), "local": local}
+
+    @property
+    def separation(self) -> dict[str, str]:
+        """The coefficients whose MLE is infinite, each with its direction: "-inf", "+inf" or "either"."""
+        return directions(self._analysis.spec.names, self._fit.separation)
+
+    @property
+    def mle(self) -> MaximumLikelihood[Vector, Matrix] | None:
+        """The partial-likelihood fit without bounds or constraints, or None if it is infinite."""
+        if (top := self._fit.maximum) is None:
+            return None
+        known = np.where(self._fit.parameters.estimable, 1, np.nan)
+        covariance = self._wrapped(top.covariance * np.outer(known, known), self._names, self._names)
+        return MaximumLikelihood(self._wrapped(top.params * known, self._names), covariance, top.llf)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row per coefficient: `coef, se, lower, upper, hr, hr_lower, hr_upper, p`.
+
+        The three `hr` columns are left out for the additive model and for a callable link. Under the linear link
+        they are NaN for an interaction or a trend in time, whose coefficient alone is no ratio of two risks.
+        """
+        table = tidy_table(*self._estimates(), self._distributions(), alpha, self._scale, self._names)
+        return without_false_ratios(table, self)
+
+    def monte_carlo_error(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return how far another seed would move each figure of `summary_frame`, as a standard error.
+
+        Returns
+        -------
+        DataFrame
+            `coef`, `lower`, `upper` and `p`, by coefficient. An error is 0 for a figure that is exact, or that is
+            surely infinite, and infinite for a limit that another seed could leave open or close.
+        """
+        return error_table(self._fit.estimates, self._distributions(), alpha, self._names)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FiducialSummary:
+        """Return a statsmodels Summary, with `as_text`, `as_html` and `as_latex`.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the time, the coefficients and the table.
+        alpha : float
+            One less the confidence level.
+        """
+        table = self.summary_frame(alpha)
+        if not self._labelled:
+            table["t"] = self.tvalues
+        if xname is not None:
+            if len(xname) != len(table):
+                raise ValueError(f"xname must name all {len(table)} coefficients, not {len(xname)}.")
+            table.index = pd.Index(xname)
+        on_table = [*_overall_note(self), *precision(table, self.monte_carlo_error(alpha), alpha)]
+        analysis, fit = self._analysis, self._fit
+        facts, p_values = fit_facts(analysis, fit, yname), list(map(p_value, self._distributions()))
+        title = title or "Results: PHRegFiducial"
+        return build_summary(facts, table, p_values, self._scale, alpha, title, notes(analysis, fit, on_table))
+
+    def to_arviz(self) -> Any:
+        """Return the draws for ArviZ, by chain, in its `posterior` group. Infinite draws stay infinite.
+
+        Many short chains are joined into four, by the start that they share, since ArviZ's R-hat needs long ones.
+        A coefficient named "chain" or "draw" gains a suffix, and from ArviZ 1 on, "/" in a name becomes a division
+        slash.
+        """
+        arviz, xarray = optional_import("arviz", "arviz"), optional_import("xarray", "arviz")
+        n_chains = self._fit.law.report.n_chains
+        chains = (
+            self.draws.to_numpy()
+            .reshape(len(self._fit.law.draws.finite) // n_chains, n_chains, len(self._names))
+            .transpose(1, 0, 2)
+        )
+        if self._fit.options.n_chains is None and len(chains) > N_FAMILIES and not len(chains) % N_FAMILIES:
+            chains = np.stack([np.vstack(chains[family::N_FAMILIES]) for family in range(N_FAMILIES)])
+        names = [f"{name} (coefficient)" if name in ("chain", "draw") else name for name in self._names]
+        old = arviz.__version__.startswith("0.")
+        posterior = xarray.Dataset(
+            {
+                name if old else name.replace("/", "\u2215"): (("chain", "draw"), chains[:, :, i])
+                for i, name in enumerate(names)
+            },
+            coords={"chain": np.arange(chains.shape[0]), "draw": np.arange(chains.shape[1])},
+        )
+        if old:
+            return arviz.InferenceData(posterior=posterior)
+        return xarray.DataTree.from_dict({"posterior": posterior})

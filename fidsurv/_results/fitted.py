@@ -1,9 +1,9 @@
-"""The state behind the results, which the plain functions of this package read."""
+"""The state behind the results, on which this package's mixins build their members."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 import pandas as pd
@@ -26,15 +26,39 @@ from fidsurv._results.likelihood import PartialLikelihoodModel
 from fidsurv._results.row_cache import RowCache
 from fidsurv._types import Array
 
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
 
-class Fitted(LikelihoodModelResults):
+    # Python 3.11's TypeVar takes no default, which lets a strict checker accept a bare `FiducialResults`.
+    Vector = TypeVar("Vector", default=Any)
+    Matrix = TypeVar("Matrix", default=Any)
+
+    class _Base:
+        """statsmodels has no types, and a class derived from an untyped one would pass any misspelt member."""
+
+        use_t: bool
+
+else:
+    from typing import TypeVar
+
+    Vector = TypeVar("Vector")
+    Matrix = TypeVar("Matrix")
+    _Base = LikelihoodModelResults
+
+
+class Fitted(_Base, Generic[Vector, Matrix]):
     """A model and its fit. Every number is made when it is asked for, so changing what is returned changes nothing."""
 
     def __init__(self, model: PartialLikelihoodModel, fit: Fit, labelled: bool) -> None:
         # The base class's constructor would store params and a covariance, which here are properties.
-        self.model, self._fit, self._labelled = model, fit, labelled
-        self._use_t, self._row_cache = False, RowCache()
-        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.model = model
+        self.nobs: int = model.nobs
+        self.df_model: float = model.df_model
+        self.df_resid: float = model.df_resid
+        self._fit = fit
+        self._labelled = labelled
+        self._use_t = False
+        self._row_cache = RowCache()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_problem"} | {"_row_cache": RowCache()}
@@ -132,7 +156,7 @@ class Fitted(LikelihoodModelResults):
 
     def _point(self) -> Array:
         """Return the estimates for use in a formula, with aliased coefficients at 0."""
-        params = np.asarray(self.params)
+        params = np.array([one.value for one in self._fit.estimates])
         if (blank := np.isnan(params) & self._fit.parameters.estimable).any():
             raise ValueError(
                 f"This needs an estimate of {', '.join(np.array(self._names)[blank])}, and too few draws are finite to "

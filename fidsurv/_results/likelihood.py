@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import interpolate
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.duration.hazard_regression import rv_discrete_float
@@ -21,6 +22,7 @@ from fidsurv._inputs.rebuilding import Template
 from fidsurv._inputs.table import Table
 from fidsurv._models.cox import exp
 from fidsurv._types import Array, Index
+from fidsurv.typing import NewRows, PerRow, PredictionType, Times
 
 
 @dataclass
@@ -90,7 +92,7 @@ class PartialLikelihoodModel(LikelihoodModel):
             | {"ties": self.ties, "missing": self.missing, "model_spec": Template(self._analysis, vectors)}
         )
 
-    def _vector(self, params: Any) -> Array:
+    def _vector(self, params: ArrayLike) -> Array:
         """Check coefficients. NaN, which marks an aliased one, counts as 0."""
         vector, names = np.asarray(params, dtype=float).ravel(), self._analysis.spec.names
         if len(vector) != len(names) or np.isinf(vector).any():
@@ -99,23 +101,23 @@ class PartialLikelihoodModel(LikelihoodModel):
             vector = params[list(names)].to_numpy(dtype=float)
         return np.nan_to_num(vector)
 
-    def _likelihood(self, params: Any) -> tuple[float, Array, Array]:
+    def _likelihood(self, params: ArrayLike) -> tuple[float, Array, Array]:
         data = self._analysis.rows.data
         likelihood = self._analysis.model.partial_likelihood if data.weight is None else weighted_likelihood
         return likelihood(data, self._vector(params))
 
-    def _breslow(self, params: Any) -> Breslow:
+    def _breslow(self, params: ArrayLike) -> Breslow:
         return breslow(self._analysis.rows.data, self._analysis.model, self._vector(params))
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """Return the log partial likelihood."""
         return self._likelihood(params)[0]
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """Return the gradient of the log partial likelihood."""
         return self._likelihood(params)[1]
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """Return the Hessian of the log partial likelihood."""
         return self._likelihood(params)[2]
 
@@ -124,17 +126,17 @@ class PartialLikelihoodModel(LikelihoodModel):
         if self.ties == "exact" and self._analysis.counts.tied_share:
             raise ValueError(f"{what} are not defined for ties='exact'. Fit with ties='efron' to look at them.")
 
-    def score_residuals(self, params: Any) -> Array:
+    def score_residuals(self, params: ArrayLike) -> Array:
         """Return each row's share of the score, (rows, coefficients)."""
         self._require_score_residuals("Score residuals")
         return self._breslow(params).score
 
-    def weighted_covariate_averages(self, params: Any) -> list[Array]:
+    def weighted_covariate_averages(self, params: ArrayLike) -> list[Array]:
         """Return, for each stratum with events, the risk-weighted mean covariates at each event time."""
         found = self._breslow(params)
         return [found.averages[found.stratum == stratum] for stratum in np.unique(found.stratum)]
 
-    def baseline_cumulative_hazard(self, params: Any) -> list[list[Array]]:
+    def baseline_cumulative_hazard(self, params: ArrayLike) -> list[list[Array]]:
         """Return [event times, cumulative hazard, survival] for each stratum with events.
 
         The baseline is at covariates of 0; for the additive model, at covariates of 1. The estimate is
@@ -147,7 +149,7 @@ class PartialLikelihoodModel(LikelihoodModel):
             tables.append([times, cumulative, np.exp(-cumulative)])
         return tables
 
-    def baseline_cumulative_hazard_function(self, params: Any) -> dict[Hashable, interpolate.interp1d]:
+    def baseline_cumulative_hazard_function(self, params: ArrayLike) -> dict[Hashable, interpolate.interp1d]:
         """Return the baseline cumulative hazard as a step function of time, by stratum label."""
         return self._step_functions(self.baseline_cumulative_hazard(params))
 
@@ -232,13 +234,13 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def predict(
         self,
-        params: Any,
-        exog: Any = None,
-        cov_params: Any = None,
-        endog: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        pred_type: str = "lhr",
+        params: ArrayLike,
+        exog: NewRows | None = None,
+        cov_params: ArrayLike | None = None,
+        endog: Times | None = None,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        pred_type: PredictionType = "lhr",
         pred_only: bool = False,
     ) -> Any:
         """Predict at given coefficients from coded covariates; the results' `predict` describes the arguments."""
@@ -256,7 +258,7 @@ class PartialLikelihoodModel(LikelihoodModel):
             values, np.where(x[:, np.isinf(np.diag(covariance))].any(axis=1), np.inf, np.sqrt(np.abs(variance)))
         )
 
-    def get_distribution(self, params: Any, scale: float = 1.0, exog: Any = None) -> rv_discrete_float:
+    def get_distribution(self, params: ArrayLike, scale: float = 1.0, exog: NewRows | None = None) -> rv_discrete_float:
         """Return each row's distribution over its stratum's event times. What is left after the last falls on it."""
         data, profiles = self._analysis.rows.data, self._profiles(exog, transform=False)
         if len(profiles.x) != len(data.time):

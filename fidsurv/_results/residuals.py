@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import interp1d
+from statsmodels.duration.hazard_regression import rv_discrete_float
 
 from fidsurv._exceptions import AliasedWarning, warn
 from fidsurv._geometry.coordinates import triangular_factor
@@ -17,10 +19,11 @@ from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.problem import numerical_work
 from fidsurv._inputs.options import choice
 from fidsurv._inputs.profiles import is_frame
-from fidsurv._results.fitted import Fitted
+from fidsurv._results.fitted import Fitted, Matrix, Vector
 from fidsurv._results.likelihood import Prediction
 from fidsurv._survival.proportional import TRANSFORMS, TrendTest
 from fidsurv._types import Array, Index, Mask
+from fidsurv.typing import NewRows, PerRow, PredictionType, Times, TimeTransform
 
 
 def _at_estimates(results: Fitted) -> Breslow:
@@ -58,65 +61,6 @@ def _baseline_blanks(results: Fitted) -> Array:
     return _blanks(_have_hazards(results, rows, strata), "strata's baselines")
 
 
-def martingale_residuals(results: Fitted) -> Any:
-    """Each row's event indicator less its expected number of events."""
-    return _by_row(results, _at_estimates(results).martingale)
-
-
-def score_residuals(results: Fitted) -> Any:
-    """Each row's share of the score, (rows, coefficients)."""
-    results.model._require_score_residuals("Score residuals")
-    return _by_row(results, _at_estimates(results).score)
-
-
-def schoenfeld_residuals(results: Fitted) -> Any:
-    """Return a failing row's covariates less their mean in its risk set; NaN for censored rows."""
-    results.model._require_score_residuals("Schoenfeld residuals")
-    return _by_row(results, _at_estimates(results).schoenfeld)
-
-
-def scaled_schoenfeld_residuals(results: Fitted) -> Any:
-    """Schoenfeld residuals scaled so that, plotted against time, they trace each coefficient."""
-    residuals, kept = np.asarray(schoenfeld_residuals(results)), results._fit.parameters.estimable
-    information = -results.model.hessian(results._point())[np.ix_(kept, kept)]
-    size = np.sqrt(np.maximum(np.diag(information), 1e-300))
-    scaled = np.full_like(residuals, np.nan)
-    scaled[:, kept] = residuals[:, kept] / size @ np.linalg.pinv(information / np.outer(size, size)) / size
-    data = results._analysis.rows.data
-    return _by_row(results, results._point() + (data.case_weights @ data.status) * scaled)
-
-
-def weighted_covariate_averages(results: Fitted) -> list[Any]:
-    """For each stratum with events, the risk-weighted mean covariates at each event time."""
-    breslow = _at_estimates(results)
-    strata = [breslow.stratum == code for code in np.unique(breslow.stratum)]
-    return [
-        results._wrapped(breslow.averages[at], pd.Index(breslow.time[at], name="time"), results._names) for at in strata
-    ]
-
-
-def baseline_cumulative_hazard(results: Fitted) -> list[list[Any]]:
-    """[event times, cumulative hazard, survival] for each stratum with events.
-
-    The baseline is at covariates of 0; for the additive model, at covariates of 1.
-    """
-    tables = zip(results.model.baseline_cumulative_hazard(results._point()), _baseline_blanks(results), strict=True)
-    return [
-        [results._wrapped(column, None) for column in (times, hazard + blank, survival + blank)]
-        for (times, hazard, survival), blank in tables
-    ]
-
-
-def baseline_cumulative_hazard_function(results: Fitted) -> dict[Hashable, Any]:
-    """Return the baseline cumulative hazard as a step function of time, by stratum label."""
-    return results.model._step_functions(baseline_cumulative_hazard(results))
-
-
-def get_distribution(results: Fitted) -> Any:
-    """Return each row's distribution over the event times, with `rvs`, `mean`, `var` and `std`."""
-    return results.model.get_distribution(results._point())
-
-
 def _standard_errors(results: Fitted, x: Array) -> Array:
     """Return those of many rows' log hazard ratios at once."""
     fit = results._fit
@@ -147,98 +91,160 @@ def _holds_rows(results: Fitted, first: Any, pred_type: str) -> bool:
     return timeless or (np.ndim(first) == 2 and min(np.shape(first)) > 1)
 
 
-def predict(
-    results: Fitted,
-    endog: Any = None,
-    exog: Any = None,
-    strata: Any = None,
-    offset: Any = None,
-    transform: bool = True,
-    pred_type: str = "lhr",
-) -> Prediction:
-    """Predict at the estimates, as PHReg does.
+class ResidualsMixin(Fitted[Vector, Matrix]):
+    """The residuals, and PHReg's predictions, of `FiducialResults`."""
 
-    Survival here is exp(-H), for Breslow's cumulative hazard H at `params`. `predict_survival` has limits, and
-    follows the fit's own rule for curves, so the two differ a little.
+    @property
+    def martingale_residuals(self) -> Vector:
+        """Each row's event indicator less its expected number of events."""
+        return _by_row(self, _at_estimates(self).martingale)
 
-    Parameters
-    ----------
-    endog : array_like, optional
-        One time, one for each row, or a grid, which gives (rows, times). Pass a grid as ``[times]`` if it
-        happens to be as long as the rows. A frame or a matrix of new rows here is taken as `exog`.
-    exog : DataFrame or array_like, optional
-        New rows; by default the fitted ones.
-    strata, offset : array_like, optional
-        By default, the columns of `exog` that the fit used. Without either, the offset is 0.
-    transform : bool
-        Whether a frame goes through the formula.
-    pred_type : {"lhr", "hr", "cumhaz", "surv"}
-        The log hazard ratio against covariates of 0 (of 1 in the additive model), the hazard ratio, the cumulative
-        hazard or survival.
+    @property
+    def score_residuals(self) -> Matrix:
+        """Each row's share of the score, (rows, coefficients)."""
+        self.model._require_score_residuals("Score residuals")
+        return _by_row(self, _at_estimates(self).score)
 
-    Returns
-    -------
-    Prediction
-        With `predicted_values`, and for "lhr" `standard_errors`. They are NaN where the data cannot tell.
-    """
-    if exog is None and _holds_rows(results, endog, pred_type):
-        endog, exog = None, endog
-    model, fitted = results.model, exog is None
-    profiles = model._profiles(exog, transform)
-    values, x = model._predict(results._point(), profiles, fitted, endog, strata, offset, pred_type)
-    if x is None:
-        known = _have_hazards(results, profiles.x, model._strata(profiles, fitted, strata))
-    else:
-        known = results._fit.parameters.is_estimable(x, results._fit.parameters.reference)
-    blank = _blanks(known, "rows' predictions")
-    values = (values.T + blank).T
-    by_row, by_time = len(values) == len(profiles.x), None if endog is None else np.ravel(endog)
-    index = profiles.table.index if by_row else by_time
-    linear = x is not None and pred_type.lower() == "lhr" and results._analysis.model.log_linear
-    errors = results._wrapped(_standard_errors(results, x) + blank, index) if x is not None and linear else None
-    return Prediction(results._wrapped(values, index, by_time), errors)
+    @property
+    def schoenfeld_residuals(self) -> Matrix:
+        """A failing row's covariates less their mean in its risk set; NaN for censored rows."""
+        self.model._require_score_residuals("Schoenfeld residuals")
+        return _by_row(self, _at_estimates(self).schoenfeld)
 
+    @property
+    def scaled_schoenfeld_residuals(self) -> Matrix:
+        """Schoenfeld residuals scaled so that, plotted against time, they trace each coefficient."""
+        residuals, kept = np.asarray(self.schoenfeld_residuals), self._fit.parameters.estimable
+        information = -self.model.hessian(self._point())[np.ix_(kept, kept)]
+        size = np.sqrt(np.maximum(np.diag(information), 1e-300))
+        scaled = np.full_like(residuals, np.nan)
+        scaled[:, kept] = residuals[:, kept] / size @ np.linalg.pinv(information / np.outer(size, size)) / size
+        data = self._analysis.rows.data
+        return _by_row(self, self._point() + (data.case_weights @ data.status) * scaled)
 
-def test_proportional_hazards(results: Fitted, transform: str = "km") -> pd.DataFrame:
-    """Test each term, and all together, for a trend in its scaled Schoenfeld residuals.
+    @property
+    def weighted_covariate_averages(self) -> list[Matrix]:
+        """For each stratum with events, the risk-weighted mean covariates at each event time."""
+        breslow = _at_estimates(self)
+        strata = [breslow.stratum == code for code in np.unique(breslow.stratum)]
+        return [
+            self._wrapped(breslow.averages[at], pd.Index(breslow.time[at], name="time"), self._names) for at in strata
+        ]
 
-    This is the large-sample score test of R's `cox.zph`, at the MLE without constraints. Under separation it tests
-    the contrasts that stay finite. An interaction is tested for a trend beyond those of the terms within it, where R
-    tests it alone. So no row depends on a reference level.
+    @property
+    def baseline_cumulative_hazard(self) -> list[list[Vector]]:
+        """[event times, cumulative hazard, survival] for each stratum with events.
 
-    Parameters
-    ----------
-    transform : {"km", "rank", "identity", "log"}
-        The scale of time on which the trend is linear.
+        The baseline is at covariates of 0; for the additive model, at covariates of 1.
+        """
+        tables = zip(self.model.baseline_cumulative_hazard(self._point()), _baseline_blanks(self), strict=True)
+        return [
+            [self._wrapped(column, None) for column in (times, hazard + blank, survival + blank)]
+            for (times, hazard, survival), blank in tables
+        ]
 
-    Returns
-    -------
-    DataFrame
-        `statistic`, `df` and `p` for each term and for "GLOBAL"; NaN where nothing can be tested.
+    @property
+    def baseline_cumulative_hazard_function(self) -> dict[Hashable, interp1d]:
+        """The baseline cumulative hazard as a step function of time, by stratum label."""
+        return self.model._step_functions(self.baseline_cumulative_hazard)
 
-    References
-    ----------
-    Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based on weighted
-    residuals. *Biometrika* 81, 515-526.
-    """
-    results.model._require_score_residuals("Tests of proportional hazards")
-    if not results._names:
-        raise ValueError("The model has no covariate, so there are no hazards to compare.")
-    if results._analysis.spec.varies_with_time:
-        raise ValueError("This model's effects already change with time. Use test_constant.")
-    spec, data = results._analysis.spec, results._analysis.rows.data
-    if data.needs_design_effect:
-        raise ValueError(
-            "This test takes the rows as independent and equally weighted, which with groups= or weights= they are "
-            "not. Fit the effect with time_varying=, as in {'dose': 'np.log(t)'}, and use test_constant."
-        )
-    with numerical_work(data, spec.names):
-        test = TrendTest(data, spec.names, choice("transform", transform, TRANSFORMS))
-    places, margins = np.arange(len(spec.names)), spec.margins()
-    terms = spec.vocabulary().terms
-    rows = [
-        test.of(np.isin(places, own), np.isin(places, [i for margin in margins.get(name, ()) for i in terms[margin]]))
-        for name, own in terms.items()
-    ]
-    rows.append(test.of(places >= 0, places < 0))
-    return pd.DataFrame(rows, [*terms, "GLOBAL"], ["statistic", "df", "p"], dtype=float)
+    def get_distribution(self) -> rv_discrete_float:
+        """Return each row's distribution over the event times, with `rvs`, `mean`, `var` and `std`."""
+        return self.model.get_distribution(self._point())
+
+    def predict(
+        self,
+        endog: Times | NewRows | None = None,
+        exog: NewRows | None = None,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        transform: bool = True,
+        pred_type: PredictionType = "lhr",
+    ) -> Prediction:
+        """Predict at the estimates, as PHReg does.
+
+        Survival here is exp(-H), for Breslow's cumulative hazard H at `params`. `predict_survival` has limits, and
+        follows the fit's own rule for curves, so the two differ a little.
+
+        Parameters
+        ----------
+        endog : array_like, optional
+            One time, one for each row, or a grid, which gives (rows, times). Pass a grid as ``[times]`` if it
+            happens to be as long as the rows. A frame or a matrix of new rows here is taken as `exog`.
+        exog : DataFrame or array_like, optional
+            New rows; by default the fitted ones.
+        strata, offset : array_like, optional
+            By default, the columns of `exog` that the fit used. Without either, the offset is 0.
+        transform : bool
+            Whether a frame goes through the formula.
+        pred_type : {"lhr", "hr", "cumhaz", "surv"}
+            The log hazard ratio against covariates of 0 (of 1 in the additive model), the hazard ratio, the cumulative
+            hazard or survival.
+
+        Returns
+        -------
+        Prediction
+            With `predicted_values`, and for "lhr" `standard_errors`. They are NaN where the data cannot tell.
+        """
+        if exog is None and _holds_rows(self, endog, pred_type):
+            endog, exog = None, endog
+        model, fitted = self.model, exog is None
+        profiles = model._profiles(exog, transform)
+        values, x = model._predict(self._point(), profiles, fitted, endog, strata, offset, pred_type)
+        if x is None:
+            known = _have_hazards(self, profiles.x, model._strata(profiles, fitted, strata))
+        else:
+            known = self._fit.parameters.is_estimable(x, self._fit.parameters.reference)
+        blank = _blanks(known, "rows' predictions")
+        values = (values.T + blank).T
+        by_time = None if endog is None else np.asarray(endog).ravel()
+        index = profiles.table.index if len(values) == len(profiles.x) else by_time
+        linear = x is not None and pred_type.lower() == "lhr" and self._analysis.model.log_linear
+        errors = self._wrapped(_standard_errors(self, x) + blank, index) if x is not None and linear else None
+        return Prediction(self._wrapped(values, index, by_time), errors)
+
+    def test_proportional_hazards(self, transform: TimeTransform = "km") -> pd.DataFrame:
+        """Test each term, and all together, for a trend in its scaled Schoenfeld residuals.
+
+        This is the large-sample score test of R's `cox.zph`, at the MLE without constraints. Under separation it tests
+        the contrasts that stay finite. An interaction is tested for a trend beyond those of the terms within it, where
+        R tests it alone. So no row depends on a reference level.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The scale of time on which the trend is linear.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df` and `p` for each term and for "GLOBAL"; NaN where nothing can be tested.
+
+        References
+        ----------
+        Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based on weighted
+        residuals. *Biometrika* 81, 515-526.
+        """
+        self.model._require_score_residuals("Tests of proportional hazards")
+        if not self._names:
+            raise ValueError("The model has no covariate, so there are no hazards to compare.")
+        if self._analysis.spec.varies_with_time:
+            raise ValueError("This model's effects already change with time. Use test_constant.")
+        spec, data = self._analysis.spec, self._analysis.rows.data
+        if data.needs_design_effect:
+            raise ValueError(
+                "This test takes the rows as independent and equally weighted, which with groups= or weights= they are "
+                "not. Fit the effect with time_varying=, as in {'dose': 'np.log(t)'}, and use test_constant."
+            )
+        with numerical_work(data, spec.names):
+            test = TrendTest(data, spec.names, choice("transform", transform, TRANSFORMS))
+        places, margins = np.arange(len(spec.names)), spec.margins()
+        terms = spec.vocabulary().terms
+        rows = [
+            test.of(
+                np.isin(places, own), np.isin(places, [i for margin in margins.get(name, ()) for i in terms[margin]])
+            )
+            for name, own in terms.items()
+        ]
+        rows.append(test.of(places >= 0, places < 0))
+        return pd.DataFrame(rows, [*terms, "GLOBAL"], ["statistic", "df", "p"], dtype=float)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -25,8 +24,7 @@ from fidsurv._results.predict.rows import RowCurve, given_times
 from fidsurv._results.predict.tables import Reading, known, limits_of, long_table, summarise
 from fidsurv._survival.curves import Path, PiecewiseCurve
 from fidsurv._types import Array
-
-Band = Literal["pointwise", "simultaneous"]
+from fidsurv.typing import Band
 
 # Enough for a smooth plot; under the mid rule each point costs two solves a draw.
 _CURVE_POINTS = 25
@@ -76,94 +74,97 @@ def _band(results: Fitted, rows: Array, alpha: float) -> Array:
     return limit_values(results._distributions(rows), max(alpha / len(rows), scheffe))
 
 
-def coefficient_curve(
-    results: Fitted,
-    term: str | None = None,
-    times: ArrayLike | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-) -> pd.DataFrame:
-    """Return b(t) as `term, time, coef, lower, upper`.
+class TimeEffectsMixin(Fitted):
+    """The effects over time of `FiducialResults`."""
 
-    Parameters
-    ----------
-    term : str, optional
-        A term or one of its columns; by default all that change with time.
-    times : float or array_like, optional
-        By default, up to 25 of the event times, evenly spread by rank, and one in any period that those miss.
-    alpha : float
-        One less the confidence level.
-    band : {"pointwise", "simultaneous"}
-        A simultaneous band holds the whole curve, at the times asked for. A calibrated fit takes it from "mid".
-        A profile fit widens its pointwise limits by Bonferroni's or Scheffé's method, which errs on the safe side.
-    """
-    check_level("two-sided", alpha)
-    is_pointwise = choice("band", band, ("pointwise", "simultaneous")) == "pointwise"
-    spec, columns = results._analysis.spec, curve_columns(results, term)
-    grid = _default_times(results._analysis, columns) if times is None else read_times(times, spec)
-    basis = np.ones((len(grid), 1)) if spec.effects is None else spec.effects.at(grid)
-    tables = []
-    for column in columns:
-        # The times of one period share a contrast.
-        rows, place = np.unique(basis * (spec.source == column), axis=0, return_inverse=True)
-        limits = limit_values(results._distributions(rows), alpha) if is_pointwise else _band(results, rows, alpha)
-        values = np.column_stack([results._estimates(rows)[0], limits])[place.ravel()]
-        keys = {"term": spec.weighted_columns[column], "time": grid}
-        tables.append(pd.DataFrame(keys | dict(zip(("coef", "lower", "upper"), values.T, strict=True))))
-    return pd.concat(tables, ignore_index=True)
+    def coefficient_curve(
+        self,
+        term: str | None = None,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+    ) -> pd.DataFrame:
+        """Return b(t) as `term, time, coef, lower, upper`.
 
+        Parameters
+        ----------
+        term : str, optional
+            A term or one of its columns; by default all that change with time.
+        times : float or array_like, optional
+            By default, up to 25 of the event times, evenly spread by rank, and one in any period that those miss.
+        alpha : float
+            One less the confidence level.
+        band : {"pointwise", "simultaneous"}
+            A simultaneous band holds the whole curve, at the times asked for. A calibrated fit takes it from "mid".
+            A profile fit widens its pointwise limits by Bonferroni's or Scheffé's method, which errs on the safe side.
+        """
+        check_level("two-sided", alpha)
+        is_pointwise = choice("band", band, ("pointwise", "simultaneous")) == "pointwise"
+        spec, columns = self._analysis.spec, curve_columns(self, term)
+        grid = _default_times(self._analysis, columns) if times is None else read_times(times, spec)
+        basis = np.ones((len(grid), 1)) if spec.effects is None else spec.effects.at(grid)
+        tables = []
+        for column in columns:
+            # The times of one period share a contrast.
+            rows, place = np.unique(basis * (spec.source == column), axis=0, return_inverse=True)
+            limits = limit_values(self._distributions(rows), alpha) if is_pointwise else _band(self, rows, alpha)
+            values = np.column_stack([self._estimates(rows)[0], limits])[place.ravel()]
+            keys = {"term": spec.weighted_columns[column], "time": grid}
+            tables.append(pd.DataFrame(keys | dict(zip(("coef", "lower", "upper"), values.T, strict=True))))
+        return pd.concat(tables, ignore_index=True)
 
-def test_constant(results: Fitted, term: str | None = None) -> pd.Series:
-    """Test that b(t) is constant, for one term or for all that change with time, as `wald_test` would.
+    def test_constant(self, term: str | None = None) -> pd.Series:
+        """Test that b(t) is constant, for one term or for all that change with time, as `wald_test` would.
 
-    Returns
-    -------
-    Series
-        `statistic`, `df` and `p`. Its ``attrs["method"]`` says which test it is.
-    """
-    identity = np.eye(len(results._analysis.spec.weighted_columns))
-    rows = np.vstack([changes_in_time(results._analysis, identity[column]) for column in curve_columns(results, term)])
-    if not len(rows):
-        raise ValueError(
-            f"The coefficient of {term or 'every term'} is constant by construction. Give it a basis in t."
-        )
-    test = joint_test(results, rows, np.zeros(len(rows)))
-    outcome = pd.Series({"statistic": test.statistic, "df": test.df, "p": test.p.value}, name=term)
-    outcome.attrs = {"method": test.method, "p_error": test.p.error}
-    return outcome
+        Returns
+        -------
+        Series
+            `statistic`, `df` and `p`. Its ``attrs["method"]`` says which test it is.
+        """
+        identity = np.eye(len(self._analysis.spec.weighted_columns))
+        rows = np.vstack([changes_in_time(self._analysis, identity[column]) for column in curve_columns(self, term)])
+        if not len(rows):
+            raise ValueError(
+                f"The coefficient of {term or 'every term'} is constant by construction. Give it a basis in t."
+            )
+        test = joint_test(self, rows, np.zeros(len(rows)))
+        outcome = pd.Series({"statistic": test.statistic, "df": test.df, "p": test.p.value}, name=term)
+        outcome.attrs = {"method": test.method, "p_error": test.p.error}
+        return outcome
 
+    def cumulative_regression(
+        self,
+        term: str | None = None,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        stratum: Hashable = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return the additive model's cumulative regression functions as `term, time, estimate, lower, upper`.
 
-def cumulative_regression(
-    results: Fitted,
-    term: str | None = None,
-    times: ArrayLike | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    *,
-    stratum: Hashable = None,
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Return the additive model's cumulative regression functions as `term, time, estimate, lower, upper`.
+        Each is the cumulative hazard that a unit of its covariate adds; "Intercept" is that at covariates of 0.
+        The arguments are those of `coefficient_curve` and `baseline_draws`.
+        """
+        spec = self._analysis.spec
+        if not spec.additive:
+            raise ValueError(
+                "Cumulative regression functions belong to the additive model. Fit it with additive_fiducial."
+            )
+        baseline = piecewise_baseline(self, self.model._stratum_code(stratum))
+        row = RowCurve("regression", baseline, Path.constant(np.zeros(len(spec.source))))
+        grid = row.event_times if times is None else given_times(self, times)
+        columns = curve_columns(self, term)
+        curves = [PiecewiseCurve(baseline, [baseline.regression_rates(spec.source == i)], row.path) for i in columns]
 
-    Each is the cumulative hazard that a unit of its covariate adds; "Intercept" is that at covariates of 0.
-    The arguments are those of `coefficient_curve` and `baseline_draws`.
-    """
-    spec = results._analysis.spec
-    if not spec.additive:
-        raise ValueError("Cumulative regression functions belong to the additive model. Fit it with additive_fiducial.")
-    baseline = piecewise_baseline(results, results.model._stratum_code(stratum))
-    row = RowCurve("regression", baseline, Path.constant(np.zeros(len(spec.source))))
-    grid = row.event_times if times is None else given_times(results, times)
-    columns = curve_columns(results, term)
-    curves = [PiecewiseCurve(baseline, [baseline.regression_rates(spec.source == i)], row.path) for i in columns]
+        def read(at: Array) -> list[Reading]:
+            return [Reading(draws, draws) for draws in (known(curve.cumulative(at)) for curve in curves)]
 
-    def read(at: Array) -> list[Reading]:
-        return [Reading(draws, draws) for draws in (known(curve.cumulative(at)) for curve in curves)]
-
-    parts = []
-    for column, part in zip(
-        columns, summarise(read, grid, alpha, band, np.inf if extrapolate else row.end), strict=True
-    ):
-        estimable = results._fit.parameters.is_estimable(results._fit.identity[spec.source == column]).all()
-        parts.append(np.vstack([grid, np.where(estimable, part, np.nan)]))
-    return long_table("term", [spec.weighted_columns[column] for column in columns], "estimate", parts)
+        parts = []
+        for column, part in zip(
+            columns, summarise(read, grid, alpha, band, np.inf if extrapolate else row.end), strict=True
+        ):
+            estimable = self._fit.parameters.is_estimable(self._fit.identity[spec.source == column]).all()
+            parts.append(np.vstack([grid, np.where(estimable, part, np.nan)]))
+        return long_table("term", [spec.weighted_columns[column] for column in columns], "estimate", parts)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, Unpack
 
 import numpy as np
 import pandas as pd
@@ -29,13 +29,26 @@ from fidsurv._models.finegray import FineGrayModel
 from fidsurv._results.plot import drawing
 from fidsurv._results.predict import groups as curve_groups
 from fidsurv._results.predict.prediction import predict_rows
-from fidsurv._results.predict.rows import NewRows, PerRow, Times, optional_times, warn_if_too_short
-from fidsurv._results.predict.tables import Band
+from fidsurv._results.predict.rows import optional_times, warn_if_too_short
 from fidsurv._results.report.labels import time_label
-from fidsurv._results.report.terms import Labels
 from fidsurv._survival.subdistribution import extended
 from fidsurv._types import Array, Mask
 from fidsurv._workflows.incidence_plot import _default_rows
+from fidsurv.typing import (
+    Band,
+    Bounds,
+    Column,
+    Constraints,
+    Data,
+    Environment,
+    FitKeywords,
+    Labels,
+    Missing,
+    NewRows,
+    PerRow,
+    Times,
+    TimeTransform,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +88,7 @@ class _FineGrayFiducial(PHRegFiducial):
         return super()._profiles(exog, transform)
 
 
-class FineGrayResults(FiducialResults):
+class FineGrayResults(FiducialResults[pd.Series, pd.DataFrame]):
     """A fitted Fine-Gray model, from `finegray_fiducial` or `load`.
 
     Its ratios are subdistribution hazard ratios. It predicts incidence, and has no survival curves or residuals.
@@ -92,7 +105,7 @@ class FineGrayResults(FiducialResults):
             f"check_coverage {_NO_SIMULATION}. The manual's page on the model gives its measured coverage."
         )
 
-    def test_proportional_hazards(self, transform: str = "km") -> NoReturn:
+    def test_proportional_hazards(self, transform: TimeTransform = "km") -> NoReturn:
         """Refuse, in favour of `time_varying=` and `test_constant`."""
         _refuse_by_row("test_proportional_hazards is")
 
@@ -136,7 +149,7 @@ class FineGrayResults(FiducialResults):
 
     def plot_incidence(
         self,
-        newdata: curve_groups.NewRows | None = None,
+        newdata: NewRows | None = None,
         times: ArrayLike | None = None,
         alpha: float = 0.05,
         band: Band = "pointwise",
@@ -243,24 +256,24 @@ def _with_competing_events(cox: Analysis, competing: Mask, cause: Hashable) -> A
 
 def finegray_fiducial(
     formula: str,
-    data: pd.DataFrame | Mapping[str, ArrayLike],
-    status: str | ArrayLike | None,
+    data: Data,
+    status: Column | None,
     cause: Hashable,
     *,
     censored: Hashable = 0,
-    entry: str | ArrayLike | None = None,
-    start: str | ArrayLike | None = None,
-    strata: str | Sequence[str] | ArrayLike | None = None,
-    offset: str | ArrayLike | None = None,
-    subset: str | ArrayLike | None = None,
-    freq_weights: str | ArrayLike | None = None,
+    entry: Column | None = None,
+    start: Column | None = None,
+    strata: Column | None = None,
+    offset: Column | None = None,
+    subset: Column | None = None,
+    freq_weights: Column | None = None,
     ties: Literal["breslow", "efron"] = "breslow",
-    missing: Literal["drop", "raise"] = "drop",
-    bounds: Any = None,
-    constraints: Any = None,
+    missing: Missing = "drop",
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
     time_varying: Mapping[str, str] | None = None,
-    eval_env: int | None = None,
-    **fit_options: Any,
+    eval_env: Environment | None = None,
+    **fit_options: Unpack[FitKeywords],
 ) -> FineGrayResults:
     """Fit Fine and Gray's model of one cause's cumulative incidence, by fiducial inference.
 
@@ -306,9 +319,10 @@ def finegray_fiducial(
     -inf
     """
     arguments = MODEL_DEFAULTS | dict(locals())
-    if any(fit_options.pop(name, None) is not None for name in ("groups", "weights")):
+    given = dict(fit_options)
+    if any(given.pop(name, None) is not None for name in ("groups", "weights")):
         raise ValueError(_NO_CLUSTERS)
-    refuse_fit_keywords(fit_options, [*MODEL_DEFAULTS.keys() - {"link", "groups", "weights"}, "censored"])
+    refuse_fit_keywords(given, [*MODEL_DEFAULTS.keys() - {"link", "groups", "weights"}, "censored"])
     choice("ties", ties, ("breslow", "efron"))
     table, scope = Table(data), caller_scope(eval_env)
     arguments = Formula(formula, table, scope).with_outcome(arguments)
@@ -322,6 +336,6 @@ def finegray_fiducial(
     cox = assemble(frame._replace(spec=replace(frame.spec, formula=formula)), arguments, scope)
     competing = ~outcome.isin([cause, censored]).to_numpy()[frame.kept]
     model = _FineGrayFiducial._from_analysis(_with_competing_events(cox, competing, cause))
-    results = model._results(model._options(fit_options), labelled=True)
+    results = model._results(model._options(given), labelled=True)
     assert isinstance(results, FineGrayResults)
     return results

@@ -18,21 +18,12 @@ from fidsurv._inference.chains.distribution import Tails
 from fidsurv._inputs.profiles import Profiles
 from fidsurv._inputs.table import listed
 from fidsurv._results.predict.limits import moved_curves
-from fidsurv._results.predict.rows import (
-    NewRows,
-    PerRow,
-    RowCurve,
-    Times,
-    check_lines,
-    check_rule,
-    new_rows,
-    optional_times,
-    row_curves,
-)
-from fidsurv._results.predict.tables import Band, Reading, long_table, summarise
+from fidsurv._results.predict.rows import RowCurve, check_lines, check_rule, new_rows, optional_times, row_curves
+from fidsurv._results.predict.tables import Reading, long_table, summarise
 from fidsurv._survival.aalen_johansen import AalenJohansen
 from fidsurv._survival.curves import Curve
 from fidsurv._types import Array
+from fidsurv.typing import Band, NewRows, PerRow, Times
 
 Cause = TypeVar("Cause", bound=Hashable)
 

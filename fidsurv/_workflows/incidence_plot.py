@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from fidsurv._inputs.table import listed
 from fidsurv._results.plot import drawing
 from fidsurv._results.plot.survival import only_column
 from fidsurv._results.predict.groups import (
-    NewRows,
     greatest_height,
     panel_size,
     plotted_times,
@@ -27,9 +26,9 @@ from fidsurv._results.predict.groups import (
 )
 from fidsurv._results.predict.standardized import levels_of
 from fidsurv._results.report.labels import time_label
-from fidsurv._results.report.terms import Labels, Variables, level_caption, level_text
-from fidsurv._results.time_effects import Band
+from fidsurv._results.report.terms import Variables, level_caption, level_text
 from fidsurv._workflows.incidence import _check, cumulative_incidence
+from fidsurv.typing import Band, Labels, NewRows, _RowKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +59,7 @@ def plot_cumulative_incidence(
     ax: Axes | Sequence[Axes] | None = None,
     at_risk: bool = False,
     panels: bool = True,
-    **options: Any,
+    **options: Unpack[_RowKeywords],
 ) -> Axes:
     """Plot `cumulative_incidence` on one scale, with a panel for each cause and a colour for each new row.
 
@@ -98,6 +97,7 @@ def plot_cumulative_incidence(
     >>> [panel.get_title("left") for panel in ax.figure.axes]
     ['Relapse', 'Death']
     """
+    keywords: dict[str, Any] = dict(options)
     _check(causes)
     if cause is not None and cause not in causes:
         raise ValueError(f"There is no cause {cause!r}. Choose one of {listed(causes)}.")
@@ -105,16 +105,16 @@ def plot_cumulative_incidence(
     analysis = fits[0]._analysis
     if newdata is None:
         newdata, strata = _default_rows(fits)
-        options |= strata
-    groups, by_key = row_groups(fits, newdata, options.get("strata"), labels, {"cause": list(causes)})
+        keywords |= strata
+    groups, by_key = row_groups(fits, newdata, keywords.get("strata"), labels, {"cause": list(causes)})
     if at_risk:
         require_members(groups)
 
     # By default all curves are predicted on one grid, and each is then cut at the end of its own follow-up.
-    extrapolate = options.pop("extrapolate", False)
+    extrapolate = keywords.pop("extrapolate", False)
     cut = times is None and not extrapolate
     grid = plotted_times(fits, groups, times, extrapolate)
-    table = cumulative_incidence(causes, newdata, grid, alpha, band, extrapolate=extrapolate or cut, **options)
+    table = cumulative_incidence(causes, newdata, grid, alpha, band, extrapolate=extrapolate or cut, **keywords)
     parts = dict(zip(causes, np.split(np.arange(len(table)), len(causes)), strict=True))
     shown = list(causes) if cause is None else [cause]
     curves = {name: split_curves(table.iloc[parts[name]], groups, cut) for name in shown}

@@ -21,6 +21,7 @@ from fidsurv._results.report.notes import precision
 from fidsurv._results.report.summary import FiducialSummary, build_summary, fit_facts
 from fidsurv._storage.transforms import knots
 from fidsurv._types import Array
+from fidsurv.typing import Alternative, Combination, Interval
 
 # With fewer, the spread between imputations is too rough a guess for any allowance to be trusted.
 _MIN_IMPUTATIONS = 5
@@ -40,11 +41,13 @@ class PooledResults:
     """
 
     def __init__(self, results: tuple[FiducialResults, ...]) -> None:
-        self.results, self._first = results, results[0]
-        self._names, self._scale = self._first._names, self._first._scale
+        self.results = results
+        self._first = results[0]
+        self._names = self._first._names
+        self._scale = self._first._scale
         # "auto" can choose otherwise where an imputation empties a level. The cautious choice then serves for all.
         rules = {one.interval for one in results}
-        self.interval = rules.pop() if len(rules) == 1 else "profile" if "profile" in rules else "mid"
+        self.interval: Interval = rules.pop() if len(rules) == 1 else "profile" if "profile" in rules else "mid"
         model = self._first._analysis.model
         self._constrained = bool(model.constraints.labels or model.nonlinear or not model.log_linear)
 
@@ -90,7 +93,7 @@ class PooledResults:
         """Two-sided p-values against 0."""
         return pd.Series([p_value(one).value for one in self._coefficients[2]], self._names)
 
-    def conf_int(self, alpha: float = 0.05, alternative: str = "two-sided") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return limits for the coefficients, as `FiducialResults.conf_int` does."""
         return pd.DataFrame(limit_values(self._coefficients[2], alpha, alternative), self._names)
 
@@ -105,7 +108,7 @@ class PooledResults:
         """Return the errors that come from the fits' draws. The choice of imputations is allowed for in the limits."""
         return error_table(self._coefficients[0], self._coefficients[2], alpha, self._names)
 
-    def contrast(self, combination: Any, interval: str | None = None) -> Contrast:
+    def contrast(self, combination: Combination, interval: Interval | None = None) -> Contrast:
         """Pool one linear combination; the arguments are those of `FiducialResults.contrast`."""
         contrasts = [one.contrast(combination, interval or self.interval) for one in self.results]
         spreads = np.array([one.se for one in contrasts])

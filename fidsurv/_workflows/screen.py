@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,7 @@ from fidsurv._models.base import RiskModel
 from fidsurv._results.report.cautions import few_clusters, few_events, heavy_ties, unnamed_people
 from fidsurv._samplers.progress import Progress
 from fidsurv._types import Array, SurvivalData
+from fidsurv.typing import Column, Data, _ScreenKeywords
 
 # A task this large repays sending the rows to a worker, and still lets the bar move about once a second.
 _MARKERS_PER_TASK = 20
@@ -190,13 +191,13 @@ def _table(rows: list[dict[str, Any]], labels: list[Hashable], model: RiskModel)
 
 def screen(
     formula: str,
-    data: Any,
-    markers: Any,
-    status: Any = None,
+    data: Data,
+    markers: Iterable[Hashable],
+    status: Column | None = None,
     *,
     alpha: float = 0.05,
     n_jobs: int | None = None,
-    **options: Any,
+    **options: Unpack[_ScreenKeywords],
 ) -> pd.DataFrame:
     """Add each of many markers, alone, to one Cox model, and adjust their p-values for their number.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from fidsurv._inputs.table import Table
 from fidsurv._results.report.cautions import cautions
 from fidsurv._results.report.export import PaperTable
 from fidsurv._results.report.tables import LineEstimate, Report, SectionEstimates, estimate_sections
-from fidsurv._results.report.terms import Labels, Section, Variables
+from fidsurv._results.report.terms import Section, Variables
 from fidsurv._results.report.wording import NOT_ESTIMABLE
 from fidsurv._types import Index
+from fidsurv.typing import Column, Data, Labels, ModelKeywords
 
 
 def _families(sections: Sequence[Section]) -> list[tuple[set[str], list[int]]]:
@@ -73,14 +74,14 @@ def _unadjusted(
 
 def univariable_table(
     formula: str,
-    data: Any,
-    status: Any = None,
+    data: Data,
+    status: Column | None = None,
     *,
     alpha: float = 0.05,
     digits: int = 2,
     labels: Labels | None = None,
     footnotes: bool = False,
-    **options: Any,
+    **options: Unpack[ModelKeywords],
 ) -> PaperTable:
     """Return `FiducialResults.table` for a formula, with each term fitted alone beside its adjusted effect.
 
@@ -108,7 +109,7 @@ def univariable_table(
     >>> [name for name in table if "HR" in name]
     ['Unadjusted HR (95% CI)', 'Adjusted HR (95% CI)']
     """
-    arguments, fit_options = split_options(options | {"status": status})
+    arguments, fit_options = split_options({**options, "status": status})
     scope = caller_scope(arguments["eval_env"])
     frame = read_formula(formula, Table(data), arguments, scope)
     model = PHRegFiducial._from_analysis(whole := assemble(frame, arguments, scope))

@@ -13,7 +13,6 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import fidsurv
 from fidsurv._inference.calibration.from_draws import scheffe_test
-from fidsurv._results.hypotheses import lr_test
 
 SITES = "site[T.B] = 0, site[T.C] = 0"
 
@@ -32,14 +31,14 @@ def top(formula):
 
 
 def test_every_joint_test_is_the_likelihood_ratio_test(results):
-    test = lr_test(results, SITES)
+    test = results.lr_test(SITES)
     assert (test.statistic, test.df) == pytest.approx((2 * (top("time ~ arm + z + site") - top("time ~ arm + z")), 2))
     assert test.method == "likelihood ratio, simulated null" and test.n_sims >= 200
     wald, f, terms = results.wald_test(SITES), results.f_test(SITES), results.wald_test_terms()
     assert_allclose([wald.statistic, 2 * f.fvalue, terms.table.loc["site", "statistic"]], test.statistic)
     assert_allclose([wald.pvalue, f.pvalue, terms.table.loc["site", "pvalue"]], test.pvalue)
     assert all(test.method in str(each) for each in (test, wald, f, terms))
-    assert lr_test(results, SITES, n_sims=77).n_sims == 77
+    assert results.lr_test(SITES, n_sims=77).n_sims == 77
 
 
 def test_one_contrast_agrees_with_its_interval(results):
@@ -50,7 +49,7 @@ def test_one_contrast_agrees_with_its_interval(results):
 
 def test_the_test_of_all_coefficients_leaves_out_those_that_are_fixed():
     data = cohort()
-    test = lr_test(fit("time ~ arm + z", data, constraints="z = 0.5"))
+    test = fit("time ~ arm + z", data, constraints="z = 0.5").lr_test()
     with_offset = PHReg.from_formula("time ~ arm", data, status="status", offset=0.5 * data["z"].to_numpy())
     assert (test.statistic, test.df) == pytest.approx((2 * (with_offset.fit().llf - with_offset.loglike([0])), 1))
 
@@ -78,9 +77,9 @@ def test_only_what_the_data_can_tell_is_tested(results):
     # Beside their sum, two columns add only their difference.
     data = cohort().assign(both=lambda d: 1000 * (d["arm"] + d["z"]))
     aliased, plain = fit("time ~ arm + z + both + g", data), fit("time ~ arm + z + g", data)
-    found, same = lr_test(aliased, "arm = 0, z = 1, g = 0", 100), lr_test(plain, "z - arm = 1, g = 0", 100)
+    found, same = aliased.lr_test("arm = 0, z = 1, g = 0", 100), plain.lr_test("z - arm = 1, g = 0", 100)
     assert (found.statistic, found.df, found.pvalue) == pytest.approx((same.statistic, 2, same.pvalue), abs=1e-5)
-    assert np.isnan(lr_test(aliased, "both = 0").pvalue) and np.isnan(aliased.wald_test("both = 0").pvalue)
+    assert np.isnan(aliased.lr_test("both = 0").pvalue) and np.isnan(aliased.wald_test("both = 0").pvalue)
     with pytest.raises(ValueError, match="contradict each other"):
         results.wald_test("z = 0, 2 * z = 1")
 
@@ -99,14 +98,14 @@ def test_without_the_rows_the_draws_serve_and_ignore_the_coding():
 def test_for_a_factor_the_linear_link_has_the_cox_models_likelihood_ratio(level):
     # With one factor the two links are one model, written in two ways.
     formula = f"time ~ C(group, Treatment('{level}'))"
-    test, cox = (lr_test(fit(formula, empty_level(), link=link)) for link in ("linear", "exp"))
+    test, cox = (fit(formula, empty_level(), link=link).lr_test() for link in ("linear", "exp"))
     assert (test.statistic, test.df) == (pytest.approx(cox.statistic, abs=1e-5), cox.df)
     assert test.pvalue == pytest.approx(stats.chi2.sf(cox.statistic, cox.df), rel=1e-4)
 
 
 def test_the_additive_model_with_constant_weights_has_the_linear_links_test():
-    linear = lr_test(fit("time ~ arm + g", cohort(), link="linear"))
-    additive = lr_test(fidsurv.additive_fiducial("time ~ arm + g", cohort(), "status", n_draws=200))
+    linear = fit("time ~ arm + g", cohort(), link="linear").lr_test()
+    additive = fidsurv.additive_fiducial("time ~ arm + g", cohort(), "status", n_draws=200).lr_test()
     assert (additive.statistic, additive.df) == (pytest.approx(linear.statistic, abs=1e-5), 2)
 
 

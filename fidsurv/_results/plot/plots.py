@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fidsurv._inference.confidence import p_value
 from fidsurv._inputs.profiles import read_times
-from fidsurv._results.contrasts import contrast, efficacy_contrast, limit_values
+from fidsurv._results.contrasts import ContrastsMixin, efficacy_contrast, limit_values
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.periods import periods_of
 from fidsurv._results.plot import drawing
@@ -19,15 +19,14 @@ from fidsurv._results.plot.forest import ForestRow, forest
 from fidsurv._results.report.digits import p_statement
 from fidsurv._results.report.labels import coefficient_labels, read_labels, time_label
 from fidsurv._results.report.tables import Report, estimate_sections
-from fidsurv._results.report.terms import Labels, Variables
+from fidsurv._results.report.terms import Variables
 from fidsurv._results.report.wording import MAX_LOG, Measure, p_cell
-from fidsurv._results.time_effects import Band, coefficient_curve, cumulative_regression, curve_columns
+from fidsurv._results.time_effects import TimeEffectsMixin, curve_columns
 from fidsurv._types import Array
+from fidsurv.typing import Band, Combination, Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Combination = str | ArrayLike | dict[str, float]
 
 
 def _named(results: Fitted, term: Combination | None, labels: Labels | None) -> tuple[Combination, str]:
@@ -37,62 +36,13 @@ def _named(results: Fitted, term: Combination | None, labels: Labels | None) -> 
     term = results._names[0] if term is None else term
     variables, vocabulary = Variables(results._analysis), results._analysis.spec.vocabulary()
     names = coefficient_labels(variables, read_labels(labels, variables))
-    rows, constants = results._hypotheses(pd.Series(term) if isinstance(term, dict) else term)
+    rows, constants = results._hypotheses(pd.Series(term) if isinstance(term, Mapping) else term)
     spelt = vocabulary.spelt(rows[0])
     written = term if isinstance(term, str) else spelt
     # The labels describe a whole effect, of which a coefficient of a basis in time is only a part.
     source = results._analysis.spec.source
     is_part = (np.bincount(source)[source] > 1) @ (rows[0] != 0)
     return term, written if constants.any() or is_part else names.get(spelt, written)
-
-
-def plot_forest(
-    results: Fitted,
-    alpha: float = 0.05,
-    ax: Axes | None = None,
-    *,
-    digits: int = 2,
-    labels: Labels | None = None,
-    footnotes: bool = False,
-) -> Axes:
-    """Plot each row of `table` as an interval, between columns of its counts, its numbers and its p-value.
-
-    An arrow marks an end that is open, or off the plot. The p-value beside a variable's name tests all its levels.
-
-    Parameters
-    ----------
-    alpha : float
-        One less the confidence level.
-    ax : matplotlib Axes, optional
-        The text lies outside the axes, so give their figure ``layout="constrained"`` and room to spare.
-    digits, labels, footnotes
-        As for `table`.
-
-    Returns
-    -------
-    matplotlib Axes
-
-    Examples
-    --------
-    >>> import fidsurv
-    >>> res = fidsurv.phreg_fiducial("time ~ dose + site", fidsurv.datasets.load_dose_trial(), status="event")
-    >>> res.plot_forest(labels={"dose": "Dose", "site": "Site"}, footnotes=True).get_xlabel()
-    'Hazard ratio (95% CI)'
-    """
-    report = Report.of(results._analysis, labels)
-    measure, estimates = report.measure, estimate_sections(results, report.sections, alpha)
-    counts, interval = f"{measure.events.capitalize()}/rows", measure.heading(alpha)
-    rows = []
-    for section, pairs, estimated in zip(report.sections, report.counts, estimates, strict=True):
-        alone = len(section.lines) == 1 and estimated.overall is None
-        if not alone:
-            rows.append(ForestRow(section.variable, True, {"p": estimated.overall_text}))
-        for line, pair, one in zip(section.lines, pairs, estimated.lines, strict=True):
-            cells = {counts: f"{pair[1]}/{pair[0]}" if pair else "", interval: one.text(measure, digits)}
-            label = f"{section.variable} ({line.level})" if alone else line.level
-            rows.append(ForestRow(label, alone, cells | {"p": p_cell(one.p)}, one.coefficients))
-    notes = list(report.footnotes({"": estimates}, "The p-value above a variable's levels")) if footnotes else []
-    return forest(ax, rows, [counts], [interval, "p"], measure, alpha, footnotes=notes)
 
 
 def _mark_interval(ax: Axes, ends: Array, is_open: Array, alpha: float, unit: str) -> None:
@@ -107,149 +57,17 @@ def _mark_interval(ax: Axes, ends: Array, is_open: Array, alpha: float, unit: st
         drawing.write(ax, text, (place, alpha), "data", (4 * way, 9), ha="left" if way > 0 else "right")
 
 
-def plot_confidence_curve(
-    results: Fitted,
-    term: Combination | None = None,
-    efficacy: bool = False,
-    alpha: float = 0.05,
-    ax: Axes | None = None,
-    *,
-    null: float | None = None,
-    hazard_ratio: bool = False,
-    labels: Labels | None = None,
-) -> Axes:
-    """Plot the two-sided p-value of every value of a coefficient or contrast, with its limits and the null marked.
-
-    The curve is above the line at `alpha` exactly within that interval, and never comes down on an open side.
-
-    Parameters
-    ----------
-    term : str or array_like, optional
-        A coefficient or a contrast. A model with one coefficient needs none.
-    efficacy : bool
-        Plot against 1 - HR, in percent.
-    alpha : float
-        One less the confidence level.
-    ax : matplotlib Axes, optional
-    null : float, optional
-        The value to mark, by default that of no effect: a coefficient, a hazard ratio, or an efficacy as a
-        proportion, such as a margin of 0.3.
-    hazard_ratio : bool
-        Plot against the hazard ratio, or the odds ratio of matched sets, on a logarithmic axis.
-    labels : dict, optional
-        As for `table`.
-
-    Returns
-    -------
-    matplotlib Axes
-
-    Examples
-    --------
-    >>> import fidsurv
-    >>> res = fidsurv.phreg_fiducial("time ~ dose", fidsurv.datasets.load_dose_trial(), status="event")
-    >>> res.plot_confidence_curve("dose[T.high]", hazard_ratio=True, labels={"high": "20 mg"}).get_xlabel()
-    'Hazard ratio: dose: 20 mg vs placebo'
-    """
-    if efficacy and hazard_ratio:
-        raise ValueError("The axis shows either the efficacy or the hazard ratio. Leave one of the two out.")
-    measure = Measure.for_curve(results._scale, hazard_ratio)
-    term, name = _named(results, term, labels)
-    combination = (efficacy_contrast if efficacy else contrast)(results, term)
-    null = float(hazard_ratio) if null is None else null
-    if not (0 if hazard_ratio else -np.inf) < null < (1 if efficacy else np.inf):
-        raise ValueError(
-            f"null must be finite: as a hazard ratio above 0, and as an efficacy a proportion below 1; not {null!r}."
-        )
-
-    # The p-values are those of the hazard ratio for an efficacy, and otherwise those of the coefficient.
-    estimate, law = combination._ratio if efficacy else (combination.estimate, combination._tails)
-    tested = 1 - null if efficacy else np.log(null) if hazard_ratio else null
-    limits = limit_values([law], alpha)[0]
-    marks = np.array([mark for mark in (*limits, estimate, tested) if (0 if efficacy else -np.inf) < mark < np.inf])
-    if efficacy:
-        left, right = marks.min() / 100, max(marks.max(), 1) * (1.3 if np.isfinite(limits[1]) else 3)
-    else:
-        left, right = drawing.span(np.append(limit_values([law], alpha / 5), marks))
-        # On an open side, leave room to see that the curve stays up.
-        left, right = np.array([left, right]) + (right - left) / 2 * np.isinf(limits) * [-1, 1]
-    grid = np.union1d(np.linspace(left, right, 250), marks)
-
-    def shown(values: Any) -> Any:
-        return 100 * (1 - values) if efficacy else measure.of(values)
-
-    ax = drawing.axes(ax)
-    ax.plot(shown(grid), [p_value(law, value).value for value in grid], linewidth=1.8)
-    if hazard_ratio:
-        drawing.ratio_axis(ax, "x", *np.clip([left, right], -MAX_LOG, MAX_LOG))
-    else:
-        ax.set_xlim((shown(right), 100) if efficacy else (left, right))
-    ax.set_ylim(0, 1.02)
-    order, unit = (-1, "%") if efficacy else (1, "")
-    _mark_interval(ax, shown(limits)[::order], (np.isinf(limits) | (efficacy & (limits <= 0)))[::order], alpha, unit)
-    ax.axvline(shown(tested), color="0.35", linewidth=0.8, zorder=0)
-    p = p_value(law, tested)
-    note = f"null {shown(tested):.3g}{unit}: {p_statement(p.value, p.is_bound, journal=True)}"
-    drawing.write(ax, note, (shown(tested), 1), ("data", "axes fraction"), (0, 7), ha="center")
-    return drawing.label(ax, f"{'Efficacy (%)' if efficacy else measure.long}: {name}", "Two-sided p-value")
-
-
-def plot_draws(
-    results: Fitted, term: Combination | None = None, ax: Axes | None = None, *, labels: Labels | None = None
-) -> Axes:
-    """Plot a histogram of the draws of a coefficient or contrast, with a bar on the same scale for each infinity.
-
-    Parameters
-    ----------
-    term : str or array_like, optional
-        A coefficient or a contrast. A model with one coefficient needs none.
-    ax : matplotlib Axes, optional
-    labels : dict, optional
-        As for `table`.
-
-    Returns
-    -------
-    matplotlib Axes
-    """
-    term, name = _named(results, term, labels)
-    draws = contrast(results, term, "paper").draws.to_numpy()
-    ax = drawing.axes(ax)
-    drawing.histogram(ax, draws)
-    return drawing.label(ax, f"{results._scale.axis}: {name}", "Share of draws")
-
-
-def plot_trace(
-    results: Fitted, term: Combination | None = None, ax: Axes | None = None, *, labels: Labels | None = None
-) -> Axes:
-    """Plot the draws of a coefficient or contrast, chain after chain, with infinite ones as marks on the edges.
-
-    Parameters
-    ----------
-    term : str or array_like, optional
-        A coefficient or a contrast. A model with one coefficient needs none.
-    ax : matplotlib Axes, optional
-    labels : dict, optional
-        As for `table`.
-
-    Returns
-    -------
-    matplotlib Axes
-    """
-    term, name = _named(results, term, labels)
-    draws = contrast(results, term, "paper").draws.to_numpy()
-    ax = drawing.axes(ax)
-    drawing.traces(ax, draws.reshape(-1, results._fit.law.report.n_chains).T)
-    return drawing.label(ax, "Draw, chain after chain", name)
-
-
-def _coefficient_path(results: Fitted, column: int, times: ArrayLike | None, alpha: float, band: Band) -> pd.DataFrame:
+def _coefficient_path(
+    results: TimeEffectsMixin, column: int, times: ArrayLike | None, alpha: float, band: Band
+) -> pd.DataFrame:
     """Return the points of one coefficient's curve. An effect by period has a point at both ends of each period."""
     analysis, name = results._analysis, results._analysis.spec.weighted_columns[column]
     periods = periods_of(analysis, np.arange(len(analysis.spec.weighted_columns)) == column)
     if not periods:
-        return coefficient_curve(results, name, times, alpha, band)
+        return results.coefficient_curve(name, times, alpha, band)
     data = analysis.rows.data
     span = np.array([max(data.start.min(), 0), data.time.max()]) if times is None else read_times(times, analysis.spec)
-    steps = coefficient_curve(results, name, [period.first_event for period in periods], alpha, band)
+    steps = results.coefficient_curve(name, [period.first_event for period in periods], alpha, band)
     points: list[dict[str, Any]] = []
     for period, step in zip(periods, steps.to_dict("records"), strict=True):
         start, stop = max(period.start, span.min()), min(period.stop, span.max())
@@ -279,86 +97,272 @@ def _plot_terms(
     return drawing.label(ax, time_label(results._analysis, labels), quantity)
 
 
-def plot_coefficient_curve(
-    results: Fitted,
-    term: str | None = None,
-    times: ArrayLike | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    ax: Axes | None = None,
-    *,
-    hazard_ratio: bool = False,
-    labels: Labels | None = None,
-) -> Axes:
-    """Plot coefficients that change with time, with their limits. A band that is open runs to the edge of the plot.
+class PlotsMixin(ContrastsMixin, TimeEffectsMixin):
+    """The plots of coefficients of `FiducialResults`."""
 
-    An effect by period is drawn as a step for each period.
+    def plot_forest(
+        self,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        *,
+        digits: int = 2,
+        labels: Labels | None = None,
+        footnotes: bool = False,
+    ) -> Axes:
+        """Plot each row of `table` as an interval, between columns of its counts, its numbers and its p-value.
 
-    Parameters
-    ----------
-    term : str, optional
-        A term or one of its columns; by default all that change with time.
-    times : array_like, optional
-        As for `coefficient_curve`, which gives the numbers.
-    alpha : float
-        One less the confidence level.
-    band : {"pointwise", "simultaneous"}
-    ax : matplotlib Axes, optional
-    hazard_ratio : bool
-        Draw hazard ratios, on a logarithmic axis.
-    labels : dict, optional
-        As for `table`.
+        An arrow marks an end that is open, or off the plot. The p-value beside a variable's name tests all its levels.
 
-    Returns
-    -------
-    matplotlib Axes
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        ax : matplotlib Axes, optional
+            The text lies outside the axes, so give their figure ``layout="constrained"`` and room to spare.
+        digits, labels, footnotes
+            As for `table`.
 
-    Examples
-    --------
-    >>> import fidsurv
-    >>> trial = fidsurv.datasets.load_dose_trial()
-    >>> res = fidsurv.phreg_fiducial("time ~ age", trial, status="event", time_varying={"age": "C(t > 180)"})
-    >>> res.plot_coefficient_curve(hazard_ratio=True, labels={"time": "Days"}).get_ylabel()
-    'Hazard ratio (95% pointwise CI)'
-    """
-    measure, names = Measure.for_curve(results._scale, hazard_ratio), results._analysis.spec.weighted_columns
-    curves = {names[i]: _coefficient_path(results, i, times, alpha, band) for i in curve_columns(results, term)}
-    quantity = f"{measure.long} ({100 * (1 - alpha):g}% {band} CI)"
-    return _plot_terms(results, curves, "coef", quantity, labels, ax, hazard_ratio)
+        Returns
+        -------
+        matplotlib Axes
 
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ dose + site", fidsurv.datasets.load_dose_trial(), status="event")
+        >>> res.plot_forest(labels={"dose": "Dose", "site": "Site"}, footnotes=True).get_xlabel()
+        'Hazard ratio (95% CI)'
+        """
+        report = Report.of(self._analysis, labels)
+        measure, estimates = report.measure, estimate_sections(self, report.sections, alpha)
+        counts, interval = f"{measure.events.capitalize()}/rows", measure.heading(alpha)
+        rows = []
+        for section, pairs, estimated in zip(report.sections, report.counts, estimates, strict=True):
+            alone = len(section.lines) == 1 and estimated.overall is None
+            if not alone:
+                rows.append(ForestRow(section.variable, True, {"p": estimated.overall_text}))
+            for line, pair, one in zip(section.lines, pairs, estimated.lines, strict=True):
+                cells = {counts: f"{pair[1]}/{pair[0]}" if pair else "", interval: one.text(measure, digits)}
+                label = f"{section.variable} ({line.level})" if alone else line.level
+                rows.append(ForestRow(label, alone, cells | {"p": p_cell(one.p)}, one.coefficients))
+        notes = list(report.footnotes({"": estimates}, "The p-value above a variable's levels")) if footnotes else []
+        return forest(ax, rows, [counts], [interval, "p"], measure, alpha, footnotes=notes)
 
-def plot_cumulative_regression(
-    results: Fitted,
-    term: str | None = None,
-    times: ArrayLike | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    stratum: Hashable = None,
-    ax: Axes | None = None,
-    *,
-    labels: Labels | None = None,
-) -> Axes:
-    """Plot the additive model's cumulative regression functions, with their limits.
+    plot = plot_forest
 
-    Parameters
-    ----------
-    term : str, optional
-        A term or one of its columns; by default all.
-    times : array_like, optional
-        As for `cumulative_regression`, which gives the numbers.
-    alpha : float
-        One less the confidence level.
-    band : {"pointwise", "simultaneous"}
-    stratum : optional
-        Its label, if the model has strata.
-    ax : matplotlib Axes, optional
-    labels : dict, optional
-        As for `table`.
+    def plot_confidence_curve(
+        self,
+        term: Combination | None = None,
+        efficacy: bool = False,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        *,
+        null: float | None = None,
+        hazard_ratio: bool = False,
+        labels: Labels | None = None,
+    ) -> Axes:
+        """Plot the two-sided p-value of every value of a coefficient or contrast, with its limits and the null marked.
 
-    Returns
-    -------
-    matplotlib Axes
-    """
-    table = cumulative_regression(results, term, times, alpha, band, stratum=stratum)
-    quantity = f"Cumulative hazard added ({100 * (1 - alpha):g}% {band} CI)"
-    return _plot_terms(results, dict(list(table.groupby("term", sort=False))), "estimate", quantity, labels, ax)
+        The curve is above the line at `alpha` exactly within that interval, and never comes down on an open side.
+
+        Parameters
+        ----------
+        term : str or array_like, optional
+            A coefficient or a contrast. A model with one coefficient needs none.
+        efficacy : bool
+            Plot against 1 - HR, in percent.
+        alpha : float
+            One less the confidence level.
+        ax : matplotlib Axes, optional
+        null : float, optional
+            The value to mark, by default that of no effect: a coefficient, a hazard ratio, or an efficacy as a
+            proportion, such as a margin of 0.3.
+        hazard_ratio : bool
+            Plot against the hazard ratio, or the odds ratio of matched sets, on a logarithmic axis.
+        labels : dict, optional
+            As for `table`.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ dose", fidsurv.datasets.load_dose_trial(), status="event")
+        >>> res.plot_confidence_curve("dose[T.high]", hazard_ratio=True, labels={"high": "20 mg"}).get_xlabel()
+        'Hazard ratio: dose: 20 mg vs placebo'
+        """
+        if efficacy and hazard_ratio:
+            raise ValueError("The axis shows either the efficacy or the hazard ratio. Leave one of the two out.")
+        measure = Measure.for_curve(self._scale, hazard_ratio)
+        term, name = _named(self, term, labels)
+        combination = efficacy_contrast(self, term) if efficacy else self.contrast(term)
+        null = float(hazard_ratio) if null is None else null
+        if not (0 if hazard_ratio else -np.inf) < null < (1 if efficacy else np.inf):
+            raise ValueError(
+                f"null must be finite: as a hazard ratio above 0, and as an efficacy a proportion below 1; "
+                f"not {null!r}."
+            )
+
+        # The p-values are those of the hazard ratio for an efficacy, and otherwise those of the coefficient.
+        estimate, law = combination._ratio if efficacy else (combination.estimate, combination._tails)
+        tested = 1 - null if efficacy else np.log(null) if hazard_ratio else null
+        limits = limit_values([law], alpha)[0]
+        marks = np.array([mark for mark in (*limits, estimate, tested) if (0 if efficacy else -np.inf) < mark < np.inf])
+        if efficacy:
+            left, right = marks.min() / 100, max(marks.max(), 1) * (1.3 if np.isfinite(limits[1]) else 3)
+        else:
+            left, right = drawing.span(np.append(limit_values([law], alpha / 5), marks))
+            # On an open side, leave room to see that the curve stays up.
+            left, right = np.array([left, right]) + (right - left) / 2 * np.isinf(limits) * [-1, 1]
+        grid = np.union1d(np.linspace(left, right, 250), marks)
+
+        def shown(values: Any) -> Any:
+            return 100 * (1 - values) if efficacy else measure.of(values)
+
+        ax = drawing.axes(ax)
+        ax.plot(shown(grid), [p_value(law, value).value for value in grid], linewidth=1.8)
+        if hazard_ratio:
+            drawing.ratio_axis(ax, "x", *np.clip([left, right], -MAX_LOG, MAX_LOG))
+        else:
+            ax.set_xlim((shown(right), 100) if efficacy else (left, right))
+        ax.set_ylim(0, 1.02)
+        order, unit = (-1, "%") if efficacy else (1, "")
+        _mark_interval(
+            ax, shown(limits)[::order], (np.isinf(limits) | (efficacy & (limits <= 0)))[::order], alpha, unit
+        )
+        ax.axvline(shown(tested), color="0.35", linewidth=0.8, zorder=0)
+        p = p_value(law, tested)
+        note = f"null {shown(tested):.3g}{unit}: {p_statement(p.value, p.is_bound, journal=True)}"
+        drawing.write(ax, note, (shown(tested), 1), ("data", "axes fraction"), (0, 7), ha="center")
+        return drawing.label(ax, f"{'Efficacy (%)' if efficacy else measure.long}: {name}", "Two-sided p-value")
+
+    def plot_draws(
+        self, term: Combination | None = None, ax: Axes | None = None, *, labels: Labels | None = None
+    ) -> Axes:
+        """Plot a histogram of the draws of a coefficient or contrast, with a bar on the same scale for each infinity.
+
+        Parameters
+        ----------
+        term : str or array_like, optional
+            A coefficient or a contrast. A model with one coefficient needs none.
+        ax : matplotlib Axes, optional
+        labels : dict, optional
+            As for `table`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        term, name = _named(self, term, labels)
+        draws = self.contrast(term, "paper").draws.to_numpy()
+        ax = drawing.axes(ax)
+        drawing.histogram(ax, draws)
+        return drawing.label(ax, f"{self._scale.axis}: {name}", "Share of draws")
+
+    def plot_trace(
+        self, term: Combination | None = None, ax: Axes | None = None, *, labels: Labels | None = None
+    ) -> Axes:
+        """Plot the draws of a coefficient or contrast, chain after chain, with infinite ones as marks on the edges.
+
+        Parameters
+        ----------
+        term : str or array_like, optional
+            A coefficient or a contrast. A model with one coefficient needs none.
+        ax : matplotlib Axes, optional
+        labels : dict, optional
+            As for `table`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        term, name = _named(self, term, labels)
+        draws = self.contrast(term, "paper").draws.to_numpy()
+        ax = drawing.axes(ax)
+        drawing.traces(ax, draws.reshape(-1, self._fit.law.report.n_chains).T)
+        return drawing.label(ax, "Draw, chain after chain", name)
+
+    def plot_coefficient_curve(
+        self,
+        term: str | None = None,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        ax: Axes | None = None,
+        *,
+        hazard_ratio: bool = False,
+        labels: Labels | None = None,
+    ) -> Axes:
+        """Plot coefficients that change with time, with their limits. A band that is open runs to the edge of the plot.
+
+        An effect by period is drawn as a step for each period.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term or one of its columns; by default all that change with time.
+        times : array_like, optional
+            As for `coefficient_curve`, which gives the numbers.
+        alpha : float
+            One less the confidence level.
+        band : {"pointwise", "simultaneous"}
+        ax : matplotlib Axes, optional
+        hazard_ratio : bool
+            Draw hazard ratios, on a logarithmic axis.
+        labels : dict, optional
+            As for `table`.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> trial = fidsurv.datasets.load_dose_trial()
+        >>> res = fidsurv.phreg_fiducial("time ~ age", trial, status="event", time_varying={"age": "C(t > 180)"})
+        >>> res.plot_coefficient_curve(hazard_ratio=True, labels={"time": "Days"}).get_ylabel()
+        'Hazard ratio (95% pointwise CI)'
+        """
+        measure, names = Measure.for_curve(self._scale, hazard_ratio), self._analysis.spec.weighted_columns
+        curves = {names[i]: _coefficient_path(self, i, times, alpha, band) for i in curve_columns(self, term)}
+        quantity = f"{measure.long} ({100 * (1 - alpha):g}% {band} CI)"
+        return _plot_terms(self, curves, "coef", quantity, labels, ax, hazard_ratio)
+
+    def plot_cumulative_regression(
+        self,
+        term: str | None = None,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        stratum: Hashable = None,
+        ax: Axes | None = None,
+        *,
+        labels: Labels | None = None,
+    ) -> Axes:
+        """Plot the additive model's cumulative regression functions, with their limits.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term or one of its columns; by default all.
+        times : array_like, optional
+            As for `cumulative_regression`, which gives the numbers.
+        alpha : float
+            One less the confidence level.
+        band : {"pointwise", "simultaneous"}
+        stratum : optional
+            Its label, if the model has strata.
+        ax : matplotlib Axes, optional
+        labels : dict, optional
+            As for `table`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        table = self.cumulative_regression(term, times, alpha, band, stratum=stratum)
+        quantity = f"Cumulative hazard added ({100 * (1 - alpha):g}% {band} CI)"
+        return _plot_terms(self, dict(list(table.groupby("term", sort=False))), "estimate", quantity, labels, ax)

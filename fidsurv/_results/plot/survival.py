@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from fidsurv._results.plot import drawing
 from fidsurv._results.predict.groups import (
     MAX_POINTS,
     CurveGroup,
-    NewRows,
     follow_up_end,
     greatest_height,
     panel_size,
@@ -28,13 +27,18 @@ from fidsurv._results.predict.groups import (
     stratum_rows,
     write_at_risk,
 )
-from fidsurv._results.predict.prediction import predict_survival
-from fidsurv._results.predict.standardized import fitted_population, levels_of, populations, predict_standardized
+from fidsurv._results.predict.prediction import PredictionMixin
+from fidsurv._results.predict.standardized import (
+    StandardizedMixin,
+    fitted_population,
+    levels_of,
+    populations,
+)
 from fidsurv._results.report.labels import read_labels, split_labels, time_label
-from fidsurv._results.report.terms import Labels, Variables, level_caption
-from fidsurv._results.time_effects import Band
+from fidsurv._results.report.terms import Variables, level_caption
 from fidsurv._survival import observed
 from fidsurv._types import Mask, SurvivalData
+from fidsurv.typing import Band, Labels, NewRows, _CurveKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,104 +97,109 @@ def _draw_kaplan_meier(ax: Axes, data: SurvivalData, members: Mask, incidence: b
     return float(heights[np.append(0, times) <= ax.get_xlim()[1]].max())
 
 
-def plot_survival(
-    results: Fitted,
-    newdata: str | NewRows | None = None,
-    times: ArrayLike | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    labels: Sequence[str] | Labels | None = None,
-    ax: Axes | None = None,
-    *,
-    kaplan_meier: bool = False,
-    at_risk: bool = False,
-    incidence: bool = False,
-    **options: Any,
-) -> Axes:
-    """Plot predicted survival with its limits, and if asked, the observed curves and the numbers at risk.
+class SurvivalPlotMixin(PredictionMixin, StandardizedMixin):
+    """The plot of survival of `FiducialResults`."""
 
-    Parameters
-    ----------
-    newdata : str, DataFrame or dict, optional
-        A column, for the curves of `predict_standardized`; or new rows, for those of `predict_survival`. A model
-        of one column needs neither, and one with no covariate gives a curve for each stratum.
-    times : array_like, optional
-        By default, the whole of follow-up. A curve that averages over strata ends when the first of them does.
-    alpha : float
-        One less the confidence level.
-    band : {"pointwise", "simultaneous"}
-    labels : list or dict, optional
-        A name for each curve, or names for the time, columns and levels as `table` takes them. By default new rows
-        are named by their index if it is text, and otherwise by the values in which they differ.
-    ax : matplotlib Axes, optional
-    kaplan_meier, at_risk : bool
-        Add thin Kaplan-Meier steps, and numbers at risk under the axis. Both are unadjusted, and count the fitted
-        rows that share a curve's level: for new rows, the covariates and stratum in which it differs from the others.
-    incidence : bool
-        Plot one less the survival, on an axis that suits rare events. It ignores competing risks.
-    **options
-        `extrapolate`; with a column, `levels` and `data`; with new rows, `strata` and `offset`.
+    def plot_survival(
+        self,
+        newdata: str | NewRows | None = None,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        labels: Sequence[str] | Labels | None = None,
+        ax: Axes | None = None,
+        *,
+        kaplan_meier: bool = False,
+        at_risk: bool = False,
+        incidence: bool = False,
+        **options: Unpack[_CurveKeywords],
+    ) -> Axes:
+        """Plot predicted survival with its limits, and if asked, the observed curves and the numbers at risk.
 
-    Returns
-    -------
-    matplotlib Axes
+        Parameters
+        ----------
+        newdata : str, DataFrame or dict, optional
+            A column, for the curves of `predict_standardized`; or new rows, for those of `predict_survival`. A model
+            of one column needs neither, and one with no covariate gives a curve for each stratum.
+        times : array_like, optional
+            By default, the whole of follow-up. A curve that averages over strata ends when the first of them does.
+        alpha : float
+            One less the confidence level.
+        band : {"pointwise", "simultaneous"}
+        labels : list or dict, optional
+            A name for each curve, or names for the time, columns and levels as `table` takes them. By default new rows
+            are named by their index if it is text, and otherwise by the values in which they differ.
+        ax : matplotlib Axes, optional
+        kaplan_meier, at_risk : bool
+            Add thin Kaplan-Meier steps, and numbers at risk under the axis. Both are unadjusted, and count the fitted
+            rows that share a curve's level: for new rows, the covariates and stratum in which it differs from the
+            others.
+        incidence : bool
+            Plot one less the survival, on an axis that suits rare events. It ignores competing risks.
+        **options
+            `extrapolate`; with a column, `levels` and `data`; with new rows, `strata` and `offset`.
 
-    Examples
-    --------
-    >>> import fidsurv
-    >>> res = fidsurv.phreg_fiducial("time ~ dose + age", fidsurv.datasets.load_dose_trial(), status="event")
-    >>> ax = res.plot_survival("dose", labels={"low": "10 mg", "high": "20 mg"}, at_risk=True)
-    >>> [text.get_text() for text in ax.get_legend().get_texts()]
-    ['placebo', '10 mg', '20 mg']
-    """
-    analysis, data = results._analysis, results._analysis.rows.data
-    analysis.model.require_follow_up()
-    if newdata is None:
-        newdata = only_column([results], "a column, for survival standardized to each of its levels, or new rows")
-    if newdata is None:
-        newdata, strata = stratum_rows(analysis)
-        options |= strata
-    known = ("levels", "data") if isinstance(newdata, str) else ("strata", "offset")
-    for name in options.keys() - {*known, "extrapolate"}:
-        raise TypeError(f"Unexpected keyword {name!r}. The options here are {', '.join(known)} and extrapolate.")
+        Returns
+        -------
+        matplotlib Axes
 
-    # By default all curves are predicted on one grid, and each is then cut at the end of its own follow-up.
-    extrapolate = options.pop("extrapolate", False)
-    cut = times is None and not extrapolate
-    options |= {"alpha": alpha, "band": band, "extrapolate": extrapolate or cut}
-    if isinstance(newdata, str):
-        levels = options["levels"] = list(dict.fromkeys(levels_of(analysis, newdata, options.get("levels"))))
-        by_key, names = split_labels(labels, len(levels))
-        labels = read_labels(by_key, Variables(analysis), shown={newdata: levels})
-        named = dict(zip(levels, names or [level_caption(newdata, level, labels) for level in levels], strict=True))
-        groups = _level_groups(results, newdata, named, options.get("data"), kaplan_meier or at_risk, cut)
-    else:
-        groups, labels = row_groups([results], newdata, options.get("strata"), labels, {})
-    if kaplan_meier or at_risk:
-        require_members(groups)
-    grid = plotted_times([results], groups, times, extrapolate)
-    predict: Any = predict_standardized if isinstance(newdata, str) else predict_survival
-    table = predict(results, newdata, grid, **options)
-    if incidence:
-        table = table.assign(survival=1 - table["survival"], lower=1 - table["upper"], upper=1 - table["lower"])
-    curves = split_curves(table, groups, cut)
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ dose + age", fidsurv.datasets.load_dose_trial(), status="event")
+        >>> ax = res.plot_survival("dose", labels={"low": "10 mg", "high": "20 mg"}, at_risk=True)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['placebo', '10 mg', '20 mg']
+        """
+        keywords: dict[str, Any] = dict(options)
+        analysis, data = self._analysis, self._analysis.rows.data
+        analysis.model.require_follow_up()
+        if newdata is None:
+            newdata = only_column([self], "a column, for survival standardized to each of its levels, or new rows")
+        if newdata is None:
+            newdata, strata = stratum_rows(analysis)
+            keywords |= strata
+        known = ("levels", "data") if isinstance(newdata, str) else ("strata", "offset")
+        for name in keywords.keys() - {*known, "extrapolate"}:
+            raise TypeError(f"Unexpected keyword {name!r}. The options here are {', '.join(known)} and extrapolate.")
 
-    ax = drawing.axes(ax, *panel_size(groups, at_risk, 6.5))
-    lines = drawing.bands(ax, curves, "survival", -0.02, 1.02, steps=results._fit.product_limit)
-    # The Kaplan-Meier curves must not stretch the axis past the times asked for.
-    ax.set_xlim(ax.get_xlim())
-    if at_risk:
-        write_at_risk(ax, data, groups, lines)
-    names = [group.name for group in groups]
-    top = greatest_height(curves, "survival", results._fit.product_limit)
-    if kaplan_meier:
-        for group, line in zip(groups, lines, strict=True):
-            top = max(top, _draw_kaplan_meier(ax, data, group.members, incidence, line))
-        lines += ax.plot([], [], color="0.3", linewidth=0.9)
-        names.append("Kaplan–Meier")
-    if incidence and top:
-        ax.set_ylim(-0.02 * top, 1.02 * min(1.1 * top, 1))
-    drawing.legend(ax, lines, names)
-    drawing.as_percent(ax)
-    quantity = "Cumulative incidence" if incidence else "Survival"
-    return drawing.label(ax, time_label(analysis, labels), f"{quantity} ({100 * (1 - alpha):g}% {band} CI)")
+        # By default all curves are predicted on one grid, and each is then cut at the end of its own follow-up.
+        extrapolate = keywords.pop("extrapolate", False)
+        cut = times is None and not extrapolate
+        keywords |= {"alpha": alpha, "band": band, "extrapolate": extrapolate or cut}
+        if isinstance(newdata, str):
+            levels = keywords["levels"] = list(dict.fromkeys(levels_of(analysis, newdata, keywords.get("levels"))))
+            by_key, names = split_labels(labels, len(levels))
+            labels = read_labels(by_key, Variables(analysis), shown={newdata: levels})
+            named = dict(zip(levels, names or [level_caption(newdata, level, labels) for level in levels], strict=True))
+            groups = _level_groups(self, newdata, named, keywords.get("data"), kaplan_meier or at_risk, cut)
+        else:
+            groups, labels = row_groups([self], newdata, keywords.get("strata"), labels, {})
+        if kaplan_meier or at_risk:
+            require_members(groups)
+        grid = plotted_times([self], groups, times, extrapolate)
+        predict: Any = self.predict_standardized if isinstance(newdata, str) else self.predict_survival
+        table = predict(newdata, grid, **keywords)
+        if incidence:
+            table = table.assign(survival=1 - table["survival"], lower=1 - table["upper"], upper=1 - table["lower"])
+        curves = split_curves(table, groups, cut)
+
+        ax = drawing.axes(ax, *panel_size(groups, at_risk, 6.5))
+        lines = drawing.bands(ax, curves, "survival", -0.02, 1.02, steps=self._fit.product_limit)
+        # The Kaplan-Meier curves must not stretch the axis past the times asked for.
+        ax.set_xlim(ax.get_xlim())
+        if at_risk:
+            write_at_risk(ax, data, groups, lines)
+        names = [group.name for group in groups]
+        top = greatest_height(curves, "survival", self._fit.product_limit)
+        if kaplan_meier:
+            for group, line in zip(groups, lines, strict=True):
+                top = max(top, _draw_kaplan_meier(ax, data, group.members, incidence, line))
+            lines += ax.plot([], [], color="0.3", linewidth=0.9)
+            names.append("Kaplan–Meier")
+        if incidence and top:
+            ax.set_ylim(-0.02 * top, 1.02 * min(1.1 * top, 1))
+        drawing.legend(ax, lines, names)
+        drawing.as_percent(ax)
+        quantity = "Cumulative incidence" if incidence else "Survival"
+        return drawing.label(ax, time_label(analysis, labels), f"{quantity} ({100 * (1 - alpha):g}% {band} CI)")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,15 @@ from fidsurv._inputs.rounding import SAME_NUMBER, TIE_TOLERANCE
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.plot import drawing
 from fidsurv._results.report.labels import Levels, read_labels, split_labels, stratum_columns
-from fidsurv._results.report.terms import Labels, Variables, level_text
+from fidsurv._results.report.terms import Variables, level_text
 from fidsurv._survival import observed
 from fidsurv._types import Array, Index, Mask, SurvivalData
+from fidsurv.typing import Labels, NewRows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-NewRows: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | ArrayLike
 
 # More points than this along a curve, or marks of censoring on one, cannot be told apart in print.
 MAX_POINTS = 100

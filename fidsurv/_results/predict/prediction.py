@@ -19,10 +19,7 @@ from fidsurv._results.fitted import Fitted
 from fidsurv._results.predict.baselines import piecewise_baseline, require_baseline
 from fidsurv._results.predict.limits import joined, moved_curves, moved_pairs
 from fidsurv._results.predict.rows import (
-    NewRows,
-    PerRow,
     RowCurve,
-    Times,
     check_lines,
     check_path,
     check_rule,
@@ -32,9 +29,10 @@ from fidsurv._results.predict.rows import (
     path_curve,
     row_curves,
 )
-from fidsurv._results.predict.tables import Band, Reading, known, long_table, summarise, within_follow_up
+from fidsurv._results.predict.tables import Reading, known, long_table, summarise, within_follow_up
 from fidsurv._survival.curves import Curve, Path
 from fidsurv._types import Array
+from fidsurv.typing import Band, NewRows, PerRow, Times
 
 _READERS: dict[str, Callable[[Curve, Array], Array]] = {
     "survival": lambda curve, times: np.exp(-curve.cumulative(times)),
@@ -98,119 +96,6 @@ def predict_rows(
     return tabulate(results, name, curves, times, alpha, band, extrapolate)
 
 
-def predict_survival(
-    results: Fitted,
-    newdata: NewRows | None = None,
-    times: Times | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    *,
-    strata: PerRow | None = None,
-    offset: PerRow | None = None,
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Predict survival, with limits that follow the fit's interval rule.
-
-    The estimate is the product-limit step function at `params`, which with no covariates is Kaplan-Meier's.
-    In a fit that names ``interval="paper"`` it is the median of the draws of the paper's Algorithm 2.
-
-    Parameters
-    ----------
-    newdata : DataFrame, dict or array_like
-        The rows to predict for. A model with no covariates needs none, and gives a row for each stratum.
-    times : float or array_like, optional
-        By default, the event times of each row's stratum. At most 100,000.
-    alpha : float
-        One less the confidence level.
-    band : {"pointwise", "simultaneous"}
-        A simultaneous band holds a row's whole curve, at the times asked for.
-    strata, offset : optional
-        By default, the columns of `newdata` that the fit used.
-    extrapolate : bool
-        Past the stratum's last follow-up time, carry the last hazard on. Otherwise give NaN, and warn.
-
-    Returns
-    -------
-    DataFrame
-        `row` (the index label), `time`, `survival`, `lower` and `upper`.
-
-    References
-    ----------
-    Kalbfleisch, J. D. and Prentice, R. L. (1973). Marginal likelihoods based on Cox's regression and life model.
-    Biometrika 60, 267-278.
-
-    Examples
-    --------
-    >>> import fidsurv
-    >>> data = {"time": [2, 3, 5, 7, 8], "event": [1, 0, 1, 1, 0]}
-    >>> res = fidsurv.phreg_fiducial("time ~ 1", data, status="event")
-    >>> res.predict_survival(times=[2, 5])["survival"].round(3).tolist()
-    [0.8, 0.533]
-    """
-    check_rule(results)
-    return predict_rows(
-        results, "survival", newdata, optional_times(results, times), alpha, band, strata, offset, extrapolate
-    )
-
-
-def predict_cumulative_hazard(
-    results: Fitted,
-    newdata: NewRows | None = None,
-    times: Times | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    *,
-    strata: PerRow | None = None,
-    offset: PerRow | None = None,
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Return `row, time, cumulative_hazard, lower, upper`: minus the logarithm of what `predict_survival` gives."""
-    check_rule(results)
-    grid = optional_times(results, times)
-    return predict_rows(results, "cumulative_hazard", newdata, grid, alpha, band, strata, offset, extrapolate)
-
-
-def predict_rmst(
-    results: Fitted,
-    newdata: NewRows | None,
-    horizon: Times,
-    alpha: float = 0.05,
-    *,
-    strata: PerRow | None = None,
-    offset: PerRow | None = None,
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Return `row, time, rmst, lower, upper`: the mean survival time, restricted to one `horizon` or several.
-
-    The other arguments are those of `predict_survival`.
-
-    Examples
-    --------
-    >>> import fidsurv
-    >>> res = fidsurv.phreg_fiducial("time ~ 1", {"time": [2, 4, 6, 8]})
-    >>> res.predict_rmst(None, horizon=6)["rmst"].round(3).tolist()
-    [4.5]
-    """
-    check_rule(results)
-    grid = given_times(results, horizon)
-    return predict_rows(results, "rmst", newdata, grid, alpha, "pointwise", strata, offset, extrapolate)
-
-
-def predict_median(
-    results: Fitted,
-    newdata: NewRows | None = None,
-    alpha: float = 0.05,
-    *,
-    strata: PerRow | None = None,
-    offset: PerRow | None = None,
-) -> pd.DataFrame:
-    """Return `row, median, lower, upper`: when survival first is one half or less; `inf` if not within follow-up."""
-    check_rule(results)
-    return predict_rows(results, "median", newdata, _NO_TIME, alpha, "pointwise", strata, offset, False).drop(
-        columns="time"
-    )
-
-
 def _difference(quantity: str, one: Curve, other: Curve, times: Array) -> Tails:
     first, second = (_READERS[quantity](curve, times) for curve in (one, other))
     if quantity == "median":
@@ -230,161 +115,277 @@ def _each_of_two(name: str, given: object) -> tuple[object, object]:
     return first, second
 
 
-def predict_difference(
-    results: Fitted,
-    first: NewRows,
-    second: NewRows,
-    quantity: Literal["survival", "cumulative_hazard", "rmst", "median"] = "survival",
-    times: Times | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    *,
-    strata: Hashable | tuple[Hashable, Hashable] = (None, None),
-    offset: float | tuple[float | None, float | None] = (None, None),
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Predict a quantity for the `first` profile less that for the `second`.
+class PredictionMixin(Fitted):
+    """The predictions with limits of `FiducialResults`."""
 
-    Parameters
-    ----------
-    first, second : DataFrame, dict, Series or array_like
-        One row each.
-    quantity : {"survival", "cumulative_hazard", "rmst", "median"}
-        For "rmst", `times` are the horizons. "median" takes no times.
-    strata, offset : optional
-        One value for both profiles, or a pair. With several columns of strata, a pair of tuples.
+    def predict_survival(
+        self,
+        newdata: NewRows | None = None,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Predict survival, with limits that follow the fit's interval rule.
+
+        The estimate is the product-limit step function at `params`, which with no covariates is Kaplan-Meier's.
+        In a fit that names ``interval="paper"`` it is the median of the draws of the paper's Algorithm 2.
+
+        Parameters
+        ----------
+        newdata : DataFrame, dict or array_like
+            The rows to predict for. A model with no covariates needs none, and gives a row for each stratum.
+        times : float or array_like, optional
+            By default, the event times of each row's stratum. At most 100,000.
+        alpha : float
+            One less the confidence level.
+        band : {"pointwise", "simultaneous"}
+            A simultaneous band holds a row's whole curve, at the times asked for.
+        strata, offset : optional
+            By default, the columns of `newdata` that the fit used.
+        extrapolate : bool
+            Past the stratum's last follow-up time, carry the last hazard on. Otherwise give NaN, and warn.
+
+        Returns
+        -------
+        DataFrame
+            `row` (the index label), `time`, `survival`, `lower` and `upper`.
+
+        References
+        ----------
+        Kalbfleisch, J. D. and Prentice, R. L. (1973). Marginal likelihoods based on Cox's regression and life model.
+        Biometrika 60, 267-278.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> data = {"time": [2, 3, 5, 7, 8], "event": [1, 0, 1, 1, 0]}
+        >>> res = fidsurv.phreg_fiducial("time ~ 1", data, status="event")
+        >>> res.predict_survival(times=[2, 5])["survival"].round(3).tolist()
+        [0.8, 0.533]
+        """
+        check_rule(self)
+        return predict_rows(
+            self, "survival", newdata, optional_times(self, times), alpha, band, strata, offset, extrapolate
+        )
+
+    def predict_cumulative_hazard(
+        self,
+        newdata: NewRows | None = None,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return `row, time, cumulative_hazard, lower, upper`: minus the logarithm of what `predict_survival` gives."""
+        check_rule(self)
+        grid = optional_times(self, times)
+        return predict_rows(self, "cumulative_hazard", newdata, grid, alpha, band, strata, offset, extrapolate)
+
+    def predict_rmst(
+        self,
+        newdata: NewRows | None,
+        horizon: Times,
+        alpha: float = 0.05,
+        *,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return `row, time, rmst, lower, upper`: the mean survival time, restricted to one `horizon` or several.
+
         The other arguments are those of `predict_survival`.
 
-    Returns
-    -------
-    DataFrame
-        `time` (but for the median), `difference`, `lower` and `upper`. Where a median is not reached, the difference
-        is unknown: such draws widen the interval, and such an estimate is NaN.
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ 1", {"time": [2, 4, 6, 8]})
+        >>> res.predict_rmst(None, horizon=6)["rmst"].round(3).tolist()
+        [4.5]
+        """
+        check_rule(self)
+        grid = given_times(self, horizon)
+        return predict_rows(self, "rmst", newdata, grid, alpha, "pointwise", strata, offset, extrapolate)
 
-    Examples
-    --------
-    >>> import fidsurv
-    >>> data = {"time": [1, 2, 5, 5, 3, 5, 5, 5], "event": [1, 1, 0, 0, 1, 0, 0, 0], "arm": list("aaaabbbb")}
-    >>> res = fidsurv.phreg_fiducial("time ~ 1", data, status="event", strata="arm")
-    >>> res.predict_difference({"arm": "b"}, {"arm": "a"}, times=4)["difference"].round(3).tolist()
-    [0.25]
-    """
-    name = choice("quantity", quantity, ("survival", "cumulative_hazard", "rmst", "median"))
-    if name == "median" and times is not None:
-        raise ValueError("The difference in median survival takes no times.")
-    check_rule(results)
-    grid = _NO_TIME if name == "median" else optional_times(results, times)
-    profiles = [Profiles.read(results._analysis, rows) for rows in (first, second)]
-    if (sizes := [len(rows.x) for rows in profiles]) != [1, 1]:
-        raise ValueError(f"A difference is between two profiles of one row each, not {sizes[0]} and {sizes[1]}.")
-    parts = zip(profiles, _each_of_two("strata", strata), _each_of_two("offset", offset), strict=True)
-    one, other = (row for part in parts for _, row in row_curves(results, *part, grid))
-    end, pairs = min(one.end, other.end), moved_pairs(results, one, other)
-    if grid is None:
-        grid = np.union1d(one.event_times, other.event_times)
-        grid = grid[grid <= end]
+    def predict_median(
+        self,
+        newdata: NewRows | None = None,
+        alpha: float = 0.05,
+        *,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+    ) -> pd.DataFrame:
+        """Return `row, median, lower, upper`: when survival first is one half or less.
 
-    def read(at: Array) -> list[Reading]:
-        limits = joined(results, [_difference(name, *pair, at) for pair in pairs])
-        return [Reading(_difference(name, one.estimate, other.estimate, at), limits)]
-
-    columns = summarise(read, grid, alpha, band, np.inf if extrapolate else end)[0]
-    table = pd.DataFrame(np.vstack([grid, columns]).T, columns=["time", "difference", "lower", "upper"])
-    return table.drop(columns="time") if name == "median" else table
-
-
-def predict_survival_path(
-    results: Fitted,
-    path: NewRows,
-    times: Times | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    *,
-    start: str | ArrayLike | None = None,
-    stop: str | ArrayLike | None = None,
-    subject: str | None = None,
-    strata: PerRow | None = None,
-    offset: PerRow | None = None,
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Predict survival along covariates that change with time, given alive at the path's first start.
-
-    Parameters
-    ----------
-    path : DataFrame
-        (start, stop] rows that follow each other with no gap or overlap, in one stratum.
-    start, stop : str or array_like, optional
-        By default, the columns that the fit used, or else those named "start" and "stop".
-    subject : str, optional
-        A column that tells several paths apart; it fills `row`. The other arguments, and the result,
-        are those of `predict_survival`.
-    """
-    check_rule(results)
-    profiles, spec = Profiles.read(results._analysis, path), results._analysis.spec
-
-    def ends(role: str, given: object, usual: str) -> Array:
-        given = usual if given is None and not profiles.supplies(role) else given
-        return read_times(profiles.table[given] if isinstance(given, str) else profiles.role(role, given)[0], spec)
-
-    begin, end = np.split(tie_rounded(np.concatenate([ends("start", start, "start"), ends("time", stop, "stop")])), 2)
-    codes, offsets = profiles.strata(strata), profiles.offsets(offset)
-    owner, labels = pd.factorize(
-        np.zeros(len(begin), dtype=int) if subject is None else profiles.role("subject", profiles.table[subject])[0]
-    )
-    grid = optional_times(results, times)
-    check_lines(len(labels) * len(results._analysis.rows.data.event_times if grid is None else grid))
-
-    def curves() -> Iterator[tuple[int, RowCurve]]:
-        for code, label in enumerate(labels):
-            rows = np.flatnonzero(owner == code)
-            rows = rows[np.argsort(begin[rows])]
-            broken = (begin[rows] >= end[rows]) | (begin[rows] != np.append(begin[rows[0]], end[rows[:-1]]))
-            if (broken := broken | (codes[rows] != codes[rows[0]])).any():
-                raise ValueError(
-                    "The rows of a path must lie in one stratum, each starting before its stop and where the last "
-                    f"one stops. The row at index {listed(profiles.table.index[rows[broken][:1]])} does not; "
-                    "for several subjects, pass subject=."
-                )
-            spells = Path(profiles.x[rows], offsets[rows], float(begin[rows[0]]), end[rows])
-            yield code, path_curve(results, int(codes[rows[0]]), spells, label)
-
-    return tabulate(results, "survival", curves(), grid, alpha, band, extrapolate)
-
-
-def baseline_draws(
-    results: Fitted,
-    times: Times | None = None,
-    stratum: Hashable = None,
-    cumulative: bool = True,
-    *,
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Return draws of the baseline hazard by the paper's Algorithm 2: a row per draw and a column per time.
-
-    The baseline is at covariates of 0; for the additive model, at covariates of 1. Its hazard accrues between
-    events, so it is behind `predict_survival` only in a fit that names ``interval="paper"``.
-
-    Parameters
-    ----------
-    times : float or array_like, optional
-        By default, the stratum's event times.
-    stratum : optional
-        Its label, if the model has strata.
-    cumulative : bool
-        The cumulative hazard, or else the piecewise constant hazard itself.
-    extrapolate : bool
-        As in `predict_survival`.
-    """
-    require_baseline(results)
-    grid, code = optional_times(results, times), results.model._stratum_code(stratum)
-    baseline, path = piecewise_baseline(results, code), Path.constant(results._fit.parameters.reference)
-    check_path(results, code, path, "baseline")
-    curve = baseline.estimate(path)
-    grid = RowCurve("baseline", baseline, path).event_times if grid is None else grid
-    if curve.n_draws * len(grid) > _MAX_DRAWN:
-        raise ValueError(
-            f"{curve.n_draws:,} draws at {len(grid):,} times pass the limit of {_MAX_DRAWN:,} numbers. Ask for fewer."
+        It is `inf` if that does not happen within follow-up.
+        """
+        check_rule(self)
+        return predict_rows(self, "median", newdata, _NO_TIME, alpha, "pointwise", strata, offset, False).drop(
+            columns="time"
         )
-    draws = curve.cumulative(grid) if cumulative else curve.hazard(grid)
-    draws[:, ~within_follow_up(grid, np.inf if extrapolate else curve.end)] = np.nan
-    return pd.DataFrame(draws, columns=pd.Index(grid, name="time"))
+
+    def predict_difference(
+        self,
+        first: NewRows,
+        second: NewRows,
+        quantity: Literal["survival", "cumulative_hazard", "rmst", "median"] = "survival",
+        times: Times | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        strata: Hashable | tuple[Hashable, Hashable] = (None, None),
+        offset: float | tuple[float | None, float | None] = (None, None),
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Predict a quantity for the `first` profile less that for the `second`.
+
+        Parameters
+        ----------
+        first, second : DataFrame, dict, Series or array_like
+            One row each.
+        quantity : {"survival", "cumulative_hazard", "rmst", "median"}
+            For "rmst", `times` are the horizons. "median" takes no times.
+        strata, offset : optional
+            One value for both profiles, or a pair. With several columns of strata, a pair of tuples.
+            The other arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            `time` (but for the median), `difference`, `lower` and `upper`. Where a median is not reached, the
+            difference is unknown: such draws widen the interval, and such an estimate is NaN.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> data = {"time": [1, 2, 5, 5, 3, 5, 5, 5], "event": [1, 1, 0, 0, 1, 0, 0, 0], "arm": list("aaaabbbb")}
+        >>> res = fidsurv.phreg_fiducial("time ~ 1", data, status="event", strata="arm")
+        >>> res.predict_difference({"arm": "b"}, {"arm": "a"}, times=4)["difference"].round(3).tolist()
+        [0.25]
+        """
+        name = choice("quantity", quantity, ("survival", "cumulative_hazard", "rmst", "median"))
+        if name == "median" and times is not None:
+            raise ValueError("The difference in median survival takes no times.")
+        check_rule(self)
+        grid = _NO_TIME if name == "median" else optional_times(self, times)
+        profiles = [Profiles.read(self._analysis, rows) for rows in (first, second)]
+        if (sizes := [len(rows.x) for rows in profiles]) != [1, 1]:
+            raise ValueError(f"A difference is between two profiles of one row each, not {sizes[0]} and {sizes[1]}.")
+        parts = zip(profiles, _each_of_two("strata", strata), _each_of_two("offset", offset), strict=True)
+        one, other = (row for part in parts for _, row in row_curves(self, *part, grid))
+        end, pairs = min(one.end, other.end), moved_pairs(self, one, other)
+        if grid is None:
+            grid = np.union1d(one.event_times, other.event_times)
+            grid = grid[grid <= end]
+
+        def read(at: Array) -> list[Reading]:
+            limits = joined(self, [_difference(name, *pair, at) for pair in pairs])
+            return [Reading(_difference(name, one.estimate, other.estimate, at), limits)]
+
+        columns = summarise(read, grid, alpha, band, np.inf if extrapolate else end)[0]
+        table = pd.DataFrame(np.vstack([grid, columns]).T, columns=["time", "difference", "lower", "upper"])
+        return table.drop(columns="time") if name == "median" else table
+
+    def predict_survival_path(
+        self,
+        path: NewRows,
+        times: Times | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        start: str | ArrayLike | None = None,
+        stop: str | ArrayLike | None = None,
+        subject: str | None = None,
+        strata: PerRow | None = None,
+        offset: PerRow | None = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Predict survival along covariates that change with time, given alive at the path's first start.
+
+        Parameters
+        ----------
+        path : DataFrame
+            (start, stop] rows that follow each other with no gap or overlap, in one stratum.
+        start, stop : str or array_like, optional
+            By default, the columns that the fit used, or else those named "start" and "stop".
+        subject : str, optional
+            A column that tells several paths apart; it fills `row`. The other arguments, and the result,
+            are those of `predict_survival`.
+        """
+        check_rule(self)
+        profiles, spec = Profiles.read(self._analysis, path), self._analysis.spec
+
+        def ends(role: str, given: object, usual: str) -> Array:
+            given = usual if given is None and not profiles.supplies(role) else given
+            return read_times(profiles.table[given] if isinstance(given, str) else profiles.role(role, given)[0], spec)
+
+        begin, end = np.split(
+            tie_rounded(np.concatenate([ends("start", start, "start"), ends("time", stop, "stop")])), 2
+        )
+        codes, offsets = profiles.strata(strata), profiles.offsets(offset)
+        owner, labels = pd.factorize(
+            np.zeros(len(begin), dtype=int) if subject is None else profiles.role("subject", profiles.table[subject])[0]
+        )
+        grid = optional_times(self, times)
+        check_lines(len(labels) * len(self._analysis.rows.data.event_times if grid is None else grid))
+
+        def curves() -> Iterator[tuple[int, RowCurve]]:
+            for code, label in enumerate(labels):
+                rows = np.flatnonzero(owner == code)
+                rows = rows[np.argsort(begin[rows])]
+                broken = (begin[rows] >= end[rows]) | (begin[rows] != np.append(begin[rows[0]], end[rows[:-1]]))
+                if (broken := broken | (codes[rows] != codes[rows[0]])).any():
+                    raise ValueError(
+                        "The rows of a path must lie in one stratum, each starting before its stop and where the last "
+                        f"one stops. The row at index {listed(profiles.table.index[rows[broken][:1]])} does not; "
+                        "for several subjects, pass subject=."
+                    )
+                spells = Path(profiles.x[rows], offsets[rows], float(begin[rows[0]]), end[rows])
+                yield code, path_curve(self, int(codes[rows[0]]), spells, label)
+
+        return tabulate(self, "survival", curves(), grid, alpha, band, extrapolate)
+
+    def baseline_draws(
+        self,
+        times: Times | None = None,
+        stratum: Hashable = None,
+        cumulative: bool = True,
+        *,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return draws of the baseline hazard by the paper's Algorithm 2: a row per draw and a column per time.
+
+        The baseline is at covariates of 0; for the additive model, at covariates of 1. Its hazard accrues between
+        events, so it is behind `predict_survival` only in a fit that names ``interval="paper"``.
+
+        Parameters
+        ----------
+        times : float or array_like, optional
+            By default, the stratum's event times.
+        stratum : optional
+            Its label, if the model has strata.
+        cumulative : bool
+            The cumulative hazard, or else the piecewise constant hazard itself.
+        extrapolate : bool
+            As in `predict_survival`.
+        """
+        require_baseline(self)
+        grid, code = optional_times(self, times), self.model._stratum_code(stratum)
+        baseline, path = piecewise_baseline(self, code), Path.constant(self._fit.parameters.reference)
+        check_path(self, code, path, "baseline")
+        curve = baseline.estimate(path)
+        grid = RowCurve("baseline", baseline, path).event_times if grid is None else grid
+        if curve.n_draws * len(grid) > _MAX_DRAWN:
+            raise ValueError(
+                f"{curve.n_draws:,} draws at {len(grid):,} times pass the limit of {_MAX_DRAWN:,} numbers. "
+                "Ask for fewer."
+            )
+        draws = curve.cumulative(grid) if cumulative else curve.hazard(grid)
+        draws[:, ~within_follow_up(grid, np.inf if extrapolate else curve.end)] = np.nan
+        return pd.DataFrame(draws, columns=pd.Index(grid, name="time"))

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Hashable, Iterator, Sized
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fidsurv._exceptions import DataWarning, FewEventsWarning, SlowFitWarning, warn
 from fidsurv._geometry.risksets import distinct_rows
@@ -23,10 +21,7 @@ from fidsurv._samplers.progress import Progress
 from fidsurv._survival.curves import Baseline, Curve, Path
 from fidsurv._survival.jumps import MAX_BLOCKS
 from fidsurv._types import Array
-
-NewRows: TypeAlias = "pd.DataFrame | pd.Series | Mapping[str, object] | Sequence[Mapping[str, object]] | ArrayLike"
-Times: TypeAlias = "ArrayLike | timedelta | Sequence[timedelta]"
-PerRow: TypeAlias = "Hashable | ArrayLike | pd.DataFrame"
+from fidsurv.typing import NewRows, PerRow, Times
 
 # Daily for 270 years. A table of this many lines takes about 300 MB while it is put together.
 MAX_TIMES, MAX_LINES = 100_000, 3_000_000
@@ -142,7 +137,9 @@ def new_rows(results: Fitted, newdata: NewRows | None, strata: PerRow | None) ->
         raise ValueError("The model has covariates, so it needs rows to predict for. Pass them as newdata.")
     if strata is None and "strata" in analysis.spec.given:
         strata = [analysis.rows.strata[code] for code in np.unique(analysis.rows.data.stratum)]
-    labels = [0] if strata is None else list(strata) if isinstance(strata, list | np.ndarray | pd.Series) else [strata]
+    labels: list[Any] = (
+        [0] if strata is None else list(strata) if isinstance(strata, list | np.ndarray | pd.Series) else [strata]
+    )
     index = pd.Index(labels, tupleize_cols=False)
     return Profiles(
         analysis, Table(pd.DataFrame(index=index)), np.zeros((len(index), 0))

@@ -21,12 +21,13 @@ from fidsurv._inputs.table import Table, as_series, nearest
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.predict.baselines import baseline_of
 from fidsurv._results.predict.limits import covariance_of, joined, moves_of, sides, unbiased
-from fidsurv._results.predict.rows import LONG_SECONDS, NewRows, Times, check_lines, check_rule, given_times
-from fidsurv._results.predict.tables import Band, Reading, long_table, summarise, within_follow_up
+from fidsurv._results.predict.rows import LONG_SECONDS, check_lines, check_rule, given_times
+from fidsurv._results.predict.tables import Reading, long_table, summarise, within_follow_up
 from fidsurv._results.report.terms import Variables, variable_name
 from fidsurv._samplers.progress import Progress
 from fidsurv._survival.curves import Baseline, Path
 from fidsurv._types import Array, Index
+from fidsurv.typing import Band, NewRows, Times
 
 # A number with more distinct values is a measurement, of which the user must choose some.
 _MAX_LEVELS = 10
@@ -322,84 +323,87 @@ def _reader(results: Fitted, means: list[_MeanSurvival], progress: Progress) -> 
     return read
 
 
-def predict_standardized(
-    results: Fitted,
-    column: str,
-    times: Times,
-    data: NewRows | None = None,
-    alpha: float = 0.05,
-    band: Band = "pointwise",
-    *,
-    levels: Hashable | Sequence[Hashable] | None = None,
-    extrapolate: bool = False,
-) -> pd.DataFrame:
-    """Predict survival had every row had each level of a column, and the differences between the levels.
+class StandardizedMixin(Fitted):
+    """The standardized curves of `FiducialResults`."""
 
-    The estimate is the mean of the rows' own curves. The other covariates stay as they are, and their distribution
-    counts as known: the limits are for these rows.
+    def predict_standardized(
+        self,
+        column: str,
+        times: Times,
+        data: NewRows | None = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        levels: Hashable | Sequence[Hashable] | None = None,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Predict survival had every row had each level of a column, and the differences between the levels.
 
-    Parameters
-    ----------
-    column : str
-        A column that the covariates or the strata use.
-    times : float or array_like
-    data : DataFrame, optional
-        The rows to average over; by default the fitted ones. Frequencies count.
-    alpha, band, extrapolate
-        As for `predict_survival`.
-    levels : list, optional
-        The values to set the column to. By default its fitted levels, with the reference first.
+        The estimate is the mean of the rows' own curves. The other covariates stay as they are, and their distribution
+        counts as known: the limits are for these rows.
 
-    Returns
-    -------
-    DataFrame
-        `level, time, survival, lower, upper`, then `difference, difference_lower, difference_upper`: the survival
-        less that of the first level, and NaN for the first level itself.
+        Parameters
+        ----------
+        column : str
+            A column that the covariates or the strata use.
+        times : float or array_like
+        data : DataFrame, optional
+            The rows to average over; by default the fitted ones. Frequencies count.
+        alpha, band, extrapolate
+            As for `predict_survival`.
+        levels : list, optional
+            The values to set the column to. By default its fitted levels, with the reference first.
 
-    Examples
-    --------
-    >>> import fidsurv
-    >>> trial = fidsurv.datasets.load_dose_trial()
-    >>> res = fidsurv.phreg_fiducial("time ~ dose + site", trial, status="event")
-    >>> res.predict_standardized("dose", times=180)["level"].tolist()
-    ['placebo', 'low', 'high']
-    """
-    check_rule(results)
-    fit, rows = results._fit, results._analysis.rows.data
-    values, grid = levels_of(results._analysis, column, levels), given_times(results, times)
-    check_lines(len(values) * len(grid))
-    if not fit.product_limit and fit.prediction_interval != "paper":
-        warn(
-            f"In a fit from an earlier release, the limits of standardized survival come from the draws, not from "
-            f"interval={fit.prediction_interval!r}, and with few events they can be too short. Fit it again.",
-            SamplingWarning,
-        )
-    if data is not None and rows.frequency is not None and "freq_weights" not in results._analysis.spec.sources:
-        warn(
-            "The fit's freq_weights= were given as bare values, so each row of data= counts once. For them to count, "
-            "leave data= out, or fit again with freq_weights= as the name of a column.",
-            DataWarning,
-        )
-    means = [_MeanSurvival(results, population) for population in populations(results, column, values, data)]
-    if (seconds := sum(len(mean.rows.x) for mean in means) * len(grid) * _CELL_SECONDS) > LONG_SECONDS:
-        warn(
-            f"Averaging {len(means[0].rows.x):,} distinct rows at {len(grid):,} times will take roughly "
-            f"{seconds / 60:.0f} minutes. Ask for fewer times, or pass a random sample of the rows as data=.",
-            SlowFitWarning,
-        )
-    ends = np.zeros(rows.stratum.max() + 1)
-    np.maximum.at(ends, rows.stratum, rows.time)
-    ends = np.array([np.inf if extrapolate else ends[mean.rows.stratum].min() for mean in means])
+        Returns
+        -------
+        DataFrame
+            `level, time, survival, lower, upper`, then `difference, difference_lower, difference_upper`: the survival
+            less that of the first level, and NaN for the first level itself.
 
-    for mean in means:
-        mean.warn_if_negative()
-    with Progress(fit.options.progress and "auto", "Averaging", "group") as progress:
-        columns = summarise(_reader(results, means, progress), grid, alpha, band, ends.max())
-    parts = []
-    for i, end in enumerate(ends):
-        inside = within_follow_up(grid, end)
-        parts.append(np.vstack([grid, np.where(inside, columns[2 * i], np.nan)]))
-        columns[2 * i + 1][:, ~(inside & (grid <= ends[0] * (1 + 1e-12)) & (i > 0))] = np.nan
-    table = long_table("level", values, "survival", parts)
-    table[["difference", "difference_lower", "difference_upper"]] = np.hstack(list(columns[1::2])).T
-    return table
+        Examples
+        --------
+        >>> import fidsurv
+        >>> trial = fidsurv.datasets.load_dose_trial()
+        >>> res = fidsurv.phreg_fiducial("time ~ dose + site", trial, status="event")
+        >>> res.predict_standardized("dose", times=180)["level"].tolist()
+        ['placebo', 'low', 'high']
+        """
+        check_rule(self)
+        fit, rows = self._fit, self._analysis.rows.data
+        values, grid = levels_of(self._analysis, column, levels), given_times(self, times)
+        check_lines(len(values) * len(grid))
+        if not fit.product_limit and fit.prediction_interval != "paper":
+            warn(
+                f"In a fit from an earlier release, the limits of standardized survival come from the draws, not from "
+                f"interval={fit.prediction_interval!r}, and with few events they can be too short. Fit it again.",
+                SamplingWarning,
+            )
+        if data is not None and rows.frequency is not None and "freq_weights" not in self._analysis.spec.sources:
+            warn(
+                "The fit's freq_weights= were given as bare values, so each row of data= counts once. For them to "
+                "count, leave data= out, or fit again with freq_weights= as the name of a column.",
+                DataWarning,
+            )
+        means = [_MeanSurvival(self, population) for population in populations(self, column, values, data)]
+        if (seconds := sum(len(mean.rows.x) for mean in means) * len(grid) * _CELL_SECONDS) > LONG_SECONDS:
+            warn(
+                f"Averaging {len(means[0].rows.x):,} distinct rows at {len(grid):,} times will take roughly "
+                f"{seconds / 60:.0f} minutes. Ask for fewer times, or pass a random sample of the rows as data=.",
+                SlowFitWarning,
+            )
+        ends = np.zeros(rows.stratum.max() + 1)
+        np.maximum.at(ends, rows.stratum, rows.time)
+        ends = np.array([np.inf if extrapolate else ends[mean.rows.stratum].min() for mean in means])
+
+        for mean in means:
+            mean.warn_if_negative()
+        with Progress(fit.options.progress and "auto", "Averaging", "group") as progress:
+            columns = summarise(_reader(self, means, progress), grid, alpha, band, ends.max())
+        parts = []
+        for i, end in enumerate(ends):
+            inside = within_follow_up(grid, end)
+            parts.append(np.vstack([grid, np.where(inside, columns[2 * i], np.nan)]))
+            columns[2 * i + 1][:, ~(inside & (grid <= ends[0] * (1 + 1e-12)) & (i > 0))] = np.nan
+        table = long_table("level", values, "survival", parts)
+        table[["difference", "difference_lower", "difference_upper"]] = np.hstack(list(columns[1::2])).T
+        return table

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from fidsurv._inference.confidence import check_level
 from fidsurv._inputs.options import choice
 from fidsurv._types import Array, Mask
 
-Band = Literal["pointwise", "simultaneous"]
 # Times are read in batches of this many, so that memory does not grow with them.
 _BATCH = 100
 

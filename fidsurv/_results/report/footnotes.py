@@ -11,8 +11,8 @@ from fidsurv._inference.intervals import INTERVAL_RULES
 from fidsurv._inference.profile.rule import coefficient_design_effects
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._results.report.cautions import is_robust
-from fidsurv._results.report.terms import Labels
 from fidsurv._results.report.wording import Measure
+from fidsurv.typing import Labels
 
 _TIE_RULES = {"breslow": "Breslow's", "efron": "Efron's"}
 

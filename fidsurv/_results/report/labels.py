@@ -12,7 +12,8 @@ import pandas as pd
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.columns import plain
 from fidsurv._inputs.table import listed, nearest
-from fidsurv._results.report.terms import Labels, Variables, comparisons, variable_name
+from fidsurv._results.report.terms import Variables, comparisons, variable_name
+from fidsurv.typing import Labels
 
 Levels = Mapping[str, Iterable[Hashable]]
 

@@ -26,10 +26,11 @@ from fidsurv._results.report.footnotes import (
     open_interval_notes,
 )
 from fidsurv._results.report.labels import read_labels
-from fidsurv._results.report.terms import Labels, Line, Section, Variables, by_period, counted, sections
+from fidsurv._results.report.terms import Line, Section, Variables, by_period, counted, sections
 from fidsurv._results.report.wording import NOT_ESTIMABLE, Measure, p_cell
 from fidsurv._results.time_effects import changes_in_time
 from fidsurv._types import Array
+from fidsurv.typing import Labels
 
 _VARIES = "Varies with time"
 
@@ -261,42 +262,46 @@ def estimate_sections(results: Fitted, parts: Sequence[Section], alpha: float) -
     return estimates
 
 
-def table(
-    results: Fitted, alpha: float = 0.05, digits: int = 2, *, labels: Labels | None = None, footnotes: bool = False
-) -> PaperTable:
-    """Return the table for a paper, as text: a row for each level, reference levels included.
+class TableMixin(Fitted):
+    """The table for a paper of `FiducialResults`."""
 
-    Each level is compared with its reference, whatever the coding. A variable that is part of an interaction says
-    where the others are held, and counts only those rows. An effect by period has a row for each period. A spline
-    has a p-value but no single ratio; so has an effect that changes smoothly, whose p-value tests that it is constant.
+    def table(
+        self, alpha: float = 0.05, digits: int = 2, *, labels: Labels | None = None, footnotes: bool = False
+    ) -> PaperTable:
+        """Return the table for a paper, as text: a row for each level, reference levels included.
 
-    Parameters
-    ----------
-    alpha : float
-        One less the confidence level.
-    digits : int
-        Decimals. More are shown where a number would round to 0, or two limits to the same.
-    labels : dict, optional
-        Other names for variables and levels, as in ``{"age": "Age (years)", ("treated", 1): "Vaccine"}``.
-        A key that matches nothing in the model is an error.
-    footnotes : bool
-        Add notes on the method, the rows dropped and any level with no events. They are a list in
-        ``attrs["footnotes"]``, which you may change. Those on clusters and weights are always there.
+        Each level is compared with its reference, whatever the coding. A variable that is part of an interaction says
+        where the others are held, and counts only those rows. An effect by period has a row for each period. A spline
+        has a p-value but no single ratio; so has an effect that changes smoothly, whose p-value tests that it is
+        constant.
 
-    Returns
-    -------
-    PaperTable
-        Indexed by `variable` and `level`, with `rows`, `events`, ``"HR (95% CI)"``, `p` and, if a variable has
-        several effects, ``"p (overall)"``. The heading follows the model: an odds ratio for matched sets, and the
-        coefficient where there is no ratio. `to_html`, `to_latex` and `to_excel` keep the labels as text.
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        digits : int
+            Decimals. More are shown where a number would round to 0, or two limits to the same.
+        labels : dict, optional
+            Other names for variables and levels, as in ``{"age": "Age (years)", ("treated", 1): "Vaccine"}``.
+            A key that matches nothing in the model is an error.
+        footnotes : bool
+            Add notes on the method, the rows dropped and any level with no events. They are a list in
+            ``attrs["footnotes"]``, which you may change. Those on clusters and weights are always there.
 
-    Examples
-    --------
-    >>> import fidsurv
-    >>> res = fidsurv.phreg_fiducial("time ~ dose + site", fidsurv.datasets.load_dose_trial(), status="event")
-    >>> table = res.table(labels={"dose": "Dose", "high": "20 mg"}, footnotes=True)
-    >>> table.loc[("Dose", "20 mg"), ["rows", "events"]].tolist()
-    ['40', '0']
-    """
-    report = Report.of(results._analysis, labels)
-    return report.table({"": estimate_sections(results, report.sections, alpha)}, alpha, digits, footnotes)
+        Returns
+        -------
+        PaperTable
+            Indexed by `variable` and `level`, with `rows`, `events`, ``"HR (95% CI)"``, `p` and, if a variable has
+            several effects, ``"p (overall)"``. The heading follows the model: an odds ratio for matched sets, and the
+            coefficient where there is no ratio. `to_html`, `to_latex` and `to_excel` keep the labels as text.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ dose + site", fidsurv.datasets.load_dose_trial(), status="event")
+        >>> table = res.table(labels={"dose": "Dose", "high": "20 mg"}, footnotes=True)
+        >>> table.loc[("Dose", "20 mg"), ["rows", "events"]].tolist()
+        ['40', '0']
+        """
+        report = Report.of(self._analysis, labels)
+        return report.table({"": estimate_sections(self, report.sections, alpha)}, alpha, digits, footnotes)

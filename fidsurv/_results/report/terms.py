@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,8 @@ from fidsurv._inputs.design import Block, Design, Factor, Term
 from fidsurv._inputs.expression import Expression
 from fidsurv._results.periods import Period, periods_of
 from fidsurv._types import Array, Index, Mask
+from fidsurv.typing import Labels
 
-# A key is a name, a level, or a pair (variable, level). Mapping's keys are invariant, so a union would refuse a dict.
-Labels = Mapping[Any, str]
 # The code of a level, by the position of its factor.
 Cell = dict[int, int]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from fidsurv._inputs.table import Table, listed
 from fidsurv._inputs.text import doubts_about_levels
 from fidsurv._results.report.cautions import cautions
 from fidsurv._workflows.subgroups.results import OVERALL, Subgroup, SubgroupResults
+from fidsurv.typing import Column, Data, _SubgroupKeywords
 
 # More than the centres of any trial. A column with more values is an identifier, or a measurement.
 _MAX_SUBGROUPS = 1000
@@ -92,13 +93,13 @@ def _warn_once(subgroups: SubgroupResults) -> None:
 
 def fit_subgroups(
     formula: str,
-    data: Any,
-    by: Any,
-    status: Any = None,
+    data: Data,
+    by: Column,
+    status: Column | None = None,
     *,
     cross: bool = True,
     n_jobs: int | None = None,
-    **options: Any,
+    **options: Unpack[_SubgroupKeywords],
 ) -> SubgroupResults:
     """Fit one model in each subgroup. One that cannot be fitted keeps its row, with the reason.
 
@@ -134,7 +135,7 @@ def fit_subgroups(
 
     if not isinstance(cross, bool | np.bool_ | int):
         raise ValueError(f"cross must be True or False, not {cross!r}.")
-    arguments, fit_options = split_options(options | {"status": status})
+    arguments, fit_options = split_options({**options, "status": status})
     table = Table(data)
     scope = caller_scope(arguments["eval_env"])
     parts = read_argument("by", by, table, scope)

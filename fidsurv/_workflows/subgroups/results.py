@@ -25,10 +25,11 @@ from fidsurv._results.report.footnotes import (
 )
 from fidsurv._results.report.labels import read_labels
 from fidsurv._results.report.tables import LineEstimate, coefficient_rows, estimate_contrasts, measure_of
-from fidsurv._results.report.terms import Comparison, Labels, Variables, comparisons, counted, level_text
+from fidsurv._results.report.terms import Comparison, Variables, comparisons, counted, level_text
 from fidsurv._results.report.wording import NOT_ESTIMABLE, Measure, p_cell
 from fidsurv._types import Array, Index
 from fidsurv._workflows.subgroups.interaction import interaction_test, untested
+from fidsurv.typing import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
