@@ -129,6 +129,19 @@ def phreg_fiducial(
     ------
     ValueError
         If the data are ambiguous or impossible. The message names the column and the next step.
+
+    References
+    ----------
+    Cui, Y., Hannig, J. and Edlefsen, P. (2024). Semiparametric fiducial inference for Cox models.
+    arXiv:2404.18779.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> df = fidsurv.datasets.load_dose_trial()
+    >>> res = fidsurv.phreg_fiducial("time ~ dose", df, status="event")
+    >>> res.table()["HR (95% CI)"]["dose", "high"]
+    '0.03 (0 to 0.23)'
     """
     arguments = dict(locals())
     fit_options = {name: arguments.pop(name) for name in FIT_DEFAULTS}
@@ -166,6 +179,18 @@ def additive_fiducial(
     -------
     FiducialResults
         Its coefficients are the weights; `cumulative_regression` gives the cumulative regression functions.
+
+    References
+    ----------
+    Cui, Y., Hannig, J. and Edlefsen, P. (2024). Semiparametric fiducial inference for Cox models.
+    arXiv:2404.18779.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> df = fidsurv.datasets.load_dose_trial()
+    >>> res = fidsurv.additive_fiducial("time ~ I(dose == 'placebo')", df, status="event", n_draws=200)
+    >>> curves = res.cumulative_regression(times=[90, 180])
     """
     arguments = dict(locals())
     for name in fit_options.keys() & {"link", "time_varying"}:

@@ -83,6 +83,14 @@ class PHRegFiducial(PartialLikelihoodModel):
         As for `phreg_fiducial`, with arrays or Series for the columns.
     bounds, constraints, link, time_varying
         As for `phreg_fiducial`.
+
+    Examples
+    --------
+    >>> from fidsurv import PHRegFiducial, datasets
+    >>> df = datasets.load_malawi()
+    >>> res = PHRegFiducial(df["time"], df[["treated"]], status=df["event"]).fit()
+    >>> print(res.conf_int().round(2))
+    [[-inf 0.57]]
     """
 
     def __init__(
@@ -207,6 +215,18 @@ class PHRegFiducial(PartialLikelihoodModel):
         -------
         FiducialResults
             With bare arrays, as PHReg gives.
+
+        References
+        ----------
+        Cui, Y., Hannig, J. and Edlefsen, P. (2024). Semiparametric fiducial inference for Cox models.
+        arXiv:2404.18779.
+
+        Examples
+        --------
+        >>> from fidsurv import PHRegFiducial, datasets
+        >>> model = PHRegFiducial.from_formula("time ~ treated", datasets.load_malawi(), status="event")
+        >>> print(model.fit(interval="conservative").pvalues.round(2))
+        [0.23]
         """
         arguments = dict(locals())
         given = {name: arguments[name] for name in FIT_DEFAULTS}
@@ -326,6 +346,12 @@ class FiducialResults(
         fname : path or file
         remove_data : bool
             Leave the patient-level rows out of the file. These results keep theirs.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), status="event")
+        >>> res.save("to_share.fidsurv", remove_data=True)
         """
         if remove_data:
             self._finish_with_rows()
@@ -359,6 +385,14 @@ def load(path: archive.Place, *, variables: Mapping[str, Any] | None = None, tru
     ------
     ValueError
         If the file is damaged, or has a newer format.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> res = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), status="event")
+    >>> res.save("malawi.fidsurv")
+    >>> fidsurv.load("malawi.fidsurv").separation
+    {'treated': '-inf'}
     """
     analysis, fit, labelled = archive.read(path, variables or {}, trust)
     if analysis.kept_rows is not None:

@@ -128,6 +128,11 @@ def simulate(
     DataFrame
         `time`, `status` and the covariates, named x1, x2, ... unless they have names.
 
+    References
+    ----------
+    Cui, Y., Hannig, J. and Edlefsen, P. (2024). Semiparametric fiducial inference for Cox models.
+    arXiv:2404.18779.
+
     Examples
     --------
     >>> import fidsurv

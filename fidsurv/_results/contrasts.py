@@ -189,6 +189,15 @@ class ContrastsMixin(Fitted):
         ------
         ValueError
             If the data cannot tell the combination, because of an aliased coefficient.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> df = fidsurv.datasets.load_dose_trial()
+        >>> res = fidsurv.phreg_fiducial("time ~ dose", df, status="event")
+        >>> high_against_low = res.contrast("dose[T.high] - dose[T.low]")
+        >>> [round(float(limit), 1) for limit in high_against_low.conf_int()]
+        [-inf, -1.3]
         """
         fit, vocabulary = self._fit, self._analysis.spec.vocabulary()
         rows, constants = self._hypotheses(pd.Series(combination) if isinstance(combination, Mapping) else combination)
@@ -236,6 +245,18 @@ class ContrastsMixin(Fitted):
             Another rule than that of the fit.
         null : float
             The efficacy that `p` tests: 0.3 for a margin of 30%.
+
+        References
+        ----------
+        Cui, Y., Hannig, J. and Edlefsen, P. (2024). Semiparametric fiducial inference for Cox models.
+        arXiv:2404.18779.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), status="event")
+        >>> res.efficacy("treated", alternative="greater").round(3).to_dict()
+        {'estimate': 0.79, 'lower': -0.096, 'upper': 1.0, 'p': 0.057}
         """
         if not -np.inf < null < 1:
             raise ValueError(f"null is an efficacy, as a proportion below 1: 0.3 for a margin of 30%, not {null!r}.")

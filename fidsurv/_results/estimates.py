@@ -143,6 +143,13 @@ class EstimatesMixin(Fitted[Vector, Matrix]):
             One less the confidence level.
         alternative : {"two-sided", "less", "greater"}
             "less" gives (-inf, upper) and "greater" gives (lower, inf).
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), status="event")
+        >>> res.conf_int().round(2).to_numpy().tolist()
+        [[-inf, 0.57]]
         """
         return self._wrapped(limit_values(self._distributions(), alpha, alternative), self._names)
 
@@ -226,6 +233,14 @@ class EstimatesMixin(Fitted[Vector, Matrix]):
 
         The three `hr` columns are left out for the additive model and for a callable link. Under the linear link
         they are NaN for an interaction or a trend in time, whose coefficient alone is no ratio of two risks.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), status="event")
+        >>> res.summary_frame()[["hr", "hr_lower", "hr_upper", "p"]].round(2)
+                   hr  hr_lower  hr_upper     p
+        treated  0.21       0.0      1.76  0.11
         """
         table = tidy_table(*self._estimates(), self._distributions(), alpha, self._scale, self._names)
         return without_false_ratios(table, self)
@@ -256,6 +271,12 @@ class EstimatesMixin(Fitted[Vector, Matrix]):
             Other names for the time, the coefficients and the table.
         alpha : float
             One less the confidence level.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ treated", fidsurv.datasets.load_malawi(), status="event")
+        >>> text = res.summary().as_text()
         """
         table = self.summary_frame(alpha)
         if not self._labelled:

@@ -76,6 +76,15 @@ class HypothesesMixin(Fitted):
         -------
         JointTestResults
             `statistic`, `df` and `pvalue`; `pvalue_error`, `is_bound` and `n_sims`; and `method`, which names the test.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> df = fidsurv.datasets.load_dose_trial()
+        >>> res = fidsurv.phreg_fiducial("time ~ dose", df, status="event")
+        >>> test = res.lr_test("dose[T.low] = 0, dose[T.high] = 0")
+        >>> int(test.df), bool(test.pvalue < 0.001)
+        (2, True)
         """
         n_sims = None if n_sims is None else whole_number("n_sims", n_sims, 1, MAX_STORED)
         if hypotheses is None:
@@ -138,7 +147,16 @@ class HypothesesMixin(Fitted):
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
-        """Compare all pairs of a factor's levels, with p-values adjusted by statsmodels' `multipletests`."""
+        """Compare all pairs of a factor's levels, with p-values adjusted by statsmodels' `multipletests`.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> df = fidsurv.datasets.load_dose_trial()
+        >>> res = fidsurv.phreg_fiducial("time ~ dose", df, status="event")
+        >>> list(res.t_test_pairwise("dose").result_frame.index)
+        ['low-placebo', 'high-placebo', 'high-low']
+        """
         spec = self._analysis.spec
         places = spec.vocabulary().select(term_name)
         info = None if spec.design is None else spec.design.info()

@@ -224,6 +224,13 @@ class ResidualsMixin(Fitted[Vector, Matrix]):
         ----------
         Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based on weighted
         residuals. *Biometrika* 81, 515-526.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> res = fidsurv.phreg_fiducial("time ~ age", fidsurv.datasets.load_dose_trial(), status="event")
+        >>> list(res.test_proportional_hazards().index)
+        ['age', 'GLOBAL']
         """
         self.model._require_score_residuals("Tests of proportional hazards")
         if not self._names:

@@ -97,6 +97,14 @@ class TimeEffectsMixin(Fitted):
         band : {"pointwise", "simultaneous"}
             A simultaneous band holds the whole curve, at the times asked for. A calibrated fit takes it from "mid".
             A profile fit widens its pointwise limits by Bonferroni's or Scheffé's method, which errs on the safe side.
+
+        Examples
+        --------
+        >>> import fidsurv
+        >>> df = fidsurv.datasets.load_dose_trial()
+        >>> res = fidsurv.phreg_fiducial("time ~ age", df, status="event", time_varying={"age": "t"}, n_draws=200)
+        >>> list(res.coefficient_curve("age", times=[90, 180]).columns)
+        ['term', 'time', 'coef', 'lower', 'upper']
         """
         check_level("two-sided", alpha)
         is_pointwise = choice("band", band, ("pointwise", "simultaneous")) == "pointwise"

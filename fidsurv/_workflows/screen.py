@@ -230,6 +230,14 @@ def screen(
         `p_error`, the Monte Carlo error of `p`; `rows`, `events`, and `carriers` and `carrier_events`, which count
         those with a marker other than 0; `draws`, 0 if exact; the `interval` rule; and a `note`, which gives the
         reason for any NaN. ``fidsurv.PaperTable(frame)`` writes it to Excel or LaTeX with the labels as text.
+
+    Examples
+    --------
+    >>> import fidsurv
+    >>> df = fidsurv.simulate(200, {"a": 1.0, "b": 0.0, "c": 0.0})
+    >>> markers = fidsurv.screen("time ~ 1", df, markers=["a", "b", "c"], status="status")
+    >>> list(markers.index[markers["p_holm"] < 0.001])
+    ['a']
     """
     from joblib import Parallel, delayed
 
