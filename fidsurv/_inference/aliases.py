@@ -10,7 +10,7 @@ from fidsurv._inference.draws import Parameters
 from fidsurv._models.base import RiskModel
 from fidsurv._types import Array, Mask, SurvivalData
 
-# A column's part in an aliased one counts above this share of it: ten times what `identify` takes for rounding.
+# A smaller coefficient in the regression of an aliased column on the others is 0: ten times `identify`'s tolerance.
 _MIN_PART = 1e-7
 
 
@@ -30,7 +30,7 @@ def null_space(risk: RiskSets, model: RiskModel, estimable: Mask, constant: Mask
 
 
 def reference_row(data: SurvivalData, null: Array, estimable: Mask) -> Array:
-    """Return the row that hazard ratios are measured against: zeros, but for what every row shares, as a constant."""
+    """Return the row that hazard ratios are measured against: zeros, except in an aliased constant."""
     row = np.zeros(len(estimable))
     if null.size and data.basis is None:
         unknown = data.x @ null
@@ -42,14 +42,15 @@ def reference_row(data: SurvivalData, null: Array, estimable: Mask) -> Array:
 def has_hazard(
     parameters: Parameters, data: SurvivalData, stratum: int, x: Array, start: float = -np.inf, stop: float = np.inf
 ) -> Mask:
-    """Mark the rows whose hazard the data can tell, from `start` to `stop`: each must compare with those who fail."""
+    """Mark the rows whose hazard ratio to everyone who fails between `start` and `stop` is estimable."""
     known = np.ones(len(x), dtype=bool)
     if parameters.null_space.size:
         events = np.flatnonzero(data.status & (data.stratum == stratum) & (start < data.time) & (data.time <= stop))
         basis = np.ones((len(events), x.shape[1]))
         if data.basis is not None:
             basis = data.basis[np.searchsorted(data.event_times, data.time[events])]
-        telling = np.column_stack([(data.x[events] * basis) @ parameters.null_space, basis]).astype(np.float32)
-        for i in np.unique(telling, axis=0, return_index=True)[1]:
+        # Failing rows that agree along the null space and in their basis give the same answer: test one of each.
+        key = np.column_stack([(data.x[events] * basis) @ parameters.null_space, basis]).astype(np.float32)
+        for i in np.unique(key, axis=0, return_index=True)[1]:
             known &= parameters.is_estimable(x * basis[i], data.x[events[i]] * basis[i])
     return known

@@ -1,4 +1,4 @@
-"""The baseline hazard and the residuals at one coefficient vector, as R's survival package defines them."""
+"""Breslow's (1972) baseline hazard and the residuals at one coefficient vector, as R's survival defines them."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Breslow:
 class _Terms(NamedTuple):
     """The log-sums of the likelihood: each one's group, its weighted events, and the share left to the tied rows.
 
-    Efron's rule has a term for each of d tied events, in which the tied rows keep a share 1 - r / d of their risk.
+    Efron's (1977) rule has a term for each of d tied events, in which the tied rows keep 1 - r / d of their risk.
     """
 
     group: Index
@@ -88,7 +88,10 @@ def _by_tree(data: SurvivalData, log_risk: Array, terms: _Terms, first: Index, l
 def _by_blocks(
     data: SurvivalData, log_risk: Callable[[Array], Array], params: Array, terms: _Terms, basis: Array
 ) -> _Sums:
-    """Sum each term with a shift of its own, in time proportional to rows times events."""
+    """Sum each term with a shift of its own, in time proportional to rows times events.
+
+    This is for what `_by_tree` cannot do: effects that change with time, and totals that underflow.
+    """
     _, _, first, last = locate_rows(data)
     x, n_terms = data.x, len(terms.group)
     sums = _Sums(np.empty(n_terms), np.empty((n_terms, len(params))), np.zeros(len(x)), np.zeros_like(x))

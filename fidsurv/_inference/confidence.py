@@ -83,8 +83,8 @@ class Affine(NamedTuple):
 
     def limit(self, share: float, side: int) -> Estimate:
         """Move the quantity's own."""
-        found = self.quantity.limit(share, side if self.factor > 0 else -side)
-        return Estimate(self.shift + self.factor * found.value, abs(self.factor) * found.error)
+        own = self.quantity.limit(share, side if self.factor > 0 else -side)
+        return Estimate(self.shift + self.factor * own.value, abs(self.factor) * own.error)
 
 
 class Mapped(NamedTuple):
@@ -121,8 +121,9 @@ def limits(distribution: ConfidenceDistribution, alpha: float, alternative: str 
     if alternative == "two-sided":
         return [distribution.limit(alpha / 2, side) for side in (LOWER, UPPER)]
     side = LOWER if alternative == "greater" else UPPER
-    found = distribution.limit(alpha, side)
-    return [found, found if np.isnan(found.value) else Estimate(-side * np.inf)][::-side]
+    limit = distribution.limit(alpha, side)
+    other = limit if np.isnan(limit.value) else Estimate(-side * np.inf)
+    return [limit, other] if side == LOWER else [other, limit]
 
 
 def p_value(distribution: ConfidenceDistribution, null: float = 0.0, alternative: str = "two-sided") -> Estimate:
@@ -132,7 +133,7 @@ def p_value(distribution: ConfidenceDistribution, null: float = 0.0, alternative
         return distribution.tail(null, LOWER if alternative == "greater" else UPPER)
     value, error, is_bound = min(distribution.tail(null, side) for side in (LOWER, UPPER))
     if error > 0 and value + 3 * error > 0.5:
-        # The cap at 1 takes part of the spread away: this is that of a normal variable cut off there.
+        # A p-value is capped at 1, so its error is the standard deviation of a normal variable censored there.
         room = (0.5 - value) / error
         below, density = special.ndtr(room), np.exp(-(room**2) / 2) / np.sqrt(2 * np.pi)
         mean = room * below + density

@@ -10,7 +10,7 @@ from fidsurv._geometry.coordinates import LinearConstraints
 from fidsurv._types import Array, Mask
 
 # Both are in units of the sampler's coordinates, where a recession direction has length 1 and the solvers reach 1e-8.
-_ESCAPE_TOLERANCE, _WALL_TOLERANCE = 1e-8, 1e-6
+_RECESSION_TOLERANCE, _BOUNDARY_TOLERANCE = 1e-8, 1e-6
 # What cancellation can leave of a sum that should be 0, as a share of its terms.
 _ROUNDING = 1e-10
 # The same for columns that are aliased only to single precision.
@@ -56,7 +56,7 @@ class Parameters:
         return np.abs((rows - against) @ null) <= _ALIAS_TOLERANCE * (np.abs(rows) + np.abs(against)) @ np.abs(null)
 
     def is_estimable(self, contrasts: Array, against: Array | float = 0.0) -> Mask:
-        """Mark the contrasts, or the rows compared `against` another, that the data can tell."""
+        """Mark the contrasts, or the rows compared `against` another, that the data identify."""
         return np.asarray(self.cancels(contrasts, self.null_space, against).all(axis=1))
 
     def scales(self, contrasts: Array) -> Array:
@@ -81,7 +81,7 @@ class Parameters:
         for row, bound in zip(self.constraints.rows, self.constraints.bounds, strict=True):
             multiple = contrasts @ row / (row @ row)
             parallel = self.scales(contrasts - multiple[:, None] * row) <= _ROUNDING * scale
-            near = np.abs(values - multiple * bound) <= _WALL_TOLERANCE * scale + rounding
+            near = np.abs(values - multiple * bound) <= _BOUNDARY_TOLERANCE * scale + rounding
             values = np.where(parallel & near, multiple * bound + 0.0, values)
         return values
 
@@ -99,9 +99,9 @@ class Draws(Parameters):
         self.finite.flags.writeable = self.recession.flags.writeable = False
 
     def slopes(self, contrasts: Array) -> Array:
-        """Return how fast each contrast runs off in each draw, with rounding set to 0."""
+        """Return each contrast's slope along each draw's recession direction, with rounding set to 0."""
         slope, scale = self.recession @ contrasts.T, self.scales(contrasts)
-        return np.where((np.abs(slope) > _ESCAPE_TOLERANCE * scale) & (scale > 0), slope, 0)
+        return np.where((np.abs(slope) > _RECESSION_TOLERANCE * scale) & (scale > 0), slope, 0)
 
     def values(self, contrasts: Array) -> Array:
         """Return (draws, contrasts), counting aliased coefficients as 0."""
@@ -114,6 +114,6 @@ class Draws(Parameters):
 
     def boundary_shares(self) -> dict[str, float]:
         """Return, for each linear constraint, the share of draws that meet it with equality."""
-        on_wall = np.isclose(self.values(self.constraints.rows), self.constraints.bounds, rtol=1e-12, atol=0)
+        on_boundary = np.isclose(self.values(self.constraints.rows), self.constraints.bounds, rtol=1e-12, atol=0)
         labels = np.array(self.constraints.labels, dtype=object)
-        return {label: float(on_wall[:, labels == label].any(axis=1).mean()) for label in dict.fromkeys(labels)}
+        return {label: float(on_boundary[:, labels == label].any(axis=1).mean()) for label in dict.fromkeys(labels)}

@@ -21,7 +21,7 @@ _CLOSE_FIT = 2.0
 _QUICK_COEFFICIENTS, _QUICK_EVENTS = 5, 500
 # The same holds up to so many distinct rows. With effects in time, each counts once for every event time.
 _QUICK_ROWS = 15_000
-# Exact ties make each evaluation dear. This cost is that of about 100 rows in tied sets too large to list.
+# Exact ties make each evaluation costly. This cost is that of about 100 rows in tied sets too large to list.
 _QUICK_SUBSETS = 400
 
 
@@ -34,26 +34,28 @@ class MedianEstimator:
     description = "Each estimate is the median of that coefficient's finite values."
 
     @classmethod
-    def made(cls, problem: FiducialProblem, law: FiducialLaw) -> MedianEstimator:
-        """Compare the medians, which need be no point of the model, with some draws."""
+    def from_problem(cls, problem: FiducialProblem, law: FiducialLaw) -> MedianEstimator:
+        """Compare the likelihood at the medians with that at some draws: taken one by one, medians can fit badly."""
         if law.parameters.dim < 2:
             return cls()
         point = np.array([law.median(row).value for row in np.eye(len(problem.names))])
         draws = law.draws
+        # Only the Cox likelihood is evaluated in the limit of an infinite draw.
         usable = np.flatnonzero(problem.model.log_linear | ~draws.recession.any(axis=1))
         usable = usable[:: max(1, len(usable) // _DRAWS_COMPARED)]
         if np.isnan(point).any() or not len(usable):
             return cls()
         own = problem.log_likelihood(point)
         others = [problem.log_likelihood(draws.finite[i], draws.recession[i]) for i in usable]
-        return cls(max(others) - own if own < min(float(np.median(others)), max(others) - _CLOSE_FIT) else 0.0)
+        fits_badly = own < min(float(np.median(others)), max(others) - _CLOSE_FIT)
+        return cls(max(others) - own if fits_badly else 0.0)
 
     def of(self, law: FiducialLaw, contrast: Array) -> Estimate:
         """Return the median."""
         return law.median(contrast)
 
     def errors(self, law: FiducialLaw) -> Array:
-        """Return those that were found with the draws."""
+        """Return those in the chains' diagnostics."""
         return law.diagnostics[:, 3]
 
 
@@ -79,7 +81,7 @@ class PredictiveEstimator:
 
 @dataclass(frozen=True, eq=False)
 class FirthEstimator:
-    """Firth's penalised estimate, `point`, with its large-sample `covariance`. It needs no draws."""
+    """Firth's (1993) penalised estimate, `point`, with its large-sample `covariance`. It needs no draws."""
 
     point: Array
     covariance: Array
@@ -88,7 +90,7 @@ class FirthEstimator:
     misfit = 0.0
 
     @classmethod
-    def made(cls, problem: FiducialProblem) -> FirthEstimator:
+    def from_problem(cls, problem: FiducialProblem) -> FirthEstimator:
         """Maximise the penalised likelihood."""
         z, covariance = problem.profiler.firth.z, problem.profiler.covariance
         coordinates = problem.profiler.likelihood.coordinates
@@ -136,6 +138,6 @@ def chosen_estimate(options: FitOptions, problem: FiducialProblem, interval: str
 def make_estimator(name: str, problem: FiducialProblem, law: FiducialLaw) -> Estimator:
     """Return the estimator of that name. Where the draws give no finite predictive point, the medians stand in."""
     if name == "firth":
-        return FirthEstimator.made(problem)
+        return FirthEstimator.from_problem(problem)
     predictive = predictive_point(problem, law.draws, law.report) if name == "predictive" else None
-    return MedianEstimator.made(problem, law) if predictive is None else PredictiveEstimator(*predictive)
+    return MedianEstimator.from_problem(problem, law) if predictive is None else PredictiveEstimator(*predictive)

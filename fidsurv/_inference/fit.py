@@ -34,7 +34,7 @@ class FitOptions:
 
 @dataclass(frozen=True)
 class SamplingReport:
-    """How the draws were made. It is only ever shown: new work is planned afresh from the options."""
+    """How the draws were made, for display. `reached` says whether the chains met their precision target."""
 
     method: str
     scs_first: bool
@@ -46,7 +46,10 @@ class SamplingReport:
 
 
 class FiducialLaw(Protocol):
-    """The fiducial distribution of the coefficients, and of the ends of each contrast over Q(E)."""
+    """The fiducial distribution of the coefficients, and of each contrast's *ends*: its extremes over Q(E).
+
+    Q(E) is the feasible set of the paper's inequalities (11), with E_k = -log U_k.
+    """
 
     @property
     def parameters(self) -> Parameters:
@@ -87,7 +90,7 @@ class FiducialLaw(Protocol):
 
 
 class Estimator(Protocol):
-    """A way from the law to a point estimate."""
+    """A rule that gives point estimates."""
 
     @property
     def name(self) -> str:
@@ -144,6 +147,10 @@ class Fit:
         The names of the rules behind its limits and p-values, and behind the limits of its survival curves.
     product_limit
         Whether its survival curves are product-limit step functions, rather than those of the paper's Algorithm 2.
+    maximum
+        The MLE, or None if it is infinite.
+    cache
+        What the rules have computed from the rows, by contrast.
     separation, free_separation
         As `FiducialProblem` gives them.
     llf

@@ -30,7 +30,7 @@ class IntervalRule(Protocol):
 
     @property
     def outer(self) -> bool:
-        """Whether each limit comes from the end of a range that lies on its own side."""
+        """Whether the lower limit comes from lower ends alone, and the upper limit from upper ends."""
 
     def source(self, dim: int) -> Source:
         """Return what it reads when so many coefficients are free."""
@@ -46,7 +46,7 @@ class IntervalRule(Protocol):
 
 
 class DrawsRule:
-    """The paper's rule."""
+    """The paper's rule: quantiles of the draws (its section 2.4)."""
 
     title, description = "fiducial", "quantiles of the fiducial distribution"
     outer = False
@@ -77,7 +77,7 @@ class EndsRule:
     outer: bool
 
     def source(self, dim: int) -> Source:
-        """Return the ends, but for pooling in one dimension, where a draw is either end with equal chances."""
+        """Return the ends, or the draws where they are the same: in one dimension a draw is either end."""
         return Source.ENDS if self.outer or dim > 1 else Source.DRAWS
 
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
@@ -98,11 +98,7 @@ class EndsRule:
 INTERVAL_RULES: dict[str, IntervalRule] = {
     "profile": ProfileRule(),
     "paper": DrawsRule(),
-    "mid": EndsRule(
-        "fiducial, mid",
-        "mid-p fiducial intervals (interval='mid')",
-        outer=False,
-    ),
+    "mid": EndsRule("fiducial, mid", "mid-p fiducial intervals (interval='mid')", outer=False),
     "conservative": EndsRule(
         "fiducial, conservative",
         "conservative fiducial intervals, which err on the safe side as exact intervals do (interval='conservative')",

@@ -1,4 +1,4 @@
-"""The figures of a model's last coefficient alone, at no more cost than a screen of many such models can bear."""
+"""The estimate, limits and p-value of a model's last coefficient alone, which is all that a screen needs."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ ALIASED = "The marker is a linear combination of the formula's columns."
 
 
 class Effect(NamedTuple):
-    """A coefficient's figures.
+    """A coefficient's estimate, standard error, limits and p-value.
 
     Attributes
     ----------
@@ -56,23 +56,22 @@ class Effect(NamedTuple):
     reached: bool = True
 
 
-def _read(found: ConfidenceDistribution, alpha: float) -> tuple[float, float, Estimate]:
-    lower, upper = limits(found, alpha)
-    return lower.value, upper.value, p_value(found)
+def _read(distribution: ConfidenceDistribution, alpha: float) -> tuple[float, float, Estimate]:
+    lower, upper = limits(distribution, alpha)
+    return lower.value, upper.value, p_value(distribution)
 
 
 def _unadjusted(data: SurvivalData, model: RiskModel, interval: str, alpha: float) -> Effect:
-    """Integrate in the coefficient itself: one column needs no whitening, and no draws or far side of a table."""
+    """Integrate in the coefficient itself: one column needs no whitening and no draws, and a short table serves."""
     risk = RiskSets.from_data(data)
-    if not any(
-        (np.abs(rows) > ROUNDING_SHARE * np.abs(risk.x).max()).any() for rows in risk.differences(spanning=True)
-    ):
+    rounding = ROUNDING_SHARE * np.abs(risk.x).max()
+    if not any((np.abs(rows) > rounding).any() for rows in risk.differences(spanning=True)):
         raise ValueError(CONSTANT)
     free = Coordinates.identity(1)
     ends, mle = integrate(model.events(risk, free.origin, free.transform), risk, free, _MARGIN - np.log(alpha))
-    found = ExactDistribution(ends, 0.0, 1.0, interval == "conservative", ends.bounds)
-    runs = mle.z == -np.inf, mle.z == np.inf
-    return Effect(ends.pooled.finite_median, ends.pooled.moments[1], *_read(found, alpha), runs, interval)
+    distribution = ExactDistribution(ends, 0.0, 1.0, interval == "conservative", ends.bounds)
+    separation = mle.z == -np.inf, mle.z == np.inf
+    return Effect(ends.pooled.finite_median, ends.pooled.moments[1], *_read(distribution, alpha), separation, interval)
 
 
 def _adjusted(problem: FiducialProblem, options: FitOptions, alpha: float) -> Effect:
@@ -81,13 +80,12 @@ def _adjusted(problem: FiducialProblem, options: FitOptions, alpha: float) -> Ef
     fit = prepared_for(fit.interval, fit, problem, row[None])
     far = cache(lambda: with_far_tails(fit, problem, row[None]))
     distribution = whole_distribution(fit, fit.interval, row, lambda _: far())
-    figures = fit.estimator.of(fit.law, row).value, standard_error(fit, row), *_read(distribution, alpha)
+    estimate, error = fit.estimator.of(fit.law, row).value, standard_error(fit, row)
     down, up = fit.separation[:, -1].tolist()
+    effect = Effect(estimate, error, *_read(distribution, alpha), (down, up), fit.interval, fit.parameters.dim)
     if not fit.reads_draws or isinstance(fit.law, ExactLaw):
-        return Effect(*figures, (down, up), fit.interval, fit.parameters.dim)
-    return Effect(
-        *figures, (down, up), fit.interval, fit.parameters.dim, len(fit.law.draws.finite), fit.law.report.reached
-    )
+        return effect
+    return effect._replace(n_draws=len(fit.law.draws.finite), reached=fit.law.report.reached)
 
 
 def last_effect(

@@ -48,7 +48,8 @@ def minimise(
 ) -> tuple[Array, Array]:
     """Return the infimum of each convex loss over the first `n_free` coordinates, and a point that nears it.
 
-    The value converges even where the point runs off, so no box is needed. A fit that is stuck has the value NaN.
+    The value converges even where the point diverges, so no box is needed. A fit that is stuck has the value NaN.
+    `maximise` will not do: it takes one data set at a time, needs a finite maximum, and never lands on a constraint.
     """
     z, todo = start.copy(), np.arange(len(start))
     loss, gradient, hessian = loss_at(z, todo)
@@ -73,15 +74,15 @@ def minimise(
         share, blocking = shares.min(axis=1), shares.argmin(axis=1)
 
         noise = ROUNDING * (1 + np.abs(loss) + np.linalg.norm(z, axis=1))
-        level = decrease < tolerance + 10 * noise[todo] + (taken > PATIENCE) * SLIGHT * length
-        leaves = level & (multipliers.min(axis=1) < -PARALLEL)
-        bounced = ~level & (blocking > 0) & (blocking == released[todo]) & (share * length < PARALLEL)
-        done = (level & ~leaves) | bounced
-        infimum[todo[done]] = (loss[todo] - level * decrease / 2)[done]
-        released[todo[leaves]] = multipliers.argmin(axis=1)[leaves]
-        active[todo[leaves], released[todo[leaves]]] = False
+        stationary = decrease < tolerance + 10 * noise[todo] + (taken > PATIENCE) * SLIGHT * length
+        releases = stationary & (multipliers.min(axis=1) < -PARALLEL)
+        cycling = ~stationary & (blocking > 0) & (blocking == released[todo]) & (share * length < PARALLEL)
+        done = (stationary & ~releases) | cycling
+        infimum[todo[done]] = (loss[todo] - stationary * decrease / 2)[done]
+        released[todo[releases]] = multipliers.argmin(axis=1)[releases]
+        active[todo[releases], released[todo[releases]]] = False
 
-        moves = ~level & ~bounced
+        moves = ~stationary & ~cycling
         at, todo = todo[moves], todo[~done]
         if not len(todo):
             break
@@ -117,16 +118,14 @@ class NumpySimulator:
     def simulate(self, truth: Array, n_free: int, uniforms: Array, exits: Index, tolerance: float) -> Array:
         """Return (simulations, 2): the likelihood ratio, and how far the full fit moves the last coordinate."""
         design, ratios = self._design, []
+        constraints = design.linear_rows, design.bounds
         eta = design.x @ truth + design.offset
         size = max(1, _BATCH_CELLS // sum(map(len, self._spells)))
         for low in range(0, len(uniforms), size):
             batch = slice(low, low + size)
-            loss_at, rules = (
-                self._loss(self.draw(eta, uniforms[batch], exits[batch])),
-                (design.linear_rows, design.bounds),
-            )
-            null, z = minimise(loss_at, np.tile(truth, (len(exits[batch]), 1)), n_free, *rules, tolerance)
-            full, z = minimise(loss_at, z, len(truth), *rules, tolerance)
+            loss_at = self._loss(self.draw(eta, uniforms[batch], exits[batch]))
+            null, z = minimise(loss_at, np.tile(truth, (len(exits[batch]), 1)), n_free, *constraints, tolerance)
+            full, z = minimise(loss_at, z, len(truth), *constraints, tolerance)
             ratios.append(np.column_stack([2 * (null - full), z[:, -1] - truth[-1]]))
         return np.vstack(ratios)
 
@@ -159,7 +158,7 @@ class NumpySimulator:
             loss = np.zeros(len(z))
             gradient = np.zeros_like(z)
             hessian = np.zeros((*z.shape, z.shape[1]))
-            for most, (cells, at_risk, failing) in zip(self._n_tied, merged, strict=True):
+            for max_tied, (cells, at_risk, failing) in zip(self._n_tied, merged, strict=True):
                 x = design.x[cells]
                 log_risk = eta[:, cells]
                 at_risk = at_risk[which]
@@ -167,13 +166,13 @@ class NumpySimulator:
                 loss = loss - (failing * log_risk).sum(axis=1)
                 gradient = gradient - failing @ x
                 tied = failing.sum(1)
-                if design.ties == "exact" and most > 1:
+                if design.ties == "exact" and max_tied > 1:
                     log_total, mean, covariance = subset_moments(log_risk, x, at_risk, tied)
                     loss = loss + log_total
                     gradient = gradient + mean
                     hessian = hessian + covariance
                     continue
-                for rank in range(most if design.ties == "efron" else 1):
+                for rank in range(max_tied if design.ties == "efron" else 1):
                     weight = rank < tied if design.ties == "efron" else tied
                     gone = failing * (weight * rank / np.maximum(tied, 1))[:, None]
                     log_total, shares = _shares(log_risk, at_risk - gone)

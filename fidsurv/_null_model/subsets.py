@@ -1,4 +1,7 @@
-"""Exact ties for `reference`: the rows that fail together are one subset, as likely as the product of its risks."""
+"""Exact ties for `reference`: the rows that fail together are one subset, as likely as the product of its risks.
+
+That is Cox's (1972) discrete model. `_geometry.subsets` cannot serve: each simulated data set has its own risk sets.
+"""
 
 from __future__ import annotations
 
@@ -38,22 +41,22 @@ def subset_moments(eta: Array, x: Array, at_risk: Index, size: Index) -> tuple[A
 def draw_subsets(eta: Array, at_risk: Index, uniforms: Array) -> Index:
     """Return how many rows of each spell fail: as many in all as there are uniforms, or everyone left."""
     n_sets, n_spells = at_risk.shape
-    most = uniforms.shape[1]
+    n_tied = uniforms.shape[1]
     # totals[i, j][:, k] sums the subsets of k rows from spell i on that take at most j from spell i.
     totals: list[Array] = []
-    later = np.tile(np.where(np.arange(most + 1), -np.inf, 0), (n_sets, 1))
+    later = np.tile(np.where(np.arange(n_tied + 1), -np.inf, 0), (n_sets, 1))
     for spell in reversed(range(n_spells)):
-        terms = np.full((min(at_risk[:, spell].max(), most) + 1, *later.shape), -np.inf)
+        terms = np.full((min(at_risk[:, spell].max(), n_tied) + 1, *later.shape), -np.inf)
         for taken, term in enumerate(terms):
-            term[:, taken:] = later[:, : most + 1 - taken] + _log_ways(at_risk[:, spell], taken, eta[spell])[:, None]
+            term[:, taken:] = later[:, : n_tied + 1 - taken] + _log_ways(at_risk[:, spell], taken, eta[spell])[:, None]
         totals.insert(0, np.logaddexp.accumulate(terms))
         later = totals[0][-1]
     every, failing = np.arange(n_sets), np.zeros_like(at_risk)
-    size = left = np.minimum(most, at_risk.sum(axis=1))
+    size = left = np.minimum(n_tied, at_risk.sum(axis=1))
     level, fresh = np.zeros(n_sets), np.ones(n_sets, dtype=bool)
     for spell, total in enumerate(totals):
         # One uniform serves until a spell gives a row, since passing a spell over only narrows its range.
-        uniform = uniforms[every, np.minimum(size - left, most - 1)]
+        uniform = uniforms[every, np.minimum(size - left, n_tied - 1)]
         level = np.where(fresh, total[-1, every, left] + np.log1p(-uniform), level)
         failing[:, spell] = (total[:, every, left] < level).sum(axis=0)
         left, fresh = left - failing[:, spell], failing[:, spell] > 0

@@ -114,12 +114,14 @@ class Run:
         self.solver = solver
         self.gives_ends = for_ends
         self._points: Space | CompiledSpace = CompiledSpace(space) if schedule.compiled else space
-        self._waiting, self._state_size = list[State](), space.region.events.size + space.region.dim
+        self._waiting: list[State] = []
+        self._state_size = space.region.events.size + space.region.dim
         self.chains: ChainRunner
         if isinstance(self._points, CompiledSpace) and space.region.dim:
             self.chains = LongChains(self._points, solver, rng, schedule.n_chains, schedule.n_burn, bar)
         else:
-            sampler, batch = _make_sampler(space, solver, rng, schedule), 0 if schedule.scs_first else _NUMPY_BATCH
+            sampler = _make_sampler(space, solver, rng, schedule)
+            batch = 0 if schedule.scs_first else _NUMPY_BATCH
             self.chains = ShortChains(space, sampler, schedule.n_chains, schedule.n_burn, batch, bar)
         # Ends are taken to be wanted for every coefficient, so that one contrast's do not depend on the others.
         if isinstance(self._points, CompiledSpace):

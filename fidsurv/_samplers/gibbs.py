@@ -45,9 +45,8 @@ class GibbsSampler:
             if self._announce is not None and k == min(9, n_events - 1):
                 self._announce((time.perf_counter() - began) / (k + 1) * (n_events + 1))
                 self._announce = None
-        state = State(
-            thresholds, self.space.vertex(self.solver, State(thresholds, z), self.rng.standard_normal(z.shape)).z
-        )
+        w = self.rng.standard_normal(z.shape)
+        state = State(thresholds, self.space.vertex(self.solver, State(thresholds, z), w).z)
         return state, state
 
     def adapt(self, history: Array) -> None:

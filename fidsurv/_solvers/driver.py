@@ -28,9 +28,10 @@ _SCS_BATCH, _NEWTON_BATCH = 16, 1024  # SCS takes milliseconds a problem, so sma
 _MIN_SAVING = 1.5  # A working set repays its verification only if all the constraints are this many times more.
 
 
-def chunks(count: int, cost: int, most: int = 512) -> list[Index]:
+def chunks(count: int, cost: int, max_size: int = 512) -> list[Index]:
     """Split ``range(count)`` by the cost of an item alone, so that no result depends on the number of threads."""
-    return np.array_split(np.arange(count), -(-count // int(np.clip(_CHUNK // max(cost, 1), 1, most)))) if count else []
+    size = int(np.clip(_CHUNK // max(cost, 1), 1, max_size))
+    return np.array_split(np.arange(count), -(-count // size)) if count else []
 
 
 class Solver:
@@ -121,8 +122,8 @@ class Solver:
             return answer
 
         whole = Solution.unsolved(problems.start, problems.size)
-        most = int(np.clip(len(whole.z) // 4, 1, _SCS_BATCH)) if self.scs_first else _NEWTON_BATCH
-        parts = chunks(len(whole.z), problems.cost, most)
+        max_size = int(np.clip(len(whole.z) // 4, 1, _SCS_BATCH)) if self.scs_first else _NEWTON_BATCH
+        parts = chunks(len(whole.z), problems.cost, max_size)
         for index, attempt in zip(parts, self.map(in_turn, parts), strict=True):
             whole.put(index, attempt)
         return whole

@@ -69,10 +69,8 @@ class LinearSpace:
         linear_rows, bounds = unit_constraints(
             -rows[:, 1:] @ coordinates.transform, 1 + rows[:, 1:] @ coordinates.origin
         )
-        linear_rows, bounds = (
-            np.vstack([coordinates.linear_rows, linear_rows]),
-            np.concatenate([coordinates.bounds, bounds]),
-        )
+        linear_rows = np.vstack([coordinates.linear_rows, linear_rows])
+        bounds = np.concatenate([coordinates.bounds, bounds])
         return replace(coordinates, linear_rows=linear_rows, bounds=bounds)
 
     def _maximise_likelihood(self) -> Array:
@@ -81,8 +79,8 @@ class LinearSpace:
             z = maximise(self.region, z, barrier)[0]
         return z
 
-    def top(self) -> float:
-        """Return the supremum of the log likelihood, which is finite even where its place is not."""
+    def max_log_likelihood(self) -> float:
+        """Return the supremum of the log likelihood, which is finite even where the MLE is not."""
         return -float(self.region.events.values(self._maximise_likelihood()[None]).sum())
 
     def mle(self) -> tuple[Array, Array]:

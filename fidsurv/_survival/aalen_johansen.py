@@ -30,7 +30,7 @@ def _chances(before: Array, after: Array, instant: Mask) -> Array:
 
 
 class AalenJohansen:
-    """Works along time in batches, and keeps only where it has got to, so times are best asked for in order.
+    """Multiplies along time in batches and keeps only the latest product, so ask for times in increasing order.
 
     `orders` pair the causes' draws: draw m takes number ``orders[cause][m]`` of each curve.
     """
@@ -61,7 +61,7 @@ class AalenJohansen:
             last = min(self._reached + max(_CELLS // self._incidence.size, 1), cells.max())
             hazards = self._hazards(self._grid[self._reached : last + 1])
             chances = _chances(hazards[..., :-1], hazards[..., 1:], self._instant[self._reached + 1 : last + 1])
-            staying = np.concatenate([_left(self._incidence), _left(chances)[:, :-1]], axis=1)
+            staying = np.concatenate([_event_free(self._incidence), _event_free(chances)[:, :-1]], axis=1)
             incidence = self._incidence + np.cumsum(np.cumprod(staying, axis=1) * chances, axis=2)
             here = (self._reached < cells) & (cells <= last)
             values[..., here] = incidence[..., cells[here] - self._reached - 1]
@@ -77,14 +77,14 @@ class AalenJohansen:
         at_jump = self._instant[cells] & (asked <= self._grid[cells] * NUDGE)
         incidence, before = np.split(self._on_grid(np.append(cells, cells - at_jump)), 2, axis=2)
         rest = _chances(self._hazards(self._grid[cells]), self._hazards(asked), np.zeros(len(asked), dtype=bool))
-        incidence = incidence + _left(incidence) * rest
+        incidence = incidence + _event_free(incidence) * rest
         # The extra jump falls on those who are left, and on those who fail of another cause at that very time.
         before = np.where(at_jump, before, incidence)
-        highest = (before + _left(before))[..., np.searchsorted(asked, within)]
+        highest = (before + _event_free(before))[..., np.searchsorted(asked, within)]
         extra = -np.expm1(-np.array([curve.extra_jump(within)[order] for curve, order in self._pairs]))
         return np.minimum(incidence[..., np.searchsorted(asked, times)] * (1 - extra) + highest * extra, 1)
 
 
-def _left(chances: Array) -> Array:
+def _event_free(chances: Array) -> Array:
     """Return the chance of none of the causes."""
     return np.maximum(1 - chances.sum(axis=0), 0)

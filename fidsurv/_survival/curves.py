@@ -100,7 +100,7 @@ class PiecewiseCurve:
         self.end = min(float(path.stop[-1]), hazards.last_follow_up)
         self.knots = hazards.times
         self.n_draws = len(rates[0])
-        # With no event to place the hazard, half the draws take each side, as under separation.
+        # A stratum with no events gives only an upper bound: half the draws take it, and half have no hazard.
         halved = not (side or len(hazards.times))
         side = UPPER if halved else side
         cuts = np.unique(np.concatenate([hazards.times, path.stop[:-1], [hazards.last_follow_up] * bool(side)]))
@@ -141,7 +141,7 @@ class PiecewiseCurve:
     lower_end = cumulative
 
     def extra_jump(self, times: Array) -> Array:
-        """Return 0: the piece under way already allows for its event."""
+        """Return 0: the rate of the current piece already allows for the event that ends it."""
         return np.zeros((self.n_draws, len(times)))
 
     def median(self) -> Array:

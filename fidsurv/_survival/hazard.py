@@ -1,4 +1,7 @@
-"""Algorithm 2 of the paper: a piecewise constant baseline hazard for each draw of the coefficients."""
+"""Algorithm 2 of the paper: a piecewise constant baseline hazard for each draw of the coefficients.
+
+It picks one hazard from the set (18). A piece's rate is Exp(1) over its exposure, which the paper calls l_k.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +32,8 @@ class Hazards:
     lengths
         By piece, the time over which its hazard adds up to one event's worth.
     tied_lengths
-        Of tied events, the piece carries the first, and counts those at risk at its end. The others make a jump
-        there, as large as the piece's hazard over this much more time, (draws, pieces). None without ties.
+        (draws, pieces), or None without ties. A piece's rate accounts for the first of its tied events. The others
+        add a jump at its end, equal to that rate times this length.
     """
 
     def __init__(self, risks: Risks, entropy: int) -> None:
@@ -66,7 +69,7 @@ class Hazards:
         self.size = first.size
 
     def _close_last_piece(self, exposure: Risk) -> None:
-        """Give the piece that saw no event the exposure of the one before, or twice its own if that is more."""
+        """Give the last piece the exposure of the one before, or twice its own if that is more (step 2)."""
         order, log = exposure
         log[:, -1] += np.log(2)
         gap = order[:, -1] - order[:, -2]

@@ -33,7 +33,7 @@ _LAST_EVENTS = 10
 _PERIODS, _MAX_STEPS = 3, 6
 # For differences in the sampler's coordinates, whose unit is about a standard error.
 _STEP = 1e-5
-# Curves kept for rows whose hazards are in proportion to them.
+# Curves to cache. A row whose hazard is proportional to one of them only rescales it.
 _MAX_KEPT = 3
 
 
@@ -61,7 +61,7 @@ def _risk_set_means(at_estimate: Risks, sets: RiskSums, bases: Array) -> Array:
 
 
 class _Timeline:
-    """Three places for each time at which a row starts or stops: before its events, after them, and just after it."""
+    """Numbers three *places* at each start or stop time: before its events, after them, and after its censorings."""
 
     def __init__(self, stratum: Stratum) -> None:
         self.knots = np.unique(np.concatenate([stratum.start, stratum.stop]))
@@ -98,7 +98,8 @@ class Jumps:
 
     def __init__(self, estimate: ProductLimit, risks: Risks, entropy: int, first: int = 0) -> None:
         stratum, timeline = risks.stratum, _Timeline(risks.stratum)
-        self.product_limit, self.risks = estimate, risks
+        self.product_limit = estimate
+        self.risks = risks
         self._events = np.arange(first, len(stratum.times))
         self._begins = np.arange(len(self._events))
         if len(self._events) > _MAX_SINGLE:
@@ -191,7 +192,7 @@ class Jumps:
         """
         stratum = self.risks.stratum
         upper = self._half if side == 0 else np.full(self._half.shape, side == UPPER)
-        if moves is not None or not (stratum.model.log_linear and stratum.constant_effects and np.isinf(path.stop[0])):
+        if moves is not None or not (stratum.proportional and np.isinf(path.stop[0])):
             return replace(self._along(path, moves), upper=upper)
         # Hazards are in proportion in every draw, unless the rows differ in a column whose coefficient is infinite.
         x, offset = np.where(self._separated, path.x[0], stratum.centre), stratum.offset.mean()
@@ -222,23 +223,20 @@ class Jumps:
             relative = at_estimate / at_estimate[self._begins + self._sizes // 2][block]
         weight = np.where(np.isfinite(relative), relative, 1) * self.product_limit.means[self._events]
         block_weight = np.bincount(block, weight)
-        jumps = (
-            shares(stratum.times[self._middles], stratum.basis[self._middles], self._totals, self._means) * self._noise
-        )
+        jumps = shares(stratum.times[self._middles], stratum.basis[self._middles], self._totals, self._means)
+        jumps *= self._noise
         jumps *= np.where(self._sizes > 1, block_weight, 1)
         accrued = np.cumsum(weight / block_weight[block])
         accrued[self._begins + self._sizes - 1] = np.arange(len(self._sizes)) + 1
         steps = Steps.of_jumps(stratum.times[self._events], jumps, accrued)
 
-        # Nothing is unknown at the start itself, unless events fall on it.
+        # Survival at the start is 1 for certain, so the extra jump begins just after it, unless events fall on it.
         begin = path.start if path.start in stratum.times[self._events[:1]] else _just_after(np.array(path.start))
         times = np.concatenate([self._extra_times, _just_after(path.stop[:-1])])
         times = np.unique(np.maximum(times, max(begin, self._extra_times[0])))
         sets = np.searchsorted(self._extra_times, times, "right") - 1
-        extra = (
-            shares(times, self._extra_basis[sets], self._extra_totals.take(sets), self._extra_means[sets])
-            * self._extra_noise
-        )
+        extra = shares(times, self._extra_basis[sets], self._extra_totals.take(sets), self._extra_means[sets])
+        extra *= self._extra_noise
         return self._curve(path, steps, Steps.of_values(times, extra), jumps)
 
 

@@ -16,7 +16,7 @@ from fidsurv._spaces.cox import recession_cone
 def normal_draws(problem: FiducialProblem, estimator: FirthEstimator, count: int, entropy: int) -> Draws:
     """Draw about Firth's estimate, with the inverse information there as covariance.
 
-    Under separation each draw also runs to infinity along its own projection on the recession cone, as the
+    Under separation each draw also goes to infinity along its own projection on the recession cone, as the
     paper's draws do. So in half of them a level with no events has no hazard.
     """
     transform = problem.parameters.transform

@@ -1,4 +1,4 @@
-"""What the rows themselves show: numbers at risk, the Kaplan-Meier curve, and Harrell's concordance."""
+"""From the rows alone: numbers at risk, the Kaplan-Meier curve, and concordance (Harrell and others, 1982)."""
 
 from __future__ import annotations
 
@@ -14,9 +14,8 @@ from fidsurv._types import Array, Index, Mask, SurvivalData
 def weight_before(values: Array, weights: Array | Index, cuts: Array, inclusive: bool) -> Any:
     """Return the total weight of the values below each cut, and if `inclusive`, at it."""
     order = np.argsort(values)
-    return np.append(0, np.cumsum(weights[order]))[
-        np.searchsorted(values[order], cuts, "right" if inclusive else "left")
-    ]
+    totals = np.append(0, np.cumsum(weights[order]))
+    return totals[np.searchsorted(values[order], cuts, "right" if inclusive else "left")]
 
 
 def at_risk(data: SurvivalData, rows: Mask, times: Array, weighted: bool = False) -> Any:
@@ -41,17 +40,19 @@ def kaplan_meier(data: SurvivalData, rows: Mask) -> tuple[Array, Array]:
     return times, np.cumprod(surviving, dtype=float)
 
 
-def _lower_and_later(rank: Index, weights: Array, asking: Array) -> float:
-    """Sum ``asking[i] * weights[j]`` over the pairs with j after i and a lower rank, one bit of the rank at a time."""
+def _lower_and_later(rank: Index, weights: Array, event_weights: Array) -> float:
+    """Sum ``event_weights[i] * weights[j]`` over the pairs in which j comes after i and has a lower rank."""
     total = 0.0
     for bit in reversed(range(int(rank.max()).bit_length())):
-        # Items that agree in the higher bits now lie together, in their first order; here the ranks part.
+        # A radix sort: items that agree in the higher bits lie together. Count the pairs that first differ in this bit.
         high = (rank >> bit) & 1 == 1
         running = np.cumsum(weights * ~high)
         last = np.flatnonzero(np.append(np.diff(rank >> (bit + 1)) != 0, True))
-        total += float((asking * high) @ (np.repeat(running[last], np.diff(last, prepend=-1)) - running))
+        total += float((event_weights * high) @ (np.repeat(running[last], np.diff(last, prepend=-1)) - running))
         order = np.append(np.flatnonzero(~high), np.flatnonzero(high))
-        rank, weights, asking = rank[order], weights[order], asking[order]
+        rank = rank[order]
+        weights = weights[order]
+        event_weights = event_weights[order]
     return total
 
 
@@ -62,12 +63,13 @@ def concordance(data: SurvivalData, log_risk: Array) -> float:
     """
     weights, late = data.case_weights, np.flatnonzero(data.start > -np.inf)
     events = np.flatnonzero(data.status)
-    # Along time an event asks about what follows it: a row's end adds its weight, and a late start takes it away.
+    # Those at risk at an event are the rows that end after it, less the rows that start after it.
     rows = np.concatenate([events, np.arange(len(weights)), late])
     times = np.concatenate([data.time[events], data.time, data.start[late]])
-    turn = np.concatenate([np.ones(len(events)), 2 * ~data.status, np.full(len(late), 2 * (not data.start_inclusive))])
+    start_order = np.full(len(late), 0 if data.start_inclusive else 2)
+    tie_order = np.concatenate([np.ones(len(events)), 2 * ~data.status, start_order])
     sign = np.repeat([0, 1, -1], [len(events), len(weights), len(late)])
-    order = np.lexsort([turn, times, data.stratum[rows]])
+    order = np.lexsort([tie_order, times, data.stratum[rows]])
     rows, sign = rows[order], sign[order]
 
     def pairs(values: Array) -> float:
@@ -76,18 +78,19 @@ def concordance(data: SurvivalData, log_risk: Array) -> float:
         rank = np.unique(data.stratum[rows] * (rank.max() + 1) + rank, return_inverse=True)[1]
         return _lower_and_later(rank, sign * weights[rows], (sign == 0) * weights[rows])
 
-    everyone = pairs(1.0 * (sign == 0))
-    return 0.5 + (pairs(log_risk[rows]) - pairs(-log_risk[rows])) / (2 * everyone) if everyone else np.nan
+    n_pairs = pairs(1.0 * (sign == 0))
+    return 0.5 + (pairs(log_risk[rows]) - pairs(-log_risk[rows])) / (2 * n_pairs) if n_pairs else np.nan
 
 
 def varying_concordance(data: SurvivalData, log_risk: Callable[[int], Array]) -> float:
     """Return `concordance` for risks that change with time; `log_risk` takes the place of a time in `event_times`."""
-    weights, lead, everyone = data.case_weights, 0.0, 0.0
+    weights = data.case_weights
+    net_concordant = n_pairs = 0.0
     for k, time in enumerate(data.event_times):
         fails, risk = data.status & (data.time == time), log_risk(k)
         entered = data.start <= time if data.start_inclusive else data.start < time
         for row in np.flatnonzero(fails):
             others = weights * (entered & (data.time >= time) & ~fails & (data.stratum == data.stratum[row]))
-            lead += weights[row] * (others @ (risk < risk[row]) - others @ (risk > risk[row]))
-            everyone += weights[row] * others.sum()
-    return 0.5 + lead / (2 * everyone) if everyone else np.nan
+            net_concordant += weights[row] * (others @ (risk < risk[row]) - others @ (risk > risk[row]))
+            n_pairs += weights[row] * others.sum()
+    return 0.5 + net_concordant / (2 * n_pairs) if n_pairs else np.nan

@@ -36,7 +36,8 @@ class ProductLimit:
     """At an event time, a row of risk r has its survival multiplied by exp(-r h).
 
     The jump h maximises the discrete likelihood at the given coefficients. With no covariates this is the
-    Kaplan-Meier estimate, ties included. It is R's ``survfit(fit, stype = 1)``.
+    Kaplan-Meier estimate, ties included; `observed.kaplan_meier` gives that from the rows alone, with no fit.
+    It is R's ``survfit(fit, stype = 1)``.
 
     Attributes
     ----------

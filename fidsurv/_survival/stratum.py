@@ -35,6 +35,8 @@ class Stratum:
     ----------
     times, deaths, basis
         The event times, with the number of events and the multiplier of each column at each.
+    proportional
+        Whether the ratio of two rows' hazards is exp of a fixed contrast.
     event
         For each failing row, the place of its time in `times`.
     """
@@ -60,6 +62,7 @@ class Stratum:
         if data.basis is not None:
             self.basis = data.basis[np.searchsorted(data.event_times, self.times)]
         self.constant_effects = data.basis is None
+        self.proportional = self.constant_effects and model.log_linear
         self.centre = model.centre(data.x[rows])
         patterns, self.pattern = distinct_rows([*data.x[rows].T, data.offset[rows]])
         self.x = data.x[rows[patterns]]
@@ -164,7 +167,10 @@ class Risks:
 
 
 def _totals(sums: RiskSums | _DenseSums, risk: Risk, tolerance: Array) -> Risk:
-    """Sum risks over sets, in passes. Each takes the largest risks of the sets that are left, and settles theirs."""
+    """Sum risks over sets. Each pass shifts by the largest risk left, and finishes the sets that do not underflow.
+
+    The sums are `RiskSums`', as in the likelihood. Only the shifts differ: here each draw has its own direction.
+    """
     if not tolerance.any() and np.ptp(risk.log.clip(-1e300)) < -np.log(_UNDERFLOW):
         # No risk is negligible beside another, so one pass does.
         peak = risk.log.max().clip(-1e300)

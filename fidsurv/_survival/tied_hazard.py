@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from fidsurv._types import Array
 
-# Events are taken in runs of a fiftieth of those still to leave. A run's middle then stands for it to 3e-5.
+# Events share a draw in runs of a fiftieth of those left. The risk total at a run's middle then errs by 3e-5.
 _RUN = 50
 
 
@@ -15,7 +15,7 @@ def leaving_one_by_one(rng: Generator, deaths: int, tied_share: Array) -> tuple[
     """Return, by draw, the sum over r < d of Exp(1) / (1 - share * r / d), and its first term.
 
     `tied_share` is the tied rows' share of the risk total. With no covariates, the sum over the number at risk n
-    is -log Beta(n - d + 1, d), the fiducial Kaplan-Meier.
+    is -log Beta(n - d + 1, d), as in the fiducial survival curve of Cui and Hannig (2019).
     """
 
     def exponential() -> Array:

@@ -1,1 +1,1 @@
-"""Likelihood-ratio tests and the intervals that invert them, with null laws from the paper's generating algorithm."""
+"""Likelihood-ratio tests and the intervals that invert them, with null laws simulated by the paper's equation (10)."""

@@ -14,9 +14,9 @@ from fidsurv._types import Array
 _ROUNDING = 1e-10
 # Hypotheses that differ by less than this are one, and aliasing is known to no better (in single precision, 1e-7).
 _SAME, _SAME_ALIAS = 1e-9, 1e-6
-# A point this far beyond a wall, in standard errors, is on it. It lets a hypothesis sit exactly on a constraint.
-_ON_WALL = 1e-9
-# The least-distance program divides by a residual. Below this, the answer keeps too few digits to meet the walls.
+# A point this far beyond a constraint, in standard errors, is on it. It lets a hypothesis sit exactly on a bound.
+_ON_BOUNDARY = 1e-9
+# The least-distance program divides by a residual. Below this, the answer keeps too few digits to be feasible.
 _WELL_POSED = 1e-6
 
 
@@ -78,20 +78,20 @@ def in_coordinates(rows: Array, values: Array, origin: Array, transform: Array) 
 
 
 def nearest_allowed(point: Array, n_free: int, linear_rows: Array, bounds: Array) -> Array | None:
-    """Move the first `n_free` coordinates as little as will meet the walls; None if nothing will.
+    """Move the first `n_free` coordinates as little as will meet the constraints; None if nothing will.
 
-    This is Lawson and Hanson's least-distance program. Where that is ill-posed, any point of a linear program serves.
+    This is Lawson and Hanson's (1974) least-distance program. Where that is ill-posed, any feasible point serves.
     """
-    excess = linear_rows @ point - bounds - _ON_WALL
+    excess = linear_rows @ point - bounds - _ON_BOUNDARY
     if not (excess > 0).any():
         return point
-    rows, goal = np.column_stack([-linear_rows[:, :n_free], excess / excess.max()]), np.eye(n_free + 1)[-1]
+    rows, target = np.column_stack([-linear_rows[:, :n_free], excess / excess.max()]), np.eye(n_free + 1)[-1]
     rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
-    residual = nonnegative_fit(rows, goal) @ rows - goal
+    residual = nonnegative_fit(rows, target) @ rows - target
     if -residual[-1] > _WELL_POSED:
         move = -residual[:-1] / residual[-1] * excess.max()
-    elif n_free and (found := linprog(np.zeros(n_free), linear_rows[:, :n_free], -excess, bounds=(None, None))).success:
-        move = found.x
+    elif n_free and (lp := linprog(np.zeros(n_free), linear_rows[:, :n_free], -excess, bounds=(None, None))).success:
+        move = lp.x
     else:
         return None
     return point + np.append(move, np.zeros(len(point) - n_free))

@@ -1,4 +1,7 @@
-"""The calibrated interval: the values of a contrast that the simulated likelihood-ratio test does not reject."""
+"""The calibrated interval: the values of a contrast that the simulated likelihood-ratio test does not reject.
+
+The *root* is the signed square root of the likelihood ratio, and a *node* a value at which its law is simulated.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +19,8 @@ from fidsurv._inference.calibration.tails import mid_p
 from fidsurv._inference.confidence import LOWER, UPPER, Estimate, never_zero
 from fidsurv._types import Array, Index, SurvivalData
 
-# Simulations at each 95% limit. The usual place it to 0.04 of a standard error, as 4,000 draws do; the fewest to 0.13.
-_FEWEST, USUAL_SIMS = 400, 4000
+# The fewest and the usual simulations at each 95% limit. They place it to 0.13 and to 0.04 of a standard error.
+_MIN_SIMS, USUAL_SIMS = 400, 4000
 # The cost allowed for those at one limit, in `Scenario`'s units: with the other nodes, about a second for a contrast.
 _BUDGET = 3e8
 # The normal scores at which the law is simulated on the way out to a limit, and that of the limit.
@@ -69,7 +72,7 @@ class Calibration:
             return Estimate(float(side * value <= side * self.values[0]))
         if self.lowest == self.highest:
             return Estimate(1.0)
-        score = _along(value, self.values, self.scores)
+        score = _extrapolated(value, self.values, self.scores)
         density = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
         return never_zero(ndtr(-side * score), density * np.interp(value, self.values, self.errors))
 
@@ -80,13 +83,13 @@ class Calibration:
         score = -side * float(ndtri(share))
         error = np.interp(score, self.scores, self.errors)
         limit, low, high = (
-            float(np.clip(_along(score + step, self.scores, self.values), self.lowest, self.highest))
+            float(np.clip(_extrapolated(score + step, self.scores, self.values), self.lowest, self.highest))
             for step in (0, -error, error)
         )
         return Estimate(limit, 0.0 if low == high else (high - low) / 2)
 
 
-def _along(x: float, xs: Array, ys: Array) -> float:
+def _extrapolated(x: float, xs: Array, ys: Array) -> float:
     """Interpolate, and carry the end segments on. Past a stretch over which x stands still, y is infinite."""
     if xs[0] <= x <= xs[-1]:
         return float(np.interp(x, xs, ys))
@@ -120,17 +123,17 @@ def _node(model: NestedLikelihood, root: float, null: Array, uniforms: Array, ex
 
 
 def _nodes(model: NestedLikelihood, profile: Profile, entropy: int, n_sims: int) -> list[_Node]:
-    """Simulate at the top of the profile, then step out to each limit, each node aimed by the one before."""
+    """Simulate at the MLE, then step out to each limit, each node aimed by the one before."""
     uniforms, exits = model.scenario.randomness(np.random.default_rng([entropy, _STREAM]), n_sims)
     few, roots = int(np.ceil(n_sims * _SHARE_ON_THE_WAY)), profile.table()[1]
     centre = _node(model, *profile.at_root(0.0), uniforms[:few], exits[:few])
     nodes = {centre.root: centre}
     for side in (LOWER, UPPER):
         last = centre
-        for goal, size in [*((goal, few) for goal in _ON_THE_WAY), *[(_LIMIT, n_sims)] * _TRIES]:
-            if last.n_sims == n_sims and abs(last.score - side * goal) < _NEAR_ENOUGH:
+        for target, size in [*((target, few) for target in _ON_THE_WAY), *[(_LIMIT, n_sims)] * _TRIES]:
+            if last.n_sims == n_sims and abs(last.score - side * target) < _NEAR_ENOUGH:
                 break
-            aim = float(np.clip(last.root + last.spread * (side * goal - last.score), roots[-1], roots[0]))
+            aim = float(np.clip(last.root + last.spread * (side * target - last.score), roots[-1], roots[0]))
             root, null = profile.at_root(aim)
             if root not in nodes or (root and nodes[root].n_sims < size):
                 nodes[root] = _node(model, root, null, uniforms[:size], exits[:size])
@@ -149,7 +152,7 @@ def _scores(roots: Array, nodes: list[_Node]) -> tuple[Array, Array]:
 
 
 def _snapped(end: float, contrast: Array, constraints: LinearConstraints, scale: float) -> float:
-    """Return the end of a contrast's range as the user wrote it, if only rounding parts the two."""
+    """Return the end of a contrast's range as the user wrote it, if the two differ only by rounding."""
     written = np.append(0, constraints.bounds * (constraints.rows @ contrast) / (constraints.rows**2).sum(axis=1))
     near = np.abs(written - end) <= _ON_BOUND * (scale + np.abs(written))
     return float(written[np.argmax(near)] + 0.0) if near.any() else end
@@ -179,7 +182,7 @@ def calibrate(
         values, scores = profile.table()
         errors = np.zeros(len(values))
     else:
-        n_sims = n_sims or int(max(effort * min(_BUDGET / model.cost, USUAL_SIMS), _FEWEST))
+        n_sims = n_sims or int(max(effort * min(_BUDGET / model.cost, USUAL_SIMS), _MIN_SIMS))
         method = "likelihood ratio, simulated null" + " with the risk sets held fixed" * model.scenario.held
         nodes = _nodes(model, profile, entropy, n_sims)
         values, roots = profile.table()

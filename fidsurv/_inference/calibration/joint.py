@@ -16,13 +16,14 @@ from fidsurv._inference.profile.design_effect import ClusteredProfiler
 from fidsurv._spaces.cox import recession_cone
 from fidsurv._types import Array, SurvivalData
 
-# Simulations come in batches of at least this many. The most give an error of 0.0015 at 0.05.
+# Simulations come in batches of at least the first number. The second, in all, gives an error of 0.0015 at 0.05.
 _BATCH, _MAX_SIMS = 50, 20_000
-# However dear they are, there are enough to tell 0.05 from 0.01, or half as many if p is clearly large.
+# Whatever their cost, there are enough to tell 0.05 from 0.01, or half as many if p is clearly large.
 _MIN_SIMS, _CLEARLY_LARGE = 200, 0.25
 # Budgets in `Scenario`'s units. Every summary holds the test of all coefficients, so it gets 40 ms, and others 250 ms.
-# They are multiplied while a test cannot tell on which side of 0.05 it falls, or a small p-value is rough.
-_SUMMARY_BUDGET, _BUDGET, _EXTRA = 4e7, 2.5e8, 4
+_SUMMARY_BUDGET, _BUDGET = 4e7, 2.5e8
+# They are multiplied by this while a test cannot tell on which side of 0.05 it falls, or a small p-value is rough.
+_EXTRA = 4
 # A p-value is precise enough once its error is this share of its distance from 0.05, of itself, and of 1/4.
 _PRECISION, _LEVEL = 0.04, 0.05
 # A p-value with a larger error than this share of itself is rough.
@@ -32,7 +33,7 @@ _MIN_COUNT = 20
 # A count this unlikely under the extrapolation refutes it.
 _REFUTED = 1e-3
 # Simulations say little about a tail below the first of these. Below the second, only whether the chi-square fails.
-_OUT_OF_REACH, _FAR_OUT = 1e-6, 1e-12
+_TINY_P, _NEGLIGIBLE_P = 1e-6, 1e-12
 # Chi-square tests of 5% had a size of up to 7.2% at an `events_per_coefficient` of 10, 6.6% at 12, and 5.6% from 15 on.
 _PLENTY = 20.0
 # Keeps these random numbers apart from those of the sampler, which has the same entropy.
@@ -94,11 +95,11 @@ def _simulated(model: NestedLikelihood, null: Array, statistic: float, entropy: 
         if n_sims is not None:
             continue
         inflation, plain = _inflation(roots, model.df), chdtrc(model.df, statistic)
-        if plain < _FAR_OUT and inflation.value - 2 * inflation.error < 1 and len(roots) <= _BATCH:
+        if plain < _NEGLIGIBLE_P and inflation.value - 2 * inflation.error < 1 and len(roots) <= _BATCH:
             return JointTest(statistic, model.df, never_zero(plain), "likelihood ratio, chi-square", len(roots))
-        undecided = abs(p.value - _LEVEL) < 3 * p.error or (p.error > _ROUGH * p.value and p.value > _OUT_OF_REACH)
+        undecided = abs(p.value - _LEVEL) < 3 * p.error or (p.error > _ROUGH * p.value and p.value > _TINY_P)
         least = _MIN_SIMS // 2 if p.value > _CLEARLY_LARGE else _MIN_SIMS
-        precise = p.error <= _PRECISION * min(abs(p.value - _LEVEL), p.value, 0.25) or p.value < _OUT_OF_REACH
+        precise = p.error <= _PRECISION * min(abs(p.value - _LEVEL), p.value, 0.25) or p.value < _TINY_P
         wanted = least if precise else int(np.clip(budget * (_EXTRA if undecided else 1), least, _MAX_SIMS))
     method = "likelihood ratio, simulated null" + " with the risk sets held fixed" * model.scenario.held
     return JointTest(

@@ -37,9 +37,9 @@ _MAX_COST = 2e7
 _MIN_SEEN = 0.1
 # Breslow's rule shrinks a statistic by about the share of the risk set that fails together; this much can be ignored.
 _LIGHT_TIES = 0.05
-# A wall this many standard errors from the null fit is met by under one simulated fit in 30,000.
-_FAR_WALL = 4.0
-# Keeps the information invertible where a coefficient has run off, and is far below that of any that has not.
+# A constraint this many standard errors from the null fit is met by under one simulated fit in 30,000.
+_FAR_CONSTRAINT = 4.0
+# Keeps the information invertible where a coefficient has diverged, and is far below that of any that has not.
 _RIDGE = 1e-8
 
 
@@ -56,7 +56,8 @@ class NestedLikelihood:
         kept, _, whitening = identify(risk)
         self.kept = kept
         self.rows = rows[:, kept]
-        self.risk, self._compiled = risk.columns(kept), compiled and HAS_KERNEL
+        self.risk = risk.columns(kept)
+        self._compiled = compiled and HAS_KERNEL
         self._lacks_kernel = compiled and not HAS_KERNEL
         constraints = constraints.take(np.count_nonzero(constraints.rows[:, ~kept], axis=1) == 0)
         plain = choose_coordinates(whitening, replace(constraints, rows=constraints.rows[:, kept]), standardize=True)
@@ -65,7 +66,9 @@ class NestedLikelihood:
         self.coordinates = Coordinates(
             plain.origin, plain.transform @ axes, plain.linear_rows @ axes, plain.bounds, plain.inside @ axes
         )
-        self.dim, self.n_free, self.df = len(axes), hypothesis.n_free, len(self.target)
+        self.dim = len(axes)
+        self.n_free = hypothesis.n_free
+        self.df = len(self.target)
         self.scenario = Scenario(self.risk.centred(), data.ties, continues_rows(data))
 
     @cached_property
@@ -118,16 +121,15 @@ class NestedLikelihood:
         """Return the effective number in the sparsest tested direction, at a null fit, from the events' leverages.
 
         It is m / (p + 2) for m events and p normal covariates, and for a rare level about its expected events.
-        It is 0 where the chi-square fails for another reason: a constraint within reach, or Breslow's heavy ties.
+        It is 0 where the chi-square fails for another reason: a constraint nearby, or Breslow's heavy ties.
         """
         _, gradient, curvature = self._events.expand(z[None])
         root = linalg.cholesky(curvature(np.ones(gradient.shape[:2]))[0] + _RIDGE * np.eye(self.dim), lower=True)
         linear_rows, tied = self.coordinates.linear_rows, np.bincount(self.risk.group)
         spread = np.linalg.norm(np.linalg.solve(root, linear_rows.T), axis=0)
-        heavy = (
-            self.scenario.ties == "breslow" and tied @ ((tied - 1) / self.scenario.n_at_risk) > _LIGHT_TIES * tied.sum()
-        )
-        if heavy or (self.coordinates.bounds - linear_rows @ z < _FAR_WALL * spread).any():
+        tied_share = tied @ ((tied - 1) / self.scenario.n_at_risk) / tied.sum()
+        heavy = self.scenario.ties == "breslow" and tied_share > _LIGHT_TIES
+        if heavy or (self.coordinates.bounds - linear_rows @ z < _FAR_CONSTRAINT * spread).any():
             return 0.0
         scores = np.linalg.solve(root, gradient[0].T).T
         tested, leverage = scores[:, self.n_free :], (scores**2).sum(axis=1)

@@ -32,7 +32,7 @@ def linear_ratio_test(problem: FiducialProblem, rows: Array, values: Array) -> J
         null = LinearSpace(problem.risk, Coordinates(origin, transform, held.linear_rows, held.bounds, held.inside))
     except ValueError:  # No coefficients meet the hypothesis and the constraints with every risk positive.
         return settled(False, df)
-    statistic = max(2 * (LinearSpace(problem.risk, free).top() - null.top()), 0.0)
+    statistic = max(2 * (LinearSpace(problem.risk, free).max_log_likelihood() - null.max_log_likelihood()), 0.0)
     if np.isinf(statistic):  # The hypothesis gives no risk to a row that fails.
         return settled(False, df)
     return JointTest(statistic, df, never_zero(chdtrc(df, statistic)), "likelihood ratio, chi-square")

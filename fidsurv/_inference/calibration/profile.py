@@ -23,7 +23,7 @@ from fidsurv._types import Array, Index
 _DEPTH = 32.0
 # A fit this close to a constraint, in standard errors at 0, lies on it.
 _ACTIVE = 1e-7
-# A smaller share of the largest curvature is rounding, or belongs to a coefficient that has run off.
+# A smaller share of the largest curvature is rounding, or belongs to a coefficient that has diverged.
 _FLAT = 1e-10
 
 
@@ -97,9 +97,10 @@ class Profile:
             free = free @ linalg.null_space(active[:, :-1], _FLAT)
         if free.size:
             tangent -= free @ linalg.pinvh(free.T @ information @ free, _FLAT) @ free.T @ information @ tangent
-        profile = float(loss), float(gradient @ tangent), max(float(tangent @ information @ tangent), 0.0)
+        slope = float(gradient @ tangent)
+        curvature = max(float(tangent @ information @ tangent), 0.0)
         spread = float(self._likelihood.predictor_range(tangent[None])[0])
-        return Point(float(z[-1]), z, tangent, *profile, spread, terms, gradients @ tangent)
+        return Point(float(z[-1]), z, tangent, float(loss), slope, curvature, spread, terms, gradients @ tangent)
 
     def _root(self, value: Array | float, loss: Array | float) -> Array:
         return np.sign(self._best[-1] - value) * np.sqrt(2 * np.maximum(loss - self._least_loss, 0))
@@ -116,7 +117,7 @@ class Profile:
         return values, np.minimum.accumulate(roots)
 
     def at_root(self, root: float) -> tuple[float, Array]:
-        """Return the root nearest to this one that the profile reaches, and the null fit there."""
+        """Return the root nearest to this one that the profile attains, and the null fit there."""
         points = self.path.points
         if not root or len(points) < 2:
             return 0.0, self._best

@@ -9,12 +9,12 @@ from fidsurv._inference.confidence import Estimate, never_zero
 from fidsurv._inference.profile.design_effect import ClusteredProfiler
 from fidsurv._types import Array
 
-# A smaller share of the largest curvature is rounding, or belongs to a coefficient that has run off.
+# A smaller share of the largest curvature is rounding, or belongs to a coefficient that has diverged.
 _FLAT = 1e-10
 
 
 def _efficient(information: Array, directions: Array, n_free: int) -> Array:
-    """Let the first `n_free` coordinates follow some directions in the others, as their best fit does."""
+    """Extend directions in the tested coordinates to the first `n_free`, which move as their best fit does."""
     nuisance = linalg.pinvh(information[:n_free, :n_free], _FLAT) if n_free else np.empty((0, 0))
     return np.column_stack([-directions @ information[n_free:, :n_free] @ nuisance, directions])
 
@@ -22,8 +22,8 @@ def _efficient(information: Array, directions: Array, n_free: int) -> Array:
 def rao_scott_test(profiler: ClusteredProfiler, target: Array) -> tuple[float, Estimate]:
     """Test that the last coordinates equal `target`. Return the scaled statistic and its p-value.
 
-    The ratio is divided by the mean design effect at the null fit. It is referred to an F law, with Satterthwaite's
-    degrees of freedom for the spread of the design effects, and the clusters' for their error.
+    The ratio is divided by the mean design effect at the null fit. It is referred to an F law. Its first degrees of
+    freedom allow for the spread of the design effects (Satterthwaite, 1946), and its second for the few clusters.
     """
     z, covariance = profiler.firth.z, profiler.firth.covariance
     n_free = len(z) - len(target)

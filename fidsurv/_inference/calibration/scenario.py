@@ -1,4 +1,7 @@
-"""What a simulation keeps of the data: the event times, the covariates, and when each row entered and would leave."""
+"""What a simulation keeps of the data: the event times, the covariates, and when each row entered and would leave.
+
+Who fails is drawn by the paper's equation (10). Censoring is drawn as by Pierce and Bellio (2015).
+"""
 
 from __future__ import annotations
 
@@ -119,7 +122,10 @@ class Scenario:
 
     @cached_property
     def _censoring(self) -> Array:
-        """Minus the log of the Kaplan-Meier estimate of censoring, before each group and after the last."""
+        """Minus the log of the Kaplan-Meier estimate of censoring, before each group and after the last.
+
+        Unlike `observed.kaplan_meier`, it counts by group, and runs through the strata in turn for one search.
+        """
         risk = self.risk
         censored = np.bincount(risk.last, risk.count * ~risk.fails)
         share = censored / np.maximum(self.n_at_risk - np.bincount(risk.group), 1)

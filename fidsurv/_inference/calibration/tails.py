@@ -13,9 +13,9 @@ _TIE_WIDTH = 0.05
 
 
 def mid_p(roots: Array, observed: float) -> Estimate:
-    """Return the share of roots above the observed one, with ties counting half, the observed one among them.
+    """Return the share of roots above the observed one, with ties and the observed one itself counting half.
 
-    Where none comes near, it is a bound.
+    This is Lancaster's (1961) mid-p value. Where no root comes near, it is only an upper bound.
     """
     beyond, size = np.clip(0.5 + (roots - observed) / (2 * _TIE_WIDTH), 0, 1), len(roots) + 1
     if not beyond.any():

@@ -79,15 +79,15 @@ class Empirical:
         )
 
     def limit(self, share: float, side: int) -> Estimate:
-        """Return an order statistic. Its error is that of its tail, over the density nearby."""
+        """Return an order statistic. Its error is that of its tail probability, divided by the density nearby."""
         ordered = self._ordered[side != LOWER]
         if not (rank := _rank(share, len(ordered))):
             return Estimate(side * np.inf, np.inf)
         value = float(-side * ordered[rank - 1])
-        reach = max(self.tail(value, side).error * len(ordered), np.sqrt(rank * (1 - share) / 2))
-        first, last = max(round(rank - 1 - 2 * reach), 0), min(round(rank - 1 + 2 * reach), len(ordered) - 1)
+        rank_error = max(self.tail(value, side).error * len(ordered), np.sqrt(rank * (1 - share) / 2))
+        first, last = max(round(rank - 1 - 2 * rank_error), 0), min(round(rank - 1 + 2 * rank_error), len(ordered) - 1)
         same = ordered[first] == ordered[last]
-        return Estimate(value, 0.0 if same else float((ordered[last] - ordered[first]) / (last - first) * reach))
+        return Estimate(value, 0.0 if same else float((ordered[last] - ordered[first]) / (last - first) * rank_error))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,16 +98,15 @@ class Tails:
     high: Array
 
     @classmethod
-    def of(cls, found: Sequence[ConfidenceDistribution]) -> Tails:
+    def of(cls, distributions: Sequence[ConfidenceDistribution]) -> Tails:
         """Gather the draws behind some distributions, with NaN for any that has none. Pooled ends stay paired."""
-        drawn = {i: one.drawn() for i, one in enumerate(found) if hasattr(one, "drawn")}
+        drawn = {i: one.drawn() for i, one in enumerate(distributions) if hasattr(one, "drawn")}
         states = min((len(one.low) for one in drawn.values()), default=1)
-        low, high = np.full(
-            (2, max((one.low.shape[1] for one in drawn.values()), default=1), states, len(found)), np.nan
-        )
+        per_state = max((one.low.shape[1] for one in drawn.values()), default=1)
+        low, high = np.full((2, per_state, states, len(distributions)), np.nan)
         for i, one in drawn.items():
             low[:, :, i], high[:, :, i] = one.low[:states].T, one.high[:states].T
-        return cls(low.reshape(-1, len(found)), high.reshape(-1, len(found)))
+        return cls(low.reshape(-1, len(distributions)), high.reshape(-1, len(distributions)))
 
     def _ranked(self, rank: int) -> Array:
         """Return the rank-th lowest of `low` and the rank-th highest of `high`; rank 0 lies beyond every draw."""

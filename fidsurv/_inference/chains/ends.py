@@ -28,29 +28,29 @@ def _as_ends(problem: FiducialProblem, contrast: Array, down: Array, up: Array) 
 
 def precise_ends(run: Run, problem: FiducialProblem, options: FitOptions, contrasts: Array) -> list[Array]:
     """Return each contrast's ends, (states, 2). All see the same states, each as many as its own precision needs."""
-    goal, n_chains = PrecisionTarget.of_ends(options.n_draws, run.schedule.compiled), run.schedule.n_chains
-    found, length = [np.empty((0, 2)) for _ in contrasts], 0
-    pursuits = [StoppingRule(goal, n_chains, run.ends_work, 2 * len(problem.names)) for _ in contrasts]
-    while unfinished := [i for i, stopping in enumerate(pursuits) if stopping.more]:
-        parts, target = {i: [found[i]] for i in unfinished}, min(pursuits[i].target for i in unfinished)
+    precision, n_chains = PrecisionTarget.of_ends(options.n_draws, run.schedule.compiled), run.schedule.n_chains
+    ends, length = [np.empty((0, 2)) for _ in contrasts], 0
+    rules = [StoppingRule(precision, n_chains, run.ends_work, 2 * len(problem.names)) for _ in contrasts]
+    while unfinished := [i for i, stopping in enumerate(rules) if stopping.more]:
+        parts, target = {i: [ends[i]] for i in unfinished}, min(rules[i].target for i in unfinished)
         for state in run.spaced(target - length):
             for i in unfinished:
                 highest = (run.highest(state, direction) for direction in _directions(problem, contrasts[i]))
                 parts[i].append(_as_ends(problem, contrasts[i], *highest))
         length = target
         for i in unfinished:
-            found[i] = np.vstack(parts[i])
-            if length == pursuits[i].target:
-                both = found[i].reshape(1, -1, n_chains, 2)
+            ends[i] = np.vstack(parts[i])
+            if length == rules[i].target:
+                both = ends[i].reshape(1, -1, n_chains, 2)
                 low, high = np.split(both, 2, axis=3) if options.interval == "conservative" else (both, both)
-                pursuits[i].judge(low, high, np.array([min(tail_size(low[0]), tail_size(-high[0]))]))
-    if not all(stopping.reached for stopping in pursuits):
+                rules[i].judge(low, high, np.array([min(tail_size(low[0]), tail_size(-high[0]))]))
+    if not all(stopping.reached for stopping in rules):
         warn(
             "Sampling for the mid or conservative limits stopped at its cap, short of the effective size sought. "
             "They are rougher than usual: see monte_carlo_error(), and raise n_draws or n_burn.",
             SamplingWarning,
         )
-    return found
+    return ends
 
 
 def later_ends(
@@ -77,18 +77,18 @@ def _slow_highest(
     problem: FiducialProblem, schedule: ChainSchedule, directions: Array, n_draws: int, states: State | None
 ) -> Array:
     """Return the supremum along each direction, (directions, states)."""
-    space, found = problem.space, []
+    space, suprema = problem.space, []
     if states is None:
         with running(space, schedule, _LABEL, for_ends=False) as run:
             for state in run.visited(max(4, n_draws // schedule.n_chains)):
-                found.append([run.highest(state, direction) for direction in directions])
-        return np.hstack(found)
+                suprema.append([run.highest(state, direction) for direction in directions])
+        return np.hstack(suprema)
     parts = chunks(len(states.z), 1, 64 if schedule.scs_first or problem.model.local else 1024)
     with (
         Progress(schedule.progress, _LABEL, "step") as progress,
         Solver(schedule.scs_first, schedule.n_jobs, progress.show_if_due) as solver,
     ):
         for part in parts:
-            found.append([space.highest(solver, states.take(part), direction) for direction in directions])
-            progress.step(len(parts) - len(found))
-    return np.hstack(found)
+            suprema.append([space.highest(solver, states.take(part), direction) for direction in directions])
+            progress.step(len(parts) - len(suprema))
+    return np.hstack(suprema)

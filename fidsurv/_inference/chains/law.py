@@ -55,7 +55,7 @@ class Ends:
 
 @dataclass(frozen=True, eq=False)
 class SampledLaw:
-    """A `FiducialLaw`. `states` only spare `with_ends` a run of the chains, and are not saved."""
+    """A `FiducialLaw`. `states` are kept so that `with_ends` need not run the chains again; they are not saved."""
 
     draws: Draws
     diagnostics: Array
@@ -74,7 +74,7 @@ class SampledLaw:
             if not run.gives_ends:
                 return law
             units = law._missing_ends(np.eye(len(problem.names))[parameters.estimable])
-            return law._holding(units, precise_ends(run, problem, options, units), schedule.n_chains)
+            return law._adding_ends(units, precise_ends(run, problem, options, units), schedule.n_chains)
 
     @property
     def parameters(self) -> Parameters:
@@ -114,12 +114,12 @@ class SampledLaw:
         """Solve for those that are missing."""
         units, schedule = self._missing_ends(contrasts), make_schedule(problem, options)
         values = later_ends(problem, options, schedule, units, len(self.draws.finite), self.states)
-        return self._holding(units, values, schedule.n_chains)
+        return self._adding_ends(units, values, schedule.n_chains)
 
-    def _holding(self, units: Array, values: list[Array], n_chains: int) -> SampledLaw:
+    def _adding_ends(self, units: Array, values: list[Array], n_chains: int) -> SampledLaw:
         snapped = (self.draws.snapped(ends, np.array([unit, unit])).T for ends, unit in zip(values, units, strict=True))
-        found = (Ends(unit, low, high, n_chains) for unit, (low, high) in zip(units, snapped, strict=True))
-        return replace(self, ends=(*self.ends, *found))
+        new = (Ends(unit, low, high, n_chains) for unit, (low, high) in zip(units, snapped, strict=True))
+        return replace(self, ends=(*self.ends, *new))
 
     def of_ends(self, contrast: Array, pooled: bool) -> ConfidenceDistribution:
         """Return the distribution of the ends, which for a contrast that equalities fix are its draws."""

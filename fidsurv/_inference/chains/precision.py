@@ -17,8 +17,8 @@ from fidsurv._types import Array
 PLAIN_DRAWS = 4000
 # A normal law's 95% limits then have errors of 0.96% of the distance between them.
 PUBLISHABLE_SIZE = 5000
-# The most that a state of the compiled chains is worth, in independent draws. An earlier look would be wasted.
-_BEST_WORTH = 0.7
+# A state of the compiled chains is worth at most this many independent draws, so an earlier check would be wasted.
+_MAX_EFFICIENCY = 0.7
 # The cap on drawing further for a heavy tail or a close p-value, which at 0.05 then has an error of 0.0022.
 MAX_SIZE = 20_000
 # Nor does drawing further go past this much counted work, which is some seconds. Draws that give no limits get a tenth.
@@ -27,7 +27,7 @@ _MAX_WORK = 5e9
 _AIM, _PASS = 0.010, 0.012
 # The slope of the quantiles is read this far, in normal scores, to each side of a limit: wide enough to be steady.
 _LIMIT_SCORE, _SLOPE_SPAN = 1.96, 0.3
-# The usual limit for rank-based R-hat, and the one at which ArviZ warns.
+# The limit for rank-based R-hat of Vehtari and others (2021), and the one at which ArviZ warns.
 R_HAT_LIMIT = 1.01
 # Ends cost two solves a contrast, so they start from no more than this many, which can place a 99% limit.
 _FIRST_ENDS = 1000
@@ -47,18 +47,18 @@ class PrecisionTarget:
 
     @classmethod
     def of_draws(cls, n_draws: int | None, compiled: bool, slow: bool, give_limits: bool) -> PrecisionTarget:
-        """Return the goal for draws, which may or may not be what the interval rule reads."""
+        """Return the target for draws, which may or may not be what the interval rule reads."""
         if n_draws is not None or slow:
             return cls(n_draws or PLAIN_DRAWS, (n_draws or PLAIN_DRAWS) / 4)
         if not give_limits:
             return cls(PLAIN_DRAWS, PLAIN_DRAWS / 4, _MAX_WORK / 10)
         if compiled:
-            return cls(round(PUBLISHABLE_SIZE / _BEST_WORTH), PUBLISHABLE_SIZE, _MAX_WORK, sharpen=True)
+            return cls(round(PUBLISHABLE_SIZE / _MAX_EFFICIENCY), PUBLISHABLE_SIZE, _MAX_WORK, sharpen=True)
         return cls(PLAIN_DRAWS, PLAIN_DRAWS / 4, _MAX_WORK, sharpen=True)
 
     @classmethod
     def of_ends(cls, n_draws: int | None, compiled: bool) -> PrecisionTarget:
-        """Return the goal for the ends of one contrast."""
+        """Return the target for the ends of one contrast."""
         if n_draws is not None:
             return cls(max(min(n_draws, _FIRST_ENDS), n_draws // 8), n_draws / 4)
         size = PUBLISHABLE_SIZE if compiled else PLAIN_DRAWS // 4
@@ -87,17 +87,19 @@ def _close_to_five_percent(low: Array, high: Array) -> bool:
 
 
 class StoppingRule:
-    """Sets the `target` length of the chains, and moves it on each time that their values are judged.
+    """Sets the `target` length of the chains, and raises it each time that `judge` finds them too short.
 
     `work` is that of one state, and `width` the numbers stored for it.
     """
 
-    def __init__(self, goal: PrecisionTarget, n_chains: int, work: float, width: int) -> None:
+    def __init__(self, precision: PrecisionTarget, n_chains: int, work: float, width: int) -> None:
+        self.precision = precision
         # Autocorrelation cannot be judged from a chain of one or two draws.
-        self.goal, self.length, self.target = goal, 0, max(math.ceil(goal.count / n_chains), 4)
+        self.target = max(math.ceil(precision.count / n_chains), 4)
+        self.length = 0
         self.reached = False
         self._cap = min(self.target * MAX_DRAWS_FACTOR, max(self.target, 2 * MAX_STORED // (width * n_chains)))
-        self._affordable = min(int(goal.spare_work / work / n_chains) if work else self._cap, self._cap)
+        self._affordable = min(int(precision.spare_work / work / n_chains) if work else self._cap, self._cap)
 
     @property
     def more(self) -> int:
@@ -108,24 +110,25 @@ class StoppingRule:
         """Look at the values behind lower and upper limits, (quantities, iterations, chains, values of a state)."""
         self.length, size = low.shape[1], sizes.min()
         # Chance alone gives R-hat^2 - 1 about 4 / ESS, so a small run is held to a looser limit.
-        settled = r_hat <= max(R_HAT_LIMIT, math.sqrt(1 + 20 / self.goal.size))
-        self.reached = bool(size >= self.goal.size and settled)
-        wished = self._grown(self._wish(low, high, sizes)) if self.goal.spare_work else 0
-        # A step too short to be worth another look at the draws is not taken.
-        self.target = min(wished, self._affordable) if self._affordable >= self._grown(1.001) else 0
+        settled = r_hat <= max(R_HAT_LIMIT, math.sqrt(1 + 20 / self.precision.size))
+        self.reached = bool(size >= self.precision.size and settled)
+        desired = self._grown(self._shortfall(low, high, sizes)) if self.precision.spare_work else 0
+        # A step too short to be worth another check of the draws is not taken.
+        self.target = min(desired, self._affordable) if self._affordable >= self._grown(1.001) else 0
         if not self.reached:
-            needed = self._grown(max(self.goal.size / size, 1.001 if settled else 1.25))
+            needed = self._grown(max(self.precision.size / size, 1.001 if settled else 1.25))
             self.target = min(self._cap, max(self.target, needed))
 
     def _grown(self, shortfall: float) -> int:
         """Return the length that makes up a shortfall, with a margin, since each estimate of it is rough."""
         return math.ceil(self.length * np.clip(1.08 * shortfall, 1.1, 4)) if shortfall > 1 else 0
 
-    def _wish(self, low: Array, high: Array, sizes: Array) -> float:
-        if (shortfall := PUBLISHABLE_SIZE / sizes.min()) > 1 or not self.goal.sharpen:
+    def _shortfall(self, low: Array, high: Array, sizes: Array) -> float:
+        """Return the factor by which the run should grow, if the spare work allows."""
+        if (shortfall := PUBLISHABLE_SIZE / sizes.min()) > 1 or not self.precision.sharpen:
             return shortfall
         for lower, upper, size in zip(low, high, sizes, strict=True):
-            # Doubling keeps the looks at a close p-value few.
-            wish = max(_limit_shortfall(lower, upper, size), 2 * _close_to_five_percent(lower, upper))
-            shortfall = max(shortfall, min(wish, MAX_SIZE / size))
+            # A p-value close to 0.05 doubles the run, so that it is checked only a few times.
+            factor = max(_limit_shortfall(lower, upper, size), 2 * _close_to_five_percent(lower, upper))
+            shortfall = max(shortfall, min(factor, MAX_SIZE / size))
         return shortfall

@@ -22,41 +22,41 @@ from fidsurv._types import Array
 
 # Draws times numbers held per draw: a small part of a fit. Larger data have scores that are nearly linear.
 _BUDGET, _MIN_SCORED = 4_000_000, 400
-# The last barrier leaves the point nearer to a wall that binds than the draws on it are.
-_BARRIERS, _ON_WALL = (1e-2, 1e-5, 1e-8, 1e-11), 1e-6
-# The information at 0 is the identity. Where it has sunk to rounding, Newton's method has run off to infinity.
+# The last barrier leaves the point nearer to an active constraint than the solvers leave the draws.
+_BARRIERS, _ON_BOUNDARY = (1e-2, 1e-5, 1e-8, 1e-11), 1e-6
+# The information at 0 is the identity. Where it has sunk to rounding, Newton's method has diverged.
 _FLAT = 1e-12
 
 
 def scores(events: Events, z: Array, recession: Array) -> Array:
     """Return the score at each draw, in the limit where it has a recession direction."""
-    found, runs = np.empty_like(z), np.asarray(recession.any(axis=1))
-    for group in (np.flatnonzero(~runs), np.flatnonzero(runs)):
+    score, infinite = np.empty_like(z), np.asarray(recession.any(axis=1))
+    for group in (np.flatnonzero(~infinite), np.flatnonzero(infinite)):
         for part in (group[chunk] for chunk in chunks(len(group), events.cost, 2048)):
-            found[part] = -events.expand(z[part], recession[part] if runs[part[0]] else None).gradient.sum(axis=1)
-    return found
+            score[part] = -events.expand(z[part], recession[part] if infinite[part[0]] else None).gradient.sum(axis=1)
+    return score
 
 
 def _mean_score(events: Events, z: Array, recession: Array, report: SamplingReport) -> tuple[Array, Array]:
     """Return the mean score and its Monte Carlo covariance.
 
-    Where scoring every draw is too dear, a regression on some of them predicts the rest, without bias.
+    Where scoring every draw is too costly, a regression on some of them predicts the rest, without bias.
     """
     score = compiled.scores if report.kernel == "compiled" and isinstance(events, CoxEvents) else scores
     n_chains = report.n_chains
     step = len(z) // max(_BUDGET // events.cost, _MIN_SCORED, 40 * events.dim)
     if step < 2:
-        found = score(events, z, recession)
-        return found.mean(axis=0), mean_covariance(found, n_chains)
+        scored = score(events, z, recession)
+        return scored.mean(axis=0), mean_covariance(scored, n_chains)
     some = np.flatnonzero(np.arange(len(z)) // n_chains % step == 0)
-    found, features = score(events, z[some], recession[some]), np.column_stack([np.ones(len(z)), z, recession])
-    fitted = features @ np.linalg.lstsq(features[some], found, rcond=1e-10)[0]
-    rest = mean_covariance(found - fitted[some], n_chains)
+    scored, features = score(events, z[some], recession[some]), np.column_stack([np.ones(len(z)), z, recession])
+    fitted = features @ np.linalg.lstsq(features[some], scored, rcond=1e-10)[0]
+    rest = mean_covariance(scored - fitted[some], n_chains)
     return fitted.mean(axis=0), mean_covariance(fitted, n_chains) + rest
 
 
 def predictive_point(problem: FiducialProblem, draws: Draws, report: SamplingReport) -> tuple[Array, Array] | None:
-    """Return the point and its Monte Carlo covariance, or None if it is infinite: all draws run off one way."""
+    """Return the point and its Monte Carlo covariance, or None if it is infinite: all draws diverge the same way."""
     coordinates = problem.coordinates
     events = problem.model.events(problem.risk, coordinates.origin, coordinates.transform)
     z = (draws.finite[:, problem.kept] - coordinates.origin) @ left_inverse(coordinates.transform).T
@@ -64,7 +64,7 @@ def predictive_point(problem: FiducialProblem, draws: Draws, report: SamplingRep
     region, point = Region(events, coordinates.linear_rows, coordinates.bounds), coordinates.inside
     for barrier in _BARRIERS if len(region.linear_rows) else (0.0,):
         point = maximise(region, point, barrier, score)[0]
-    binding = region.linear_rows[region.bounds - region.linear_rows @ point < _ON_WALL]
+    binding = region.linear_rows[region.bounds - region.linear_rows @ point < _ON_BOUNDARY]
     free = linalg.null_space(binding) if len(binding) else np.eye(len(point))
     information = free.T @ problem.model.information(events, point, np.ones(len(point))) @ free
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min(initial=1) < _FLAT:

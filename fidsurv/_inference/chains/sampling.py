@@ -22,7 +22,7 @@ from fidsurv._types import Array
 _MAX_KEPT_THRESHOLDS = 500_000
 
 
-class Chains(NamedTuple):
+class Sample(NamedTuple):
     """The draws, their diagnostics by coefficient, how they were made, and a slow sampler's states, if few."""
 
     draws: Draws
@@ -42,31 +42,42 @@ def make_schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedul
         )
     method = "gibbs" if model.local else "kkt" if options.method in ("auto", "exact") else options.method
     scs_first = options.solver == "scs"
-    compiled = method == "kkt" and options.solver == "auto" and isinstance(problem.space, CoxSpace)
-    compiled, n_draws = compiled and can_compile(region.events), options.n_draws or PLAIN_DRAWS
+    has_kernel = method == "kkt" and options.solver == "auto" and isinstance(problem.space, CoxSpace)
+    compiled = has_kernel and can_compile(region.events)
+    n_draws = options.n_draws or PLAIN_DRAWS
     # More chains share Python's overhead, but each needs its own warm-up.
     if model.local or compiled:
-        most = N_FAMILIES
+        max_chains = N_FAMILIES
     elif method == "gibbs":
-        most = 8 if scs_first else 64
+        max_chains = 8 if scs_first else 64
     else:
-        most = 32 if scs_first else int(np.clip(300_000 // region.cost, 32, max(128, min(n_draws // 100, 512))))
-    n_chains = options.n_chains or N_FAMILIES * max(1, min(most, n_draws // 8) // N_FAMILIES)
+        max_chains = 32 if scs_first else int(np.clip(300_000 // region.cost, 32, max(128, min(n_draws // 100, 512))))
+    n_chains = options.n_chains or N_FAMILIES * max(1, min(max_chains, n_draws // 8) // N_FAMILIES)
     if n_chains * region.events.size > MAX_STORED:
         raise ValueError(
             f"{n_chains:,} chains times {region.events.size:,} events pass the limit of {MAX_STORED:,} numbers. "
             "Lower n_chains; with this many events, plain PHReg is accurate too."
         )
-    parts = n_draws, options.entropy, method, scs_first, n_chains
-    return ChainSchedule(*parts, options.n_burn, options.n_jobs, options.progress, compiled)
+    return ChainSchedule(
+        n_draws,
+        options.entropy,
+        method,
+        scs_first,
+        n_chains,
+        options.n_burn,
+        options.n_jobs,
+        options.progress,
+        compiled,
+    )
 
 
-def sample(run: Run, problem: FiducialProblem, n_draws: int | None, give_limits: bool) -> Chains:
+def sample(run: Run, problem: FiducialProblem, n_draws: int | None, give_limits: bool) -> Sample:
     """Draw from the fiducial distribution, until the draws are as precise as their use asks."""
     schedule, identity = run.schedule, np.eye(len(problem.names))
-    goal = PrecisionTarget.of_draws(n_draws, schedule.compiled, schedule.slow, give_limits)
-    stopping = StoppingRule(goal, schedule.n_chains, run.draw_work, 2 * len(identity))
-    points, visited, n_thresholds = [], list[State](), 0
+    precision = PrecisionTarget.of_draws(n_draws, schedule.compiled, schedule.slow, give_limits)
+    stopping = StoppingRule(precision, schedule.n_chains, run.draw_work, 2 * len(identity))
+    points, visited = [], list[State]()
+    n_thresholds = 0
     while more := stopping.more:
         for state in run.visited(more):
             points.append(run.draw(state, problem.coordinates.dim))
@@ -74,11 +85,14 @@ def sample(run: Run, problem: FiducialProblem, n_draws: int | None, give_limits:
             visited = [*visited, state] if schedule.slow and n_thresholds <= _MAX_KEPT_THRESHOLDS else []
         draws = problem.draws(*map(np.vstack, zip(*points, strict=True)))
         columns = np.ascontiguousarray(draws.values(identity).T).reshape(len(identity), -1, schedule.n_chains)
-        found = np.array(run.solver.map(diagnose, columns))
-        stopping.judge(columns[..., None], columns[..., None], found[:, :2].min(axis=1), found[:, 2].max())
+        mixing = np.array(run.solver.map(diagnose, columns))
+        bulk_size, tail_size, r_hat = mixing.T
+        stopping.judge(columns[..., None], columns[..., None], np.minimum(bulk_size, tail_size), r_hat.max())
     errors = [np.nan if np.isnan(finite_median(column.ravel())) else median_error(column) for column in columns]
-    diagnostics = np.where(problem.parameters.estimable[:, None], np.column_stack([found, errors]), np.nan)
+    diagnostics = np.where(problem.parameters.estimable[:, None], np.column_stack([mixing, errors]), np.nan)
     solves = {name: count for name, count in run.solver.counts.items() if count}
-    how = schedule.method, schedule.scs_first, schedule.n_chains, run.chains.warm_up, solves, stopping.reached
-    report = SamplingReport(*how, "compiled" if schedule.compiled else "numpy")
-    return Chains(draws, diagnostics, report, State.stacked(visited) if visited else None)
+    kernel = "compiled" if schedule.compiled else "numpy"
+    report = SamplingReport(
+        schedule.method, schedule.scs_first, schedule.n_chains, run.chains.warm_up, solves, stopping.reached, kernel
+    )
+    return Sample(draws, diagnostics, report, State.stacked(visited) if visited else None)

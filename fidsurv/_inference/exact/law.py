@@ -27,14 +27,14 @@ _DEFAULT_CHAINS = 4
 
 @dataclass(frozen=True, eq=False)
 class _WithDraws(ExactDistribution):
-    """One that can also make the draws from which bands and joint tests are read."""
+    """An exact distribution that can also make the draws from which bands and joint tests are read."""
 
     drawn: Callable[[], Empirical]
 
 
 @dataclass(frozen=True, eq=False)
 class ExactLaw:
-    """A `FiducialLaw` whose figures come from a table. Its draws are independent, and made when first asked for."""
+    """A `FiducialLaw` that is read from a table. Its draws are independent, and made when first asked for."""
 
     parameters: Parameters
     ends: EndLaws
@@ -47,9 +47,9 @@ class ExactLaw:
         return self.ends.draw(np.random.default_rng(self.entropy), self.n_draws)
 
     def _as_draws(self, z: Array) -> Draws:
-        runs, direction = np.isinf(z)[:, None], self.parameters.transform[:, 0]
-        finite = self.parameters.origin + np.where(runs, 0, z[:, None]) * direction
-        return self.parameters.with_draws(finite, np.where(runs, np.sign(z)[:, None] * direction, 0))
+        infinite, direction = np.isinf(z)[:, None], self.parameters.transform[:, 0]
+        finite = self.parameters.origin + np.where(infinite, 0, z[:, None]) * direction
+        return self.parameters.with_draws(finite, np.where(infinite, np.sign(z)[:, None] * direction, 0))
 
     @cached_property
     def draws(self) -> Draws:
@@ -149,10 +149,11 @@ def integrated(problem: FiducialProblem, options: FitOptions) -> Integrated:
     law = ExactLaw(parameters, ends, options.entropy, length * n_chains, n_chains)
     if len(coordinates.origin) > 1:
         return Integrated(law, problem.separation, problem.free_separation, problem.maximum())
-    # With no equality, z spans the whole model, and the search for the table's range has found the MLE already.
+    # With no equality, z spans the whole model, and the search for the table's range has already given the MLE.
     direction = parameters.transform[:, 0]
     if np.isinf(mle.z):
-        runs = np.outer([-1, 1], direction * np.sign(mle.z)) > 0
-        return Integrated(law, runs & (mle.z in ends.bounds), runs, None)
-    covariance, still = np.outer(direction, direction) / mle.information, np.zeros((2, len(direction)), dtype=bool)
-    return Integrated(law, still, still, Maximum(parameters.origin + direction * mle.z, covariance, mle.llf))
+        rises = np.outer([-1, 1], direction * np.sign(mle.z)) > 0
+        return Integrated(law, rises & (mle.z in ends.bounds), rises, None)
+    maximum = Maximum(parameters.origin + direction * mle.z, np.outer(direction, direction) / mle.information, mle.llf)
+    no_separation = np.zeros((2, len(direction)), dtype=bool)
+    return Integrated(law, no_separation, no_separation, maximum)

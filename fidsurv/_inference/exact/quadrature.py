@@ -4,6 +4,8 @@ With L the partial likelihood and g_k the slope of f_k, these two measures have 
 
     lo:  L(a) at a,  and the density L(z) sum_k max(-g_k(z), 0)
     hi:  L(c) at c,  and the density L(z) sum_k max( g_k(z), 0)
+
+They follow from the paper's inequalities (11); see "One free coefficient" in docs/method.md.
 """
 
 from __future__ import annotations
@@ -31,87 +33,95 @@ _VANISHED = 32.0
 _FIRST_SPAN, _GROWTH = 5.0, 3.5
 # What the nodes of a cell can hold: a change in log L, and a share of a piece.
 _FALL_PER_CELL, _CELLS_PER_PIECE = 8.0, 3
-# Searches stride out by this factor, so that a flat stretch cannot throw them far.
+# No step of a search is more than this many times its distance from 0, so a flat stretch cannot throw it far.
 _STRIDE = 8.0
-# The MLE is found once a step is this small, as a share of its distance, and gains no more than rounding in log L;
-# or once its bracket is rounding. A point within 1 of the top's log L is enough to lay out the table.
-_LAST_STEP, _LAST_GAIN, _BRACKET, _ROUGH_GAIN = 1e-7, 1e-18, 1e-13, 1.0
+# Newton's method has converged once a step is this small beside z, and gains no more than rounding in log L.
+_LAST_STEP, _LAST_GAIN = 1e-7, 1e-18
+# It also stops once its bracket is this narrow beside z.
+_BRACKET = 1e-13
+# A point this close to the maximum of log L is enough to lay out the table.
+_ROUGH_GAIN = 1.0
 # Enough to stride out to 1e30 and halve the way back.
 _MAX_STEPS = 200
 
 
 class LineMaximum(NamedTuple):
-    """The top of the likelihood along z, walls aside. Under separation `z` is infinite and the rest are limits."""
+    """The unconstrained MLE along z. Under separation `z` is infinite and the rest are limits."""
 
     z: float
     information: float
     llf: float
 
 
-def _lost() -> SolverError:
+def _no_maximum() -> SolverError:
     return SolverError(
-        "The top of the partial likelihood could not be found. Check the covariate and the offset for extreme values."
+        "The partial likelihood could not be maximised. Check the covariate and the offset for extreme values."
     )
 
 
-def _level_beyond(risk: RiskSets, coordinates: Coordinates) -> tuple[float, float]:
-    """Return the covariate's range, and the z beyond which a likelihood that never falls is level, or else 0."""
+def _flat_beyond(risk: RiskSets, coordinates: Coordinates) -> tuple[float, float]:
+    """Return the covariate's range, and under separation the z beyond which the likelihood is flat, or else 0."""
     direction = coordinates.transform[:, 0]
     size = 1 if risk.basis is None else np.abs(risk.basis).max(axis=0)
     span = np.ptp(risk.x @ direction) if risk.basis is None else np.ptp(risk.x, axis=0) @ np.abs(size * direction)
-    reach, least, most, gap = float(span), 0.0, 0.0, np.inf
+    least = greatest = 0.0
+    gap = np.inf
     for chunk in risk.differences():
         rows = chunk @ direction
-        least, most = min(least, rows.min(initial=0)), max(most, rows.max(initial=0))
-        noise = TOLERANCE * max(most, -least)
-        if min(most, -least) > noise:
-            return reach, 0.0
+        least, greatest = min(least, rows.min(initial=0)), max(greatest, rows.max(initial=0))
+        noise = TOLERANCE * max(greatest, -least)
+        if min(greatest, -least) > noise:
+            return float(span), 0.0
         gap = min(gap, np.abs(rows).min(where=np.abs(rows) > noise, initial=np.inf))
-    head_start = np.ptp(risk.offset) + np.ptp(risk.x, axis=0) @ np.abs(size * coordinates.origin)
-    far = (_VANISHED + head_start + 2 * np.log(risk.count.sum())) / gap
-    return reach, float(far if most < -least else -far)
+    offset_range = np.ptp(risk.offset) + np.ptp(risk.x, axis=0) @ np.abs(size * coordinates.origin)
+    far = (_VANISHED + offset_range + 2 * np.log(risk.count.sum())) / gap
+    return float(span), float(far if greatest < -least else -far)
 
 
 def _line_maximum(events: Events, stride: float, roughly: bool) -> LineMaximum:
-    """Find a finite top by Newton's method, kept within a bracket."""
-    z, low, high = 0.0, -np.inf, np.inf
+    """Find a finite MLE by Newton's method, kept within a bracket.
+
+    `maximise` will not do: its tolerances assume whitened coordinates, and a screen works in the marker's own units.
+    """
+    z = 0.0
+    low, high = -np.inf, np.inf
     for _ in range(_MAX_STEPS):
         value, gradient, curvature = events.expand(np.array([[z]]))
         slope, information = float(gradient.sum()), float(curvature(np.ones_like(value))[0, 0, 0])
         step = -slope / max(information, 1e-300)
-        # Both tests are needed for the MLE: near separation the slope is tiny long before the top.
-        gain, still = abs(slope * step), abs(step) < _LAST_STEP * (stride + abs(z))
-        if (gain < _ROUGH_GAIN if roughly else gain < _LAST_GAIN and still) or high - low < _BRACKET * abs(z):
+        # Both tests are needed for the MLE: near separation the slope is tiny long before the maximum.
+        gain, settled = abs(slope * step), abs(step) < _LAST_STEP * (stride + abs(z))
+        if (gain < _ROUGH_GAIN if roughly else gain < _LAST_GAIN and settled) or high - low < _BRACKET * abs(z):
             return LineMaximum(z + step if low < z + step < high else z, information, -float(value.sum()))
         low, high = (low, z) if slope > 0 else (z, high)
-        most = stride + _STRIDE * abs(z)
-        z += min(max(step, -most), most)
+        radius = stride + _STRIDE * abs(z)
+        z += min(max(step, -radius), radius)
         if not low < z < high:
             z = (low + high) / 2 if np.isfinite(low + high) else min(max(z, low), high)
-    raise _lost()
+    raise _no_maximum()
 
 
 def _extent(events: Events, least_loss: float, depth: float, start: Array, limits: Array, unit: float) -> Array:
-    """Return a point on each side of the top at which log L is down by `depth` or a little more, or else the limit."""
+    """Return a point on each side of the MLE where log L is down by `depth` or a little more, or else the limit."""
     z, outward = np.clip(start, *limits), np.array([-1.0, 1.0])
     for _ in range(_MAX_STEPS):
         value, gradient, _ = events.expand(z[:, None])
         fall, slope = value.sum(axis=1) - least_loss, gradient.sum(axis=(1, 2)) * outward
-        most = _STRIDE**2 * (np.abs(z) + unit)
+        radius = _STRIDE**2 * (np.abs(z) + unit)
         # By convexity the tangent reaches the depth no sooner than the curve does.
-        step = np.minimum((depth - fall) / np.maximum(slope, 1e-200), most)
-        done = ((z == limits) & (fall < depth)) | ((np.abs(fall - depth) < depth / 2) & (step < most))
+        step = np.minimum((depth - fall) / np.maximum(slope, 1e-200), radius)
+        done = ((z == limits) & (fall < depth)) | ((np.abs(fall - depth) < depth / 2) & (step < radius))
         z = np.clip(z + outward * step, *limits)
         if done.all():
             return z
-    raise _lost()
+    raise _no_maximum()
 
 
-def _first_edges(extent: Array, reach: float) -> Array:
-    """Cut ever wider pieces away from 0: a risk set changes hands over a stretch in proportion to its distance."""
-    unit = _FIRST_SPAN / reach
-    rungs = unit * _GROWTH ** np.arange(np.log(max(np.abs(extent).max() / unit, 1)) / np.log(_GROWTH))
-    cuts = np.concatenate([-rungs[::-1], [0.0], rungs])
+def _first_edges(extent: Array, x_range: float) -> Array:
+    """Cut ever wider pieces away from 0: the further out, the more slowly the shares of a risk set change."""
+    unit = _FIRST_SPAN / x_range
+    distances = unit * _GROWTH ** np.arange(np.log(max(np.abs(extent).max() / unit, 1)) / np.log(_GROWTH))
+    cuts = np.concatenate([-distances[::-1], [0.0], distances])
     margin = (np.abs(cuts) + unit) / 8
     return np.concatenate([extent[:1], cuts[(extent[0] + margin < cuts) & (cuts < extent[1] - margin)], extent[1:]])
 
@@ -157,30 +167,30 @@ def integrate(
 ) -> tuple[EndLaws, LineMaximum]:
     """Return the laws of the ends, and the MLE. `events` are the convex f_k of `risk` in `coordinates`.
 
-    With a `margin`, the table ends once log L is that far below its value at z = 0, and a finite summit is only
+    With a `margin`, the table ends once log L is that far below its value at z = 0, and a finite MLE is only
     placed roughly. That is quicker.
     """
     normal, stops = coordinates.linear_rows[:, 0], coordinates.bounds / coordinates.linear_rows[:, 0]
     bounds = np.array([stops[normal < 0].max(initial=-np.inf), stops[normal > 0].min(initial=np.inf)])
-    reach, level = _level_beyond(risk, coordinates)
-    limits, unit = bounds.copy(), _FIRST_SPAN / reach
-    if level:
-        mle = LineMaximum(level * np.inf, 0.0, -float(events.values(np.array([[level]])).sum()))
-        # The table stops where the likelihood is level, and the atom beyond it takes what is left.
-        side, sign = int(level > 0), np.sign(level)
-        limits[side] = top = sign * min(sign * bounds[side], max(sign * level, sign * bounds[1 - side] + unit))
+    x_range, flat = _flat_beyond(risk, coordinates)
+    limits, unit = bounds.copy(), _FIRST_SPAN / x_range
+    if flat:
+        mle = LineMaximum(flat * np.inf, 0.0, -float(events.values(np.array([[flat]])).sum()))
+        # The table stops where the likelihood is flat, and the atom beyond it takes what is left.
+        side, sign = int(flat > 0), np.sign(flat)
+        limits[side] = mode = sign * min(sign * bounds[side], max(sign * flat, sign * bounds[1 - side] + unit))
     else:
         mle = _line_maximum(events, unit, roughly=margin is not None)
-        top = min(max(mle.z, bounds[0]), bounds[1])
-    least_loss = -mle.llf if top == (level or mle.z) else float(events.values(np.array([[top]])).sum())
-    depth = (
-        _DEPTH if margin is None else min(float(events.values(np.zeros((1, 1))).sum()) - least_loss + margin, _DEPTH)
-    )
-    if level:
-        start = np.sort([sign * (min(sign * top, 0) - unit), top])
+        mode = min(max(mle.z, bounds[0]), bounds[1])
+    least_loss = -mle.llf if mode == (flat or mle.z) else float(events.values(np.array([[mode]])).sum())
+    depth = _DEPTH
+    if margin is not None:
+        depth = min(float(events.values(np.zeros((1, 1))).sum()) - least_loss + margin, _DEPTH)
+    if flat:
+        start = np.sort([sign * (min(sign * mode, 0) - unit), mode])
     else:
-        width = min(np.sqrt(2 * depth / max(mle.information, 1e-300)), _STRIDE * (unit + abs(top)))
-        start = top + np.array([-width, width])
+        width = min(np.sqrt(2 * depth / max(mle.information, 1e-300)), _STRIDE * (unit + abs(mode)))
+        start = mode + np.array([-width, width])
     extent = _extent(events, least_loss, depth, start, limits, unit)
-    pieces = approximate(events, _first_edges(extent, reach), least_loss, reach)
+    pieces = approximate(events, _first_edges(extent, x_range), least_loss, x_range)
     return _tabulate(pieces, bounds, extent == limits), mle

@@ -1,4 +1,4 @@
-"""Carry a rule's distribution on into its far tails."""
+"""Extend a rule's distribution into its far tails."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _MIN_COUNT = 8
 
 
 class _Joined(NamedTuple):
-    """Values, counted outward from the join, with the logs of their tails; and the relative error at the join."""
+    """A tail beyond the *join*, where counting stops: values outward from it, their log tails, and its error."""
 
     values: Array
     log_tails: Array
@@ -32,7 +32,7 @@ class _Joined(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Extended:
+class FarTailDistribution:
     """A `ConfidenceDistribution` that takes the level of each far tail from `counted`, and its shape from a table.
 
     Its errors are those of the level, which is all that a seed moves. docs/precision.md gives that of the shape.
@@ -61,7 +61,7 @@ class Extended:
         return count * per_state / (states * per_state + 1) if count >= _MIN_COUNT else 0.0
 
     def _joined(self, side: int) -> _Joined | None:
-        """Scale the table to the counted tail at the join, or return None if it does not reach there."""
+        """Scale the table to the counted tail at the join, or return None if it does not cover the join."""
         join = self.counted.limit(self._join_share, side).value
         if not np.isfinite(join):
             return None
@@ -104,7 +104,7 @@ class Extended:
 
 
 @dataclass(frozen=True, eq=False)
-class Deepened:
+class DeepProfileLaw:
     """A profile law that turns to a table of full depth for what its usual table does not hold."""
 
     usual: ProfileLaw
@@ -148,7 +148,7 @@ def whole_distribution(fit: Fit, rule: str, contrast: Array, traced: Callable[[A
     """
     near = INTERVAL_RULES[rule].distribution(fit, contrast)
     if isinstance(near, Affine) and isinstance(near.quantity, ProfileLaw):
-        return near._replace(quantity=Deepened(near.quantity, _Tables(traced, contrast, FAR_PROFILE)))
+        return near._replace(quantity=DeepProfileLaw(near.quantity, _Tables(traced, contrast, FAR_PROFILE)))
     if fit.far_tails and isinstance(near, Empirical) and fit.parameters.scales(contrast[None])[0]:
-        return Extended(near, rule, _Tables(traced, contrast, FAR_TAIL))
+        return FarTailDistribution(near, rule, _Tables(traced, contrast, FAR_TAIL))
     return near

@@ -85,10 +85,8 @@ def _far_results(problem: FiducialProblem, units: Array) -> Iterator[CachedResul
         if traced is not None and problem.has_profiles:
             yield CachedResult(FAR_PROFILE, unit, traced.law())
         for side in (LOWER, UPPER):
-            is_open = traced is None or side == traced.path.open_side
-            yield CachedResult(
-                FAR_TAIL, side * unit, NO_TAIL if traced is None or is_open else _shape(problem, unit, traced, side)
-            )
+            tail = NO_TAIL if traced is None or side == traced.path.open_side else _shape(problem, unit, traced, side)
+            yield CachedResult(FAR_TAIL, side * unit, tail)
 
 
 def with_far_tails(fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
