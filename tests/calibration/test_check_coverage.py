@@ -26,8 +26,8 @@ def trial(treated, control):
 def test_efficacy_against_a_margin_with_no_treated_event():
     # All 7 events are controls' with chance (1 + ratio)^-7, and the mid-p counts half of that.
     results = fit("time ~ arm", trial(0, 7), n_draws=4000)
-    found, error = results.efficacy("arm", interval="calibrated"), 4.4 * 0.02
-    assert found["lower"] == pytest.approx(2 - 0.05 ** (-1 / 7), abs=error) and found["upper"] == 1
+    efficacy, error = results.efficacy("arm", interval="calibrated"), 4.4 * 0.02
+    assert efficacy["lower"] == pytest.approx(2 - 0.05 ** (-1 / 7), abs=error) and efficacy["upper"] == 1
     margin = results.contrast("arm", "calibrated").pvalue(np.log(0.5), "less")
     assert margin == pytest.approx(1.5**-7 / 2, abs=4.4 * 0.0025)
 

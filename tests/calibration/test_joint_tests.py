@@ -26,13 +26,15 @@ def empty_level():
     )
 
 
-def top(formula):
+def max_llf(formula):
     return PHReg.from_formula(formula, cohort(), status="status").fit().llf
 
 
 def test_every_joint_test_is_the_likelihood_ratio_test(results):
     test = results.lr_test(SITES)
-    assert (test.statistic, test.df) == pytest.approx((2 * (top("time ~ arm + z + site") - top("time ~ arm + z")), 2))
+    assert (test.statistic, test.df) == pytest.approx(
+        (2 * (max_llf("time ~ arm + z + site") - max_llf("time ~ arm + z")), 2)
+    )
     assert test.method == "likelihood ratio, simulated null" and test.n_sims >= 200
     wald, f, terms = results.wald_test(SITES), results.f_test(SITES), results.wald_test_terms()
     assert_allclose([wald.statistic, 2 * f.fvalue, terms.table.loc["site", "statistic"]], test.statistic)
@@ -77,8 +79,8 @@ def test_only_what_the_data_can_tell_is_tested(results):
     # Beside their sum, two columns add only their difference.
     data = cohort().assign(both=lambda d: 1000 * (d["arm"] + d["z"]))
     aliased, plain = fit("time ~ arm + z + both + g", data), fit("time ~ arm + z + g", data)
-    found, same = aliased.lr_test("arm = 0, z = 1, g = 0", 100), plain.lr_test("z - arm = 1, g = 0", 100)
-    assert (found.statistic, found.df, found.pvalue) == pytest.approx((same.statistic, 2, same.pvalue), abs=1e-5)
+    actual, same = aliased.lr_test("arm = 0, z = 1, g = 0", 100), plain.lr_test("z - arm = 1, g = 0", 100)
+    assert (actual.statistic, actual.df, actual.pvalue) == pytest.approx((same.statistic, 2, same.pvalue), abs=1e-5)
     assert np.isnan(aliased.lr_test("both = 0").pvalue) and np.isnan(aliased.wald_test("both = 0").pvalue)
     with pytest.raises(ValueError, match="contradict each other"):
         results.wald_test("z = 0, 2 * z = 1")

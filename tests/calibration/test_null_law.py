@@ -42,9 +42,9 @@ DESIGNS = pytest.mark.parametrize(
 @pytest.mark.parametrize("rules", [FREE, ORDERED])
 def test_the_statistic_is_that_of_a_general_optimiser(kind, ties, rules, compiled):
     data, rows, values = cohort(kind, ties), np.array([[0.0, 1, -1]]), np.array([1.0])
-    found = likelihood_ratio_test(data, rules, rows, values, 0, n_sims=2, compiled=compiled)
-    assert found.statistic == pytest.approx(ratio(data, rules, rows, values), abs=1e-6)
-    assert ("held fixed" in found.method) == (kind == "start")
+    actual = likelihood_ratio_test(data, rules, rows, values, 0, n_sims=2, compiled=compiled)
+    assert actual.statistic == pytest.approx(ratio(data, rules, rows, values), abs=1e-6)
+    assert ("held fixed" in actual.method) == (kind == "start")
 
 
 @NEEDS_KERNEL
@@ -64,10 +64,10 @@ def test_the_two_kernels_simulate_alike(kind, ties, rules, truth):
 def test_a_supremum_that_is_not_attained(compiled):
     # The rows fail in the order of x, so the likelihood tends to 1, however narrow the gaps. At 0 it is 1 / 5!.
     data = survival([1, 2, 3, 4, 5], [1] * 5, [3, 1.001, 1, 0, -50])
-    found = likelihood_ratio_test(data, at_most(width=1), np.eye(1), np.zeros(1), 0, 6000, compiled)
-    assert found.statistic == pytest.approx(2 * np.log(120), abs=1e-5)
+    actual = likelihood_ratio_test(data, at_most(width=1), np.eye(1), np.zeros(1), 0, 6000, compiled)
+    assert actual.statistic == pytest.approx(2 * np.log(120), abs=1e-5)
     # Two orders in 120 do as well, and count half. Swapping the near tie loses log 4, far more than a tie's width.
-    assert found.p.value == pytest.approx(1 / 120, abs=4.4 * np.sqrt(1 / 240 / 6000))
+    assert actual.p.value == pytest.approx(1 / 120, abs=4.4 * np.sqrt(1 / 240 / 6000))
 
 
 @KERNELS
@@ -84,12 +84,12 @@ def test_the_simulated_law_is_that_of_listing_every_history(ties, held, compiled
             law[tuple((i, *(tuple(sorted(rows)) for rows in both)) for i, *both in sets)] += weight * chance
     roots = np.array([one_root(data, [(i, np.array(a), np.array(b)) for i, a, b in sets], 0.7) for sets in law])
     model, size = NestedLikelihood(data, at_most(width=1), np.eye(1), np.array([0.7]), compiled), 20_000
-    found = model.simulate(model.target, *model.scenario.randomness(np.random.default_rng(0), size))
-    found *= np.sign(model.coordinates.transform[0, 0])
+    actual = model.simulate(model.target, *model.scenario.randomness(np.random.default_rng(0), size))
+    actual *= np.sign(model.coordinates.transform[0, 0])
     ordered = np.sort(roots)
     cuts = (ordered[1:] + ordered[:-1])[np.diff(ordered) > 0.01] / 2
     expected = np.array(list(law.values())) @ (roots[:, None] < cuts)
-    assert np.abs((found[:, None] < cuts).mean(axis=0) - expected).max() < stats.kstwo.isf(1e-5, size)
+    assert np.abs((actual[:, None] < cuts).mean(axis=0) - expected).max() < stats.kstwo.isf(1e-5, size)
 
 
 def factor_data():
@@ -106,8 +106,8 @@ def test_nothing_but_the_hypothesis_matters(tested):
     data, rows, rng = factor_data(), np.eye(4)[tested], np.random.default_rng(0)
 
     def outcome(data, rows, rules=None):
-        found = likelihood_ratio_test(data, rules or at_most(width=rows.shape[1]), rows, np.zeros(len(rows)), 7, 400)
-        return found.statistic, found.df, found.p.value
+        actual = likelihood_ratio_test(data, rules or at_most(width=rows.shape[1]), rows, np.zeros(len(rows)), 7, 400)
+        return actual.statistic, actual.df, actual.p.value
 
     expected, recoding = outcome(data, rows), rng.normal(size=(4, 4)) * [1e-3, 1, 10, 1e4]
     assert 0.01 < expected[2] < 0.99
@@ -152,6 +152,6 @@ def test_the_chi_square_stands_in_only_where_it_holds():
 
 def test_a_statistic_beyond_every_simulation():
     data = survival(np.r_[1:20, 30, 30], [1] * 19 + [0, 0], [1] * 20 + [0], frequency=np.r_[[1] * 19, 10**5, 10**5])
-    found = likelihood_ratio_test(data, at_most(width=1), np.eye(1), np.zeros(1), 0)
-    assert found.statistic == pytest.approx(38 * np.log(2), rel=1e-3)
-    assert "extrapolated" in found.method and 2.0**-19 / 10 < found.p.value < 2.0**-19 * 10
+    actual = likelihood_ratio_test(data, at_most(width=1), np.eye(1), np.zeros(1), 0)
+    assert actual.statistic == pytest.approx(38 * np.log(2), rel=1e-3)
+    assert "extrapolated" in actual.method and 2.0**-19 / 10 < actual.p.value < 2.0**-19 * 10

@@ -46,9 +46,9 @@ def test_likelihood_and_mle_agree_with_r(name):
     data = SurvivalData(1.0 * time, status == 1, x, 1.0 * offset, start, False, stratum, case["ties"], frequency=w)
     zero = np.zeros(len(columns))
     events = cox_events(RiskSets.from_data(data).centred(), zero, np.eye(len(zero)))
-    top, root = maximise(Region(events, np.empty((0, len(zero))), np.empty(0)), zero, barrier=0)
-    assert_allclose(top, case["coef"], atol=1e-9, rtol=0)
-    assert_allclose(-events.values(np.array([zero, top])).sum(axis=1), case["loglik"], atol=1e-9, rtol=0)
+    mle, root = maximise(Region(events, np.empty((0, len(zero))), np.empty(0)), zero, barrier=0)
+    assert_allclose(mle, case["coef"], atol=1e-9, rtol=0)
+    assert_allclose(-events.values(np.array([zero, mle])).sum(axis=1), case["loglik"], atol=1e-9, rtol=0)
     assert_allclose(root @ root.T, case["var"], rtol=1e-7)
 
 
@@ -91,10 +91,10 @@ def test_derivatives_cone_and_limits_agree_with_a_list_of_the_subsets(seed):
         mean.append(chance @ totals[:, 1:])
         variance.append([np.cov(totals[:, 1:].T, aweights=row, ddof=0) for row in chance])
     for events in both_forms(risk):
-        found = events.expand(z, recession)
-        assert_allclose(found.value, np.transpose(value), atol=1e-10)
-        assert_allclose(found.gradient, np.swapaxes(mean, 0, 1), atol=1e-10)
-        assert_allclose(found.curvature(weights), np.einsum("pk,kpab->pab", weights, variance), atol=1e-10)
+        actual = events.expand(z, recession)
+        assert_allclose(actual.value, np.transpose(value), atol=1e-10)
+        assert_allclose(actual.gradient, np.swapaxes(mean, 0, 1), atol=1e-10)
+        assert_allclose(actual.curvature(weights), np.einsum("pk,kpab->pab", weights, variance), atol=1e-10)
 
 
 @pytest.mark.parametrize("b", [0.0, 0.7, -40.0, 3000.0])
@@ -107,8 +107,8 @@ def test_hundreds_of_tied_events_follow_the_hypergeometric_law(b):
     expected = special.logsumexp(eta), chance @ k - 170, chance @ (k - chance @ k) ** 2
     for x in np.column_stack([exposed, np.arange(700)]), np.column_stack([exposed, 0 * exposed]):
         value, gradient, curvature = cox_events(one_set(x, status), np.zeros(2), np.eye(2)).expand(np.array([[b, 0]]))
-        found = value[0, 0], gradient[0, 0, 0], curvature(np.ones((1, 1)))[0, 0, 0]
-        assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
+        actual = value[0, 0], gradient[0, 0, 0], curvature(np.ones((1, 1)))[0, 0, 0]
+        assert_allclose(actual, expected, rtol=1e-10, atol=1e-9)
 
 
 def test_a_population_given_by_frequencies_follows_the_binomial_law():
@@ -128,14 +128,14 @@ def test_scs_finds_the_same_vertex_on_the_lattice(seed):
     data = SurvivalData(
         case["time"], case["status"] == 1, x, case["o"], case["start"] * (seed % 2), False, 0 * case["g"], "exact"
     )
-    found = []
+    actual = []
     for events, scs_first in zip(both_forms(RiskSets.from_data(data)), (True, False), strict=True):
         rng, region = np.random.default_rng(seed), Region(events, np.empty((0, 2)), np.empty(0))
         thresholds = region.values(np.zeros((2, 2))) + rng.exponential(size=(2, events.size))
         with Solver(scs_first) as solver:
-            found.append(solver.solve(CoxProblems(region, thresholds, rng.normal(size=(2, 2)), np.zeros((2, 2)))).z)
+            actual.append(solver.solve(CoxProblems(region, thresholds, rng.normal(size=(2, 2)), np.zeros((2, 2)))).z)
         assert solver.counts == {"scs" if scs_first else "newton": 2}
-    assert_allclose(*found, atol=1e-6)
+    assert_allclose(*actual, atol=1e-6)
 
 
 def recursion_oracle(eta, x, d):

@@ -10,7 +10,7 @@ from fidsurv._geometry import totals
 from fidsurv._geometry.likelihood import maximise
 from fidsurv._geometry.region import Region
 
-NO_WALLS = np.empty((0, 2)), np.empty(0)
+NO_CONSTRAINTS = np.empty((0, 2)), np.empty(0)
 
 
 def slope_and_curvature(loss, point, step=1e-4):
@@ -23,31 +23,31 @@ def slope_and_curvature(loss, point, step=1e-4):
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
-@pytest.mark.parametrize("walled", [False, True])
+@pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("tilt", [None, np.array([1.5, -4.0])])
-def test_the_top_is_level_and_the_spread_inverts_its_curvature(ties, walled, tilt):
+def test_the_maximum_is_stationary_and_the_spread_inverts_its_curvature(ties, constrained, tilt):
     data = cohort(80, 2, ties=True)
-    linear_rows, bounds = (np.array([[-1.0, 0], [1, 2]]), np.array([0.1, 0.6])) if walled else NO_WALLS
+    linear_rows, bounds = (np.array([[-1.0, 0], [1, 2]]), np.array([0.1, 0.6])) if constrained else NO_CONSTRAINTS
 
     def loss(point):
         events = event_functions(data, ["arm", "z"], point[None], efron=ties == "efron").sum()
         return events + (0 if tilt is None else tilt @ point) - 0.7 * np.log(bounds - linear_rows @ point).sum()
 
     start = np.zeros(2)
-    top, spread = maximise(Region(events_of(data, ties), linear_rows, bounds), start, 0.7, tilt)
-    slope, curvature = slope_and_curvature(loss, top)
+    mle, spread = maximise(Region(events_of(data, ties), linear_rows, bounds), start, 0.7, tilt)
+    slope, curvature = slope_and_curvature(loss, mle)
     assert_allclose(slope, 0, atol=1e-4)
     assert_allclose(spread.T @ curvature @ spread, np.eye(2), atol=1e-4)
     assert not start.any()
 
 
 @pytest.mark.parametrize("start", [[0.0, 0.0], [40.0, -25.0]])
-def test_a_top_far_out_on_a_flat_likelihood(start):
-    # Two strata of two rows, for each column. The likelihood is 1 / (1 + e^-b) / (1 + e^(b - 30)), with its top at 15.
+def test_a_maximum_far_out_on_a_flat_likelihood(start):
+    # Two strata of two rows, for each column. The likelihood 1 / (1 + e^-b) / (1 + e^(b - 30)) peaks at 15.
     data = cohort(8).assign(time=[1, 2] * 4, status=[1, 0] * 4, start=0, g=np.repeat(range(4), 2))
     data = data.assign(arm=[1, 0, 0, 1, 0, 0, 0, 0], z=[0, 0, 0, 0, 1, 0, 0, 1], o=[0, 0, 30, 0, 0, 0, 4, 0])
-    top, _ = maximise(Region(events_of(data), *NO_WALLS), np.array(start), 0.0)
-    assert_allclose(top, [15, 2], atol=1e-5)
+    mle, _ = maximise(Region(events_of(data), *NO_CONSTRAINTS), np.array(start), 0.0)
+    assert_allclose(mle, [15, 2], atol=1e-5)
 
 
 def test_under_separation_it_maximises_what_is_left_in_the_limit():
@@ -56,8 +56,8 @@ def test_under_separation_it_maximises_what_is_left_in_the_limit():
     region = Region(
         events_of(data, axes=np.array([[0.0], [1.0]])), np.empty((0, 1)), np.empty(0), np.array([[-1.0, 0]])
     )
-    top, _ = maximise(region, np.zeros(1), 0.0)
-    slope, _ = slope_and_curvature(lambda z: event_functions(data, ["arm", "z"], np.array([[-50, z[0]]])).sum(), top)
+    mle, _ = maximise(region, np.zeros(1), 0.0)
+    slope, _ = slope_and_curvature(lambda z: event_functions(data, ["arm", "z"], np.array([[-50, z[0]]])).sum(), mle)
     assert_allclose(slope, 0, atol=1e-6)
 
 

@@ -90,11 +90,11 @@ UNCHANGED = {
 
 @pytest.mark.parametrize("change", UNCHANGED)
 def test_what_must_not_change_the_figures(change):
-    def figures(site, data):
+    def estimates(site, data):
         results = fit(f"time ~ arm + z + {site}", data, start="start", strata="g", ties="efron", **ROLES["both"])
         return [*results.summary_frame().loc["arm"], results.lr_test().pvalue, results.lr_test("arm, z").pvalue]
 
-    assert_allclose(figures(*UNCHANGED[change](families())), figures("site", families()), rtol=1e-4)
+    assert_allclose(estimates(*UNCHANGED[change](families())), estimates("site", families()), rtol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ROLES)

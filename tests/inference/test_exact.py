@@ -63,16 +63,18 @@ def test_two_arms_in_closed_form(exposed, others, ratio, bounds):
         "mid": (lambda b: (lo_below(b) + 1 - hi_above(b)) / 2, lambda b: (hi_above(b) + 1 - lo_below(b)) / 2),
     }
     for rule, (below, above) in tails.items():
-        found = results.contrast("x", interval=rule)
+        contrast = results.contrast("x", interval=rule)
         for b in (b for b in (-1.5, -0.5, 0.0, 0.3, 1.0) if bounds[0] <= b <= bounds[1]):
             expected = [1 if b == bounds[1] else below(b), 1 if b == bounds[0] else above(b)]
-            assert_allclose([found.pvalue(b, "greater"), found.pvalue(b, "less")], expected, rtol=1e-6, atol=1e-14)
+            assert_allclose(
+                [contrast.pvalue(b, "greater"), contrast.pvalue(b, "less")], expected, rtol=1e-6, atol=1e-14
+            )
         for side, tail in enumerate((below, above)):
             if tail(ends[side]) >= 0.025:
-                assert found.conf_int()[side] == bounds[side]
+                assert contrast.conf_int()[side] == bounds[side]
             else:
                 root = optimize.brentq(lambda b, tail=tail: tail(b) - 0.025, *ends, xtol=1e-12)
-                assert found.conf_int()[side] == pytest.approx(root, abs=1e-7)
+                assert contrast.conf_int()[side] == pytest.approx(root, abs=1e-7)
 
 
 def test_moments_median_and_mle_in_closed_form():
@@ -94,7 +96,7 @@ def test_moments_median_and_mle_in_closed_form():
 
 @pytest.mark.parametrize(("size", "events", "exposed"), [(12, 5, 4), (200, 120, 75), (20, 6, 6)])
 def test_exact_ties_in_one_table(size, events, exposed):
-    # One tied set has one f, so Q is where L exceeds a uniform share of its top: P(lo <= b) = L(b) / max L below it.
+    # One tied set has one f, so Q is where L exceeds a uniform share of max L: P(lo <= b) = L(b) / max L below it.
     place = np.arange(size)
     data = pd.DataFrame(
         {"time": 1, "x": np.repeat([1, 0], size), "status": np.r_[place < exposed, place < events - exposed]}
@@ -104,9 +106,9 @@ def test_exact_ties_in_one_table(size, events, exposed):
     def likelihood(b):
         return stats.nchypergeom_fisher.pmf(exposed, 2 * size, size, events, np.exp(b))
 
-    top = 1 if exposed == events else -optimize.minimize_scalar(lambda b: -likelihood(b), bounds=(0, 3)).fun
-    assert results.pvalues["x"] == pytest.approx(2 * likelihood(0) / top, rel=1e-6)
-    assert likelihood(results.conf_int().iloc[0, 0]) / top == pytest.approx(0.025, rel=1e-6)
+    max_likelihood = 1 if exposed == events else -optimize.minimize_scalar(lambda b: -likelihood(b), bounds=(0, 3)).fun
+    assert results.pvalues["x"] == pytest.approx(2 * likelihood(0) / max_likelihood, rel=1e-6)
+    assert likelihood(results.conf_int().iloc[0, 0]) / max_likelihood == pytest.approx(0.025, rel=1e-6)
 
 
 def test_p_values_down_to_the_end_of_floating_point():
@@ -142,11 +144,11 @@ def test_against_plain_quadrature(kind):
     results, oracle = fit(data, ties="efron" if efron else "breslow"), Oracle(data, efron=efron, far=1e7)
     assert kind != "ordered" or results.params["x"] > 300
     for rule in ("paper", "conservative"):
-        found, outer = results.contrast("x", interval=rule), rule == "conservative"
-        assert_allclose(found.conf_int(), [oracle.limit(0.025, side, outer) for side in (-1, 1)], atol=1e-6, rtol=0)
-        for side, alternative, b in zip((-1, 1), ("greater", "less"), found.conf_int(1e-280), strict=True):
+        contrast, outer = results.contrast("x", interval=rule), rule == "conservative"
+        assert_allclose(contrast.conf_int(), [oracle.limit(0.025, side, outer) for side in (-1, 1)], atol=1e-6, rtol=0)
+        for side, alternative, b in zip((-1, 1), ("greater", "less"), contrast.conf_int(1e-280), strict=True):
             if np.isfinite(b):
-                tails = [oracle.tail(b, side, outer), found.pvalue(b, alternative)]
+                tails = [oracle.tail(b, side, outer), contrast.pvalue(b, alternative)]
                 assert_allclose(tails, 5e-281, rtol=1e-4)
 
 

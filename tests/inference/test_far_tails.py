@@ -47,25 +47,25 @@ def test_a_contrast_and_a_null_far_beyond_the_usual_depth():
     data = cohort(400, 250, 1, 0, 2.0)
     exact, mixed = fit(data).pvalues["x0"], in_own_strata(data)
     # With x0 + x1 for the second column, x0's own effect is the sum of two coefficients.
-    found = fit(mixed.assign(x1=mixed["x1"] + mixed["x0"])).contrast("-3 * x0 - 3 * x1")
-    assert exact < 1e-60 and within_a_factor_of_two(found.pvalue() / exact)
+    actual = fit(mixed.assign(x1=mixed["x1"] + mixed["x0"])).contrast("-3 * x0 - 3 * x1")
+    assert exact < 1e-60 and within_a_factor_of_two(actual.pvalue() / exact)
 
 
 @pytest.mark.parametrize("rule", RULES)
 def test_a_null_on_a_bound_counts_its_atom(rule):
     data, options = cohort(*SINGLE["binary, 100 events"]), {"bounds": {"x0": (0, None)}, "interval": rule}
-    exact, found = fit(data, **options), fit(in_own_strata(data), **options)
-    assert exact.pvalues["x0"] < 1e-4 and within_a_factor_of_two(found.pvalues["x0"] / exact.pvalues["x0"])
-    assert found.conf_int(1e-9).loc["x0", 0] == 0 == found.contrast("x0").pvalue(-0.1, "greater")
+    exact, actual = fit(data, **options), fit(in_own_strata(data), **options)
+    assert exact.pvalues["x0"] < 1e-4 and within_a_factor_of_two(actual.pvalues["x0"] / exact.pvalues["x0"])
+    assert actual.conf_int(1e-9).loc["x0", 0] == 0 == actual.contrast("x0").pvalue(-0.1, "greater")
 
 
 def test_limits_and_p_values_agree_and_join_the_counts(strong):
     results = fit(strong)
-    found = [results.contrast("x0 - x1", interval=rule) for rule in RULES]
+    actual = [results.contrast("x0 - x1", interval=rule) for rule in RULES]
     for alpha in (1e-3, 1e-6, 1e-12):
-        assert_allclose([[one.pvalue(b) for b in one.conf_int(alpha)] for one in found], alpha, rtol=1e-9)
-    grid = np.linspace(*found[2].conf_int(1e-8), 400)
-    paper, mid, outer = (np.array([one.pvalue(b, "greater") for b in grid]) for one in found)
+        assert_allclose([[one.pvalue(b) for b in one.conf_int(alpha)] for one in actual], alpha, rtol=1e-9)
+    grid = np.linspace(*actual[2].conf_int(1e-8), 400)
+    paper, mid, outer = (np.array([one.pvalue(b, "greater") for b in grid]) for one in actual)
     assert (mid <= outer).all()
     for tails in (paper, mid, outer):
         assert (np.diff(np.log(tails)) >= 0).all() and np.diff(np.log(tails)).max() < 0.35
@@ -97,6 +97,6 @@ def test_tails_outlive_the_rows(strong):
 
 
 def test_past_the_table_a_p_value_is_a_bound(strong):
-    (found,) = fit(strong)._distributions(np.eye(3)[:1])
-    assert not found.tail(0, -1).is_bound
-    assert found.tail(-20, -1).is_bound and found.tail(-20, -1).value < 1e-15
+    (actual,) = fit(strong)._distributions(np.eye(3)[:1])
+    assert not actual.tail(0, -1).is_bound
+    assert actual.tail(-20, -1).is_bound and actual.tail(-20, -1).value < 1e-15

@@ -61,12 +61,12 @@ def test_diagnostics_of_an_autoregression():
     chains = filters.lfilter([np.sqrt(0.75)], [1, -0.5], np.random.default_rng(0).standard_normal((420, 100)), axis=0)[
         20:
     ]
-    found = diagnose(chains)
-    assert found.ess_bulk == pytest.approx(chains.size / 3, rel=0.15)
+    diagnostics = diagnose(chains)
+    assert diagnostics.ess_bulk == pytest.approx(chains.size / 3, rel=0.15)
     # One tail is made to stick, and the tail size must follow it, whichever it is.
     stuck = np.where(np.repeat(chains[::20], 20, axis=0) > 1.5, 9 + chains, chains)
-    assert diagnose(stuck).ess_tail == diagnose(-stuck).ess_tail < found.ess_tail / 3
-    assert found.r_hat < 1.01 < diagnose(chains + (np.arange(100) % 4 == 0)).r_hat
+    assert diagnose(stuck).ess_tail == diagnose(-stuck).ess_tail < diagnostics.ess_tail / 3
+    assert diagnostics.r_hat < 1.01 < diagnose(chains + (np.arange(100) % 4 == 0)).r_hat
     # For independent normal draws the median's error is sqrt(pi / 2n), estimated from about sqrt(n) spacings.
     assert median_error(np.random.default_rng(1).standard_normal((400, 100))) == pytest.approx(
         np.sqrt(np.pi / 80000), rel=0.3

@@ -47,8 +47,8 @@ def test_values_and_derivatives_with_strata_entry_and_offsets(seed, ties):
         slope = (oracle(point + steps) - oracle(point - steps)).sum(axis=1) / 2e-4
         assert_allclose(gradients.sum(axis=0), slope, atol=1e-5)
         assert_allclose(compiled.scores(events, point[None], np.zeros((1, 2)))[0], -slope, atol=1e-5)
-        bend = [(expand(point + step)[1] - expand(point - step)[1]).sum(axis=0) / 2e-4 for step in steps]
-        assert_allclose(curvature, bend, atol=1e-6)
+        hessian = [(expand(point + step)[1] - expand(point - step)[1]).sum(axis=0) / 2e-4 for step in steps]
+        assert_allclose(curvature, hessian, atol=1e-6)
 
 
 @pytest.mark.parametrize("scale", [2500, 5000])
@@ -64,9 +64,9 @@ def test_scores_at_infinity_are_the_limits_of_finite_ones():
     data = cohort(40, 1, ties=True)
     events = events_of(data.assign(arm=data["arm"] * (1 - data["status"])), "efron")
     z, recession = np.random.default_rng(0).normal(size=(6, 2)), np.outer([1, 0, 1, 1, 0, 0], [-1.0, 0])
-    found = compiled.scores(events, z, recession)
-    assert_allclose(found, -events.expand(z + 60 * recession).gradient.sum(axis=1), atol=1e-12)
-    assert (np.abs(found[:, 0]) > 0.1).tolist() == [False, True, False, False, True, True]
+    scores = compiled.scores(events, z, recession)
+    assert_allclose(scores, -events.expand(z + 60 * recession).gradient.sum(axis=1), atol=1e-12)
+    assert (np.abs(scores[:, 0]) > 0.1).tolist() == [False, True, False, False, True, True]
 
 
 def space_of(formula, data, monkeypatch, **options):
@@ -89,7 +89,7 @@ PROBLEMS = [
         dict(ties="efron", bounds={"z": (0, 0.4)}, constraints="arm <= z"),
     ),
     ("time ~ a + z", tiny_separated(), dict(constraints="a <= z")),
-    # When a escapes and b does not, the wall is left behind and must no longer hold z.
+    # When a diverges and b does not, the constraint is left behind and must no longer hold z.
     ("time ~ a + b + z", tiny_separated().assign(b=6 * [0] + [1, 1]), dict(constraints="a <= 50 * z")),
     *((*data_set(seed), dict(ties=("breslow", "efron")[seed % 2])) for seed in range(6)),
 ]
@@ -113,7 +113,7 @@ def test_draws_and_ends_of_given_states_are_those_of_numpy(formula, data, option
     contrasts = np.vstack([np.eye(len(transform)), -np.eye(len(transform))])[::3]
     with Solver(False) as reference, np.errstate(all="ignore"):
         theirs, highest = space.draw(reference, state, w), [space.highest(reference, state, c) for c in contrasts]
-    # Along an escape's face the finite part is arbitrary, so compare what was maximised.
+    # Along a recession direction's face the finite part is arbitrary, so compare what was maximised.
     to_z = np.linalg.pinv(transform).T
     rest = w - np.einsum("bij,bj->bi", space.cone.project(w)[1], w) if space.cone.dim else w
     with Solver(False) as solver, np.errstate(all="ignore"):

@@ -20,10 +20,10 @@ pytest.importorskip("fidsurv._native.chains")
 
 
 def final_size(quantiles, work=1.0):
-    """Pursue the default goal on independent draws that lie at the quantiles of a law, and return their number."""
+    """Apply the default stopping rule to independent draws at the quantiles of a law, and return their number."""
     # The first look allows for a chain's correlation, and these draws have none.
-    goal = replace(PrecisionTarget.of_draws(None, True, False, True), count=PUBLISHABLE_SIZE)
-    stopping, rng = StoppingRule(goal, 4, work, 2), np.random.default_rng(0)
+    target = replace(PrecisionTarget.of_draws(None, True, False, True), count=PUBLISHABLE_SIZE)
+    stopping, rng = StoppingRule(target, 4, work, 2), np.random.default_rng(0)
     while stopping.more:
         count = 4 * stopping.target
         values = quantiles((rng.permutation(count) + 0.5) / count).reshape(1, -1, 4, 1)
@@ -61,12 +61,12 @@ def test_a_default_fit_places_its_limits_to_a_hundredth(interval):
         (cohort(300).rename(columns={"arm": "a"}), dict(n_draws=2000)),
         (cohort(300).rename(columns={"arm": "a"}), dict(n_draws=None)),
     ],
-    ids=["separated", "numpy", "walls", "many events", "default precision"],
+    ids=["separated", "numpy", "constraints", "many events", "default precision"],
 )
 def test_a_contrasts_ends_depend_on_neither_when_nor_what_else_is_asked(data, options, monkeypatch):
     def ends(**more):
-        found = fit("time ~ a + z", data, **options | more).contrast("z", "mid")._tails.drawn()
-        return np.sort(found.low, axis=1)
+        ends = fit("time ~ a + z", data, **options | more).contrast("z", "mid")._tails.drawn()
+        return np.sort(ends.low, axis=1)
 
     runs, build = [], driver.Run.__init__
     monkeypatch.setattr(driver.Run, "__init__", lambda *given: (runs.append(1), build(*given))[1])

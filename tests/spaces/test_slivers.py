@@ -65,7 +65,7 @@ def test_draws_on_slivers_are_feasible(seed):
         finite, recession = space.draw(
             solver, State(thresholds, z), rng.standard_normal((len(z), space.coordinates.dim))
         )
-    # From the definition: each f_k, on the rows that the escape leaves at risk.
+    # From the definition: each f_k, on the rows that the recession direction leaves at risk.
     risk, transform = space.region.events.risk, space.coordinates.transform
     assert space.cone.dim and finite.shape[1] == len(transform)
     at_risk = risk.sums.rows(risk.group)
