@@ -22,6 +22,7 @@ def right(df: pd.DataFrame) -> None:
     assert_type(res.fit(seed=np.random.default_rng(2)).bse, pd.Series)
     assert_type(res.contrast({"age": 10}).pvalue(), float)
     assert_type(res.predict_survival({"age": [50, 60]}, [1, 2]), pd.DataFrame)
+    assert_type(res.table().to_html(), str)
     res.t_test((np.eye(1), [0.1]))
 
     arrays = fidsurv.PHRegFiducial(df["time"], df[["age"]], status=df["event"] == 1).fit(method="bfgs", disp=False)

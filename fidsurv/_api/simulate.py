@@ -17,7 +17,7 @@ from fidsurv._types import Array, Index
 from fidsurv.typing import Data, Seed
 
 _NEVER = 1e300
-# Each failure takes a pass over those at risk, so the time grows as the square: half a minute for the first.
+# Each failure takes a pass over those at risk, so the time is quadratic: half a minute for this many subjects.
 _MANY_SUBJECTS = 30_000
 _MAX_SUBJECTS = 1_000_000
 
@@ -74,13 +74,13 @@ def _generate(
 ) -> tuple[Array, Array]:
     time, status = censored_at.copy(), np.zeros(len(risk), dtype=int)
     left = np.argsort(censored_at, kind="stable")
-    reach = np.array([cumulative(c) if c < np.inf else np.inf for c in censored_at.tolist()])
-    if (reach[left][1:] < reach[left][:-1]).any():
+    at_censoring = np.array([cumulative(c) if c < np.inf else np.inf for c in censored_at.tolist()])
+    if (at_censoring[left][1:] < at_censoring[left][:-1]).any():
         raise ValueError("baseline must be a cumulative hazard, which never falls.")
     now, level = 0.0, 0.0
-    while len(left := left[reach[left] > level]):
-        # On the scale of the baseline cumulative hazard, the total is linear between censorings.
-        edges, total = np.append(level, reach[left]), np.cumsum(risk[left][::-1])[::-1]
+    while len(left := left[at_censoring[left] > level]):
+        # Between censorings, the risk set's total cumulative hazard is linear in the baseline's.
+        edges, total = np.append(level, at_censoring[left]), np.cumsum(risk[left][::-1])[::-1]
         with np.errstate(invalid="ignore"):
             spent = np.append(0, np.cumsum(np.nan_to_num(np.diff(edges), nan=np.inf, posinf=np.inf) * total))
         piece = int(np.searchsorted(spent, wait := rng.exponential(), "right")) - 1

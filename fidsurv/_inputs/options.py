@@ -58,12 +58,12 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
     return value.lower()
 
 
-def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+def whole_number(name: str, value: Any, minimum: int, maximum: float = np.inf) -> int:
     """Return an integer within limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if not least <= float(value) <= most:
-        limits = f"at least {least}" if most == np.inf else f"between {least} and the limit of {most:,}"
+    if not minimum <= float(value) <= maximum:
+        limits = f"at least {minimum}" if maximum == np.inf else f"between {minimum} and the limit of {maximum:,}"
         raise ValueError(f"{name} must be {limits}, not {value:,}.")
     return int(value)  # type: ignore[call-overload]
 
@@ -82,6 +82,18 @@ def entropy_for(entropy: int, label: object) -> int:
     return int.from_bytes(hashlib.sha256(repr((entropy, label)).encode()).digest()[:8], "big") // 2
 
 
+def in_parallel(tasks: Iterable[object], n_jobs: int | None) -> Iterable[Any]:
+    """Run joblib's delayed tasks, and give their results in order, as soon as the back end allows."""
+    from joblib import Parallel
+
+    try:
+        run = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # The "multiprocessing" back end gives its results only when all are in.
+        run = Parallel(n_jobs=n_jobs)
+    return run(tasks)
+
+
 def read_options(given: dict[str, Any], width: int) -> FitOptions:
     """Check the arguments of `fit`, for a model with `width` coefficients."""
     for name in ("standardize", "progress"):
@@ -94,8 +106,8 @@ def read_options(given: dict[str, Any], width: int) -> FitOptions:
 
         n_jobs = effective_n_jobs(n_jobs)
 
-    def count(name: str, least: int, most: int) -> int | None:
-        return None if given[name] is None else whole_number(name, given[name], least, most)
+    def count(name: str, minimum: int, maximum: int) -> int | None:
+        return None if given[name] is None else whole_number(name, given[name], minimum, maximum)
 
     return FitOptions(
         n_draws=count("n_draws", 1, MAX_STORED // max(width, 5)),

@@ -20,35 +20,44 @@ from fidsurv._types import Array
 from fidsurv.typing import Alternative, Combination, Interval
 
 
-def limit_values(found: Sequence[ConfidenceDistribution], alpha: float, alternative: str = "two-sided") -> Array:
+def limit_values(
+    distributions: Sequence[ConfidenceDistribution], alpha: float, alternative: str = "two-sided"
+) -> Array:
     """Return the limits of some quantities, (quantities, 2)."""
-    return np.reshape([[limit.value for limit in limits(one, alpha, alternative)] for one in found], (-1, 2))
+    return np.reshape([[limit.value for limit in limits(one, alpha, alternative)] for one in distributions], (-1, 2))
 
 
 def tidy_table(
-    coef: Array, se: Array, found: Sequence[ConfidenceDistribution], alpha: float, scale: Scale, names: Sequence[str]
+    coef: Array,
+    se: Array,
+    distributions: Sequence[ConfidenceDistribution],
+    alpha: float,
+    scale: Scale,
+    names: Sequence[str],
 ) -> pd.DataFrame:
     """Return a row for each quantity."""
-    lower, upper = limit_values(found, alpha).T
+    lower, upper = limit_values(distributions, alpha).T
     table = {"coef": coef, "se": se, "lower": lower, "upper": upper}
     if scale.ratio is not None:
         table |= {"hr": scale.ratio(coef), "hr_lower": scale.ratio(lower), "hr_upper": scale.ratio(upper)}
-    return pd.DataFrame(table | {"p": [p_value(one).value for one in found]}, index=list(names))
+    return pd.DataFrame(table | {"p": [p_value(one).value for one in distributions]}, index=list(names))
 
 
-def without_false_ratios(table: pd.DataFrame, results: Fitted) -> pd.DataFrame:
+def blank_undefined_ratios(table: pd.DataFrame, results: Fitted) -> pd.DataFrame:
     """Blank the ratios of a table of coefficients where a coefficient alone is no ratio of two risks."""
-    if "hr" in table and not results._analysis.model.log_linear:
+    if "hr" in table and not results._analysis.model.has_ratio(from_zero=False):
         table.loc[results._analysis.spec.products, ["hr", "hr_lower", "hr_upper"]] = np.nan
     return table
 
 
 def error_table(
-    estimates: Sequence[Estimate], found: Sequence[ConfidenceDistribution], alpha: float, names: Sequence[str]
+    estimates: Sequence[Estimate], distributions: Sequence[ConfidenceDistribution], alpha: float, names: Sequence[str]
 ) -> pd.DataFrame:
     """Return the Monte Carlo standard errors of a tidy table."""
-    rows = [[estimate, *limits(one, alpha), p_value(one)] for estimate, one in zip(estimates, found, strict=True)]
-    errors = [[figure.error for figure in row] for row in rows]
+    rows = [
+        [estimate, *limits(one, alpha), p_value(one)] for estimate, one in zip(estimates, distributions, strict=True)
+    ]
+    errors = [[entry.error for entry in row] for row in rows]
     return pd.DataFrame(errors, list(names), ["coef", "lower", "upper", "p"], dtype=float)
 
 
@@ -131,13 +140,13 @@ class Contrast:
 
 
 def _ratio(
-    results: Fitted, row: Array, shift: float, estimate: float, found: ConfidenceDistribution, rule: str
+    results: Fitted, row: Array, shift: float, estimate: float, distribution: ConfidenceDistribution, rule: str
 ) -> Ratio:
     model, law = results._analysis.model, results._fit.law
-    if model.scale.ratio is None or (shift and not model.log_linear):
+    if not model.has_ratio(from_zero=not shift):
         return Ratio()
-    if (way := model.ratio_map(row)) is not None:
-        return Ratio(float(way.forward(np.array(estimate))), Mapped(found, *way))
+    if (mapping := model.ratio_map(row)) is not None:
+        return Ratio(float(mapping.forward(np.array(estimate))), Mapped(distribution, *mapping))
     if (ratios := model.ratios(law.draws.finite, law.draws.slopes, row)) is None:
         return Ratio()
     if rule.lower() != "paper":
@@ -213,15 +222,15 @@ class ContrastsMixin(Fitted):
                 f"These data cannot identify {name}: it depends on {', '.join(lost)}, which they cannot tell from "
                 "the rest of the model. Choose another contrast, or remove that column or merge its level."
             )
-        (found,), estimate = self._distributions(rows, interval), fit.estimator.of(fit.law, row)
-        found, estimate = (
-            Affine(found, shift=shift) if shift else found,
-            estimate._replace(value=estimate.value + shift),
-        )
-        ratio = _ratio(self, row, shift, estimate.value, found, interval or fit.interval)
+        (distribution,) = self._distributions(rows, interval)
+        if shift:
+            distribution = Affine(distribution, shift=shift)
+        estimate = fit.estimator.of(fit.law, row)
+        estimate = estimate._replace(value=estimate.value + shift)
+        ratio = _ratio(self, row, shift, estimate.value, distribution, interval or fit.interval)
         draws = partial(_contrast_draws, fit.law, rows, shift)
         se = self._standard_errors(rows)[0]
-        return Contrast(name, draws() if fit.reads_draws else draws, found, self._scale, estimate, se, ratio)
+        return Contrast(name, draws() if fit.reads_draws else draws, distribution, self._scale, estimate, se, ratio)
 
     def efficacy(
         self,
@@ -260,10 +269,10 @@ class ContrastsMixin(Fitted):
         """
         if not -np.inf < null < 1:
             raise ValueError(f"null is an efficacy, as a proportion below 1: 0.3 for a margin of 30%, not {null!r}.")
-        found = efficacy_contrast(self, term, interval)
-        ratio, distribution = found._ratio
+        combination = efficacy_contrast(self, term, interval)
+        ratio, distribution = combination._ratio
         # Greater efficacy is a smaller ratio.
         side = {"less": "greater", "greater": "less"}.get(alternative, alternative)
         low, high = limit_values([distribution], alpha, side)[0]
         values = [*(1 - np.maximum([ratio, high, low], 0)), p_value(distribution, 1 - null, side).value]
-        return pd.Series(values, index=["estimate", "lower", "upper", "p"], name=found.name)
+        return pd.Series(values, index=["estimate", "lower", "upper", "p"], name=combination.name)

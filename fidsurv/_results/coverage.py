@@ -17,7 +17,7 @@ from fidsurv._exceptions import SamplingWarning, SlowFitWarning, warn
 from fidsurv._inference.calibration.replicates import Replicator, replicate_limits
 from fidsurv._inference.confidence import Source, check_level
 from fidsurv._inference.intervals import INTERVAL_RULES
-from fidsurv._inputs.options import choice, entropy_from, whole_number
+from fidsurv._inputs.options import choice, entropy_from, in_parallel, whole_number
 from fidsurv._inputs.table import listed, nearest
 from fidsurv._results.fitted import Fitted
 from fidsurv._results.report.cautions import can_calibrate
@@ -30,8 +30,9 @@ from fidsurv.typing import Interval, Seed, ShowProgress
 _ON_CONSTRAINT = 1e-6
 # These put a miss rate of 2.5% within 0.05 points.
 _MAX_SIMULATIONS = 100_000
-# The first data sets are timed for so many processor seconds, and a check that then looks longer than the second warns.
+# Processor seconds for which the first data sets are timed, to forecast the length of the whole check.
 _TIMED_SECONDS = 1.0
+# A longer forecast gets a warning.
 _LONG_SECONDS = 45
 # With more data sets than this, sampling a large model on each takes minutes.
 _FEW_SIMULATIONS = 20
@@ -120,7 +121,7 @@ def _warn_if_long(seconds: float, n_sims: int) -> None:
 
 def _simulations(limits_of: Callable[[int], Array], seeds: list[int], n_jobs: int | None) -> Iterator[Array]:
     """Yield the limits for each seed in order. The first few are timed, to tell if the rest will take long."""
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib import delayed, effective_n_jobs
 
     seconds: list[float] = []
     while len(seconds) < len(seeds) / 2 and sum(seconds) < _TIMED_SECONDS:
@@ -129,14 +130,9 @@ def _simulations(limits_of: Callable[[int], Array], seeds: list[int], n_jobs: in
         seconds.append(time.process_time() - begun)
         yield ends
     rest = seeds[len(seconds) :]
-    # The first also pays for imports.
+    # The first simulation is slower than the rest, since it also pays for imports.
     _warn_if_long(float(np.mean(seconds[1:] or seconds)) * len(rest) / effective_n_jobs(n_jobs), len(seeds))
-    try:
-        run = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:
-        # The "multiprocessing" back end gives its results only when all are in.
-        run = Parallel(n_jobs=n_jobs)
-    yield from run(delayed(limits_of)(seed) for seed in rest)
+    yield from in_parallel((delayed(limits_of)(seed) for seed in rest), n_jobs)
 
 
 class CoverageMixin(Fitted):

@@ -14,7 +14,7 @@ from fidsurv._exceptions import optional_import
 from fidsurv._inference.confidence import p_value
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.profile.rule import coefficient_design_effects
-from fidsurv._results.contrasts import error_table, limit_values, tidy_table, without_false_ratios
+from fidsurv._results.contrasts import blank_undefined_ratios, error_table, limit_values, tidy_table
 from fidsurv._results.fitted import Fitted, Matrix, Vector
 from fidsurv._results.joint_tests import overall_test
 from fidsurv._results.maximum import MaximumLikelihood
@@ -27,7 +27,7 @@ from fidsurv.typing import Alternative, Interval, PointEstimate
 
 
 def _correlations(results: Fitted, rows: Array, finite: Mask) -> Array:
-    """Return the correlations of some contrasts: those of their draws, or of Firth's estimate if it stands alone."""
+    """Return the correlations of some contrasts: those of their draws, or of Firth's estimate if none are read."""
     fit = results._fit
     if isinstance(fit.estimator, FirthEstimator) and not fit.reads_draws:
         products = rows @ fit.estimator.covariance @ rows.T
@@ -41,15 +41,15 @@ def _correlations(results: Fitted, rows: Array, finite: Mask) -> Array:
 
 
 def _covariance(results: Fitted, left: Array, right: Array, known: Mask | None = None) -> Array:
-    """Return the correlations times the standard errors, which an exact law knows better than its draws."""
+    """Return the correlations times the standard errors, which for an exact fit come from quadrature."""
     law, rows = results._fit.law, np.vstack([left, right])
     errors = results._standard_errors(rows)
     finite = ~np.isinf(errors)
     scales = np.where(finite, errors, 0)
     whole = np.where(np.outer(finite, finite), _correlations(results, rows, finite) * np.outer(scales, scales), np.inf)
     covariance = whole[: len(left), len(left) :]
-    told = np.split(law.parameters.is_estimable(rows), [len(left)]) if known is None else (known, known)
-    return np.where(np.logical_and.outer(*told), covariance, np.nan)
+    estimable = np.split(law.parameters.is_estimable(rows), [len(left)]) if known is None else (known, known)
+    return np.where(np.logical_and.outer(*estimable), covariance, np.nan)
 
 
 def _overall_note(results: Fitted) -> list[str]:
@@ -122,12 +122,12 @@ class EstimatesMixin(Fitted[Vector, Matrix]):
     @property
     def pvalues(self) -> Vector:
         """Two-sided p-values against 0. `pvalue_is_bound` marks those that are only upper bounds."""
-        return self._wrapped(np.array([p_value(found).value for found in self._distributions()], float), self._names)
+        return self._wrapped(np.array([p_value(one).value for one in self._distributions()], float), self._names)
 
     @property
     def pvalue_is_bound(self) -> Vector:
         """Mark the p-values that are only known to be smaller than shown, because no draw or table reaches them."""
-        return self._wrapped(np.array([p_value(found).is_bound for found in self._distributions()], bool), self._names)
+        return self._wrapped(np.array([p_value(one).is_bound for one in self._distributions()], bool), self._names)
 
     @property
     def llf(self) -> float:
@@ -222,11 +222,11 @@ class EstimatesMixin(Fitted[Vector, Matrix]):
     @property
     def mle(self) -> MaximumLikelihood[Vector, Matrix] | None:
         """The partial-likelihood fit without bounds or constraints, or None if it is infinite."""
-        if (top := self._fit.maximum) is None:
+        if (maximum := self._fit.maximum) is None:
             return None
         known = np.where(self._fit.parameters.estimable, 1, np.nan)
-        covariance = self._wrapped(top.covariance * np.outer(known, known), self._names, self._names)
-        return MaximumLikelihood(self._wrapped(top.params * known, self._names), covariance, top.llf)
+        covariance = self._wrapped(maximum.covariance * np.outer(known, known), self._names, self._names)
+        return MaximumLikelihood(self._wrapped(maximum.params * known, self._names), covariance, maximum.llf)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row per coefficient: `coef, se, lower, upper, hr, hr_lower, hr_upper, p`.
@@ -243,15 +243,15 @@ class EstimatesMixin(Fitted[Vector, Matrix]):
         treated  0.21       0.0      1.76  0.11
         """
         table = tidy_table(*self._estimates(), self._distributions(), alpha, self._scale, self._names)
-        return without_false_ratios(table, self)
+        return blank_undefined_ratios(table, self)
 
     def monte_carlo_error(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return how far another seed would move each figure of `summary_frame`, as a standard error.
+        """Return how far another seed would move each number of `summary_frame`, as a standard error.
 
         Returns
         -------
         DataFrame
-            `coef`, `lower`, `upper` and `p`, by coefficient. An error is 0 for a figure that is exact, or that is
+            `coef`, `lower`, `upper` and `p`, by coefficient. An error is 0 for a number that is exact, or that is
             surely infinite, and infinite for a limit that another seed could leave open or close.
         """
         return error_table(self._fit.estimates, self._distributions(), alpha, self._names)

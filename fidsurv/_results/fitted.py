@@ -96,7 +96,7 @@ class Fitted(_Base, Generic[Vector, Matrix]):
             return FiducialProblem(data, self._analysis.model, names, self._fit.options.standardize)
 
     def _prepare(self, rule: IntervalRule, contrasts: Array) -> None:
-        """Let a rule work on the rows. What it finds is kept, in a new `Fit`."""
+        """Compute from the rows what a rule needs for some contrasts, and cache it in a new `Fit`."""
         with numerical_work(self._problem.data, self._problem.names):
             self._fit = rule.prepared(self._fit, self._problem, contrasts)
 
@@ -138,7 +138,7 @@ class Fitted(_Base, Generic[Vector, Matrix]):
         ]
 
     def _standard_errors(self, contrasts: Array) -> Array:
-        """Return those of some contrasts, counting aliased coefficients as 0."""
+        """Return the standard errors of some contrasts, counting aliased coefficients as 0."""
         rule = INTERVAL_RULES[self._fit.interval]
         if not self._fit.reads_draws and self._analysis.kept_rows is not None and rule.lacks(self._fit, contrasts):
             self._prepare(rule, contrasts)

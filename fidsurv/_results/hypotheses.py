@@ -22,21 +22,18 @@ from fidsurv._types import Array
 from fidsurv.typing import Hypotheses
 
 
-def _p_values(found: list[ConfidenceDistribution], null: Array) -> list[float]:
-    return [p_value(one, value).value for one, value in zip(found, null, strict=True)]
+class _FiducialContrasts(ContrastResults):
+    """Contrasts whose limits and p-values follow the fit's interval rule, and not a normal approximation."""
 
-
-class _DrawnContrasts(ContrastResults):
-    """Contrasts whose limits and p-values come from the draws."""
-
-    def __init__(self, effect: Array, sd: Array, found: list[ConfidenceDistribution], null: Array) -> None:
+    def __init__(self, effect: Array, sd: Array, distributions: list[ConfidenceDistribution], null: Array) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
             super().__init__(effect=effect, statistic=(effect - null) / sd, sd=sd, distribution="norm")
-        self.pvalue, self._found = np.squeeze(_p_values(found, null)), found
+        self.pvalue = np.squeeze([p_value(one, value).value for one, value in zip(distributions, null, strict=True)])
+        self._distributions = distributions
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return limits, (contrasts, 2)."""
-        return limit_values(self._found, alpha)
+        return limit_values(self._distributions, alpha)
 
 
 def _refuse_covariance(*given: Any) -> None:
@@ -52,11 +49,11 @@ class HypothesesMixin(Fitted):
     ) -> ContrastResults:
         """Test contrasts one by one, given as text (``"a = b, c = 0"``), a matrix R, or a pair (R, q).
 
-        `use_t` has no effect, since the limits and p-values come from the draws.
+        `use_t` has no effect, since the limits and p-values follow the fit's interval rule.
         """
         _refuse_covariance(cov_p)
         rows, null = self._hypotheses(r_matrix)
-        return _DrawnContrasts(*self._estimates(rows), self._distributions(rows), null)
+        return _FiducialContrasts(*self._estimates(rows), self._distributions(rows), null)
 
     def lr_test(self, hypotheses: Hypotheses | None = None, n_sims: int | None = None) -> JointTestResults:
         """Test hypotheses jointly by the likelihood ratio, with its null law simulated on this design.
@@ -137,8 +134,8 @@ class HypothesesMixin(Fitted):
                 raise ValueError(f"No term has {part!r} in its name. {nearest(part, terms)}")
             tests.append((part, self._fit.identity[places]))
         tests += extra_constraints or []
-        found = [joint_tests.joint_test(self, *self._hypotheses(rows)) for _, rows in tests]
-        return TermTests([name for name, _ in tests], found)
+        outcomes = [joint_tests.joint_test(self, *self._hypotheses(rows)) for _, rows in tests]
+        return TermTests([name for name, _ in tests], outcomes)
 
     def t_test_pairwise(
         self,

@@ -67,8 +67,11 @@ class JointContrasts(ContrastResults):
             super().__init__(chi2=value, df_denom=test.df, statistic=value, distribution="chi2", dist_args=(test.df,))
         else:
             super().__init__(F=value, df_denom=df_resid, df_num=test.df)
-        self.pvalue, self.pvalue_error, self.is_bound = np.float64(test.p.value), test.p.error, test.p.is_bound
-        self.method, self._test = test.method, test
+        self.pvalue = np.float64(test.p.value)
+        self.pvalue_error = test.p.error
+        self.is_bound = test.p.is_bound
+        self.method = test.method
+        self._test = test
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> str:
         """Return one line, which names the test."""
@@ -90,19 +93,18 @@ class TermTests(WaldTestResults):
 
 def best_test(results: Fitted, rows: Array, null: Array, n_sims: int | None = None) -> JointTest:
     """Return the likelihood-ratio test where the model and its rows allow it, and else the test on the draws."""
-    analysis, options, reason = results._analysis, results._fit.options, ""
+    analysis, options = results._analysis, results._fit.options
     rows, null = testable_part(rows, null, results._fit.parameters.null_space)
     if not len(rows):
         return JointTest(np.nan, 0, Estimate(np.nan, np.nan), "none: the data cannot identify the hypothesis")
-    linear = analysis.model.polyhedral and not analysis.model.local
-    has_ratio = linear or analysis.model.concave
-    if has_ratio and analysis.kept_rows is None:
+    reason = ""
+    if analysis.model.has_likelihood_ratio and analysis.kept_rows is None:
         reason = ", since the rows were removed"
-    elif has_ratio:
+    elif analysis.model.has_likelihood_ratio:
         data, constraints = analysis.rows.data, results._fit.parameters.constraints
         try:
             with numerical_work(data, analysis.spec.names):
-                if linear:
+                if analysis.model.polyhedral:
                     problem = FiducialProblem(data, analysis.model, analysis.spec.names, standardize=True)
                     return linear_ratio_test(problem, rows, null)
                 compiled = options.solver != "numpy"

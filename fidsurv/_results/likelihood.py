@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -33,11 +33,25 @@ class Prediction:
     standard_errors: Any = None
 
 
+def _vectors(analysis: Analysis) -> dict[str, np.ndarray]:
+    """Return copies of the model's columns other than time and covariates, by the argument that gave each."""
+    if (rows := analysis.kept_rows) is None:
+        return {}
+    data = rows.data
+    labels = pd.Series(rows.strata).to_numpy()[data.stratum]
+    optional = {"entry": data.start, "start": data.start, "strata": labels, "offset": data.offset}
+    vectors = {role: optional[role] for role in optional.keys() & analysis.spec.given}
+    vectors |= {"status": data.status.astype(float), "freq_weights": data.frequency}
+    vectors |= {"weights": data.weight, "groups": data.cluster}
+    return {role: values.copy() for role, values in vectors.items() if values is not None}
+
+
 class PartialLikelihoodModel(LikelihoodModel):
     """A study, with the attributes and methods that PHReg's model has."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis, spec, rows = analysis, analysis.spec, analysis.kept_rows
+        self._analysis = analysis
+        spec, rows = analysis.spec, analysis.kept_rows
         if rows is None:
             super().__init__(np.zeros(1), np.zeros((1, len(spec.names))), hasconst=False)
             self.endog = self.exog = self.data.endog = self.data.exog = None
@@ -48,17 +62,15 @@ class PartialLikelihoodModel(LikelihoodModel):
         self.ties, self.missing = spec.ties, spec.missing
         self.nobs, self.df_model = analysis.counts.rows, float(analysis.counts.rank)
         self.df_resid = self.nobs - self.df_model
-        self.status = self.entry = self.start = self.strata = self.offset = self.freq_weights = None
-        self.groups = self.weights = None
-        if rows is not None:
-            labels = pd.Series(rows.strata).to_numpy()[rows.data.stratum]
-            values = {"entry": rows.data.start, "start": rows.data.start, "strata": labels, "offset": rows.data.offset}
-            for role in values.keys() & spec.given:
-                setattr(self, role, values[role].copy())
-            self.freq_weights = None if rows.data.frequency is None else rows.data.frequency.copy()
-            self.groups = None if rows.data.cluster is None else rows.data.cluster.copy()
-            self.weights = None if rows.data.weight is None else rows.data.weight.copy()
-            self.status = rows.data.status.astype(float)
+        vectors = _vectors(analysis)
+        self.status = vectors.get("status")
+        self.entry = vectors.get("entry")
+        self.start = vectors.get("start")
+        self.strata = vectors.get("strata")
+        self.offset = vectors.get("offset")
+        self.freq_weights = vectors.get("freq_weights")
+        self.weights = vectors.get("weights")
+        self.groups = vectors.get("groups")
         if spec.design is not None:
             self.formula = self.data.formula = spec.formula
             self.data.model_spec = self.data.design_info = spec.design.info()
@@ -133,8 +145,8 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def weighted_covariate_averages(self, params: ArrayLike) -> list[Array]:
         """Return, for each stratum with events, the risk-weighted mean covariates at each event time."""
-        found = self._breslow(params)
-        return [found.averages[found.stratum == stratum] for stratum in np.unique(found.stratum)]
+        estimator = self._breslow(params)
+        return [estimator.averages[estimator.stratum == stratum] for stratum in np.unique(estimator.stratum)]
 
     def baseline_cumulative_hazard(self, params: ArrayLike) -> list[list[Array]]:
         """Return [event times, cumulative hazard, survival] for each stratum with events.
@@ -143,9 +155,11 @@ class PartialLikelihoodModel(LikelihoodModel):
         right-continuous: it includes the events at each time.
         """
         self._analysis.model.require_follow_up()
-        found, tables = self._breslow(params), []
-        for stratum in np.unique(found.stratum):
-            cumulative = exp(found.log_cumulative(stratum, times := found.time[found.stratum == stratum]))
+        estimator = self._breslow(params)
+        tables = []
+        for stratum in np.unique(estimator.stratum):
+            times = estimator.time[estimator.stratum == stratum]
+            cumulative = exp(estimator.log_cumulative(stratum, times))
             tables.append([times, cumulative, np.exp(-cumulative)])
         return tables
 
@@ -191,30 +205,30 @@ class PartialLikelihoodModel(LikelihoodModel):
 
     def _cumulative_hazards(self, params: Array, x: Array, offset: Array, strata: Index, times: Array) -> Array:
         self._analysis.model.require_follow_up()
-        found, data, model = self._breslow(params), self._analysis.rows.data, self._analysis.model
+        estimator = self._breslow(params)
+        data, model = self._analysis.rows.data, self._analysis.model
         times = np.broadcast_to(times, (len(x), times.shape[1]))
         log_hazard = np.empty(times.shape)
         for stratum in np.unique(strata):
             rows = np.flatnonzero(strata == stratum)
             if data.basis is None:
                 log_hazard[rows] = (
-                    found.log_cumulative(stratum, times[rows]) + model.log_risk(x[rows] @ params)[:, None]
+                    estimator.log_cumulative(stratum, times[rows]) + model.log_risk(x[rows] @ params)[:, None]
                 )
                 continue
-            effects = params * data.basis[np.searchsorted(data.event_times, found.time[found.stratum == stratum])]
+            effects = (
+                params * data.basis[np.searchsorted(data.event_times, estimator.time[estimator.stratum == stratum])]
+            )
             for row in rows:
-                log_hazard[row] = found.log_cumulative(stratum, times[row], model.log_risk(effects @ x[row]))
+                log_hazard[row] = estimator.log_cumulative(stratum, times[row], model.log_risk(effects @ x[row]))
         return exp(log_hazard + offset[:, None])
 
     def _predict(
         self, params: Array, profiles: Profiles, fitted: bool, endog: Any, strata: Any, offset: Any, pred_type: str
     ) -> tuple[Array, Array | None]:
         """Return the predictions, and for hazard ratios the rows that the coefficients multiply."""
-        pred_type, analysis, x = (
-            choice("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv")),
-            self._analysis,
-            profiles.x,
-        )
+        pred_type = choice("pred_type", pred_type, get_args(PredictionType))
+        analysis, x = self._analysis, profiles.x
         if offset is not None or profiles.supplies("offset"):
             offsets = profiles.offsets(offset)
         else:

@@ -15,7 +15,8 @@ from fidsurv._types import Array, Mask
 # An effect with more steps is reported as a curve.
 _MAX_PERIODS = 30
 # Six rounds of 64 points place a cut to 1e-11 of the gap between two event times.
-_ROUNDS, _POINTS = 6, 65
+_ROUNDS = 6
+_POINTS = 65
 
 
 class Period(NamedTuple):

@@ -62,7 +62,7 @@ def _baseline_blanks(results: Fitted) -> Array:
 
 
 def _standard_errors(results: Fitted, x: Array) -> Array:
-    """Return those of many rows' log hazard ratios at once."""
+    """Return the standard errors of many rows' log hazard ratios at once."""
     fit = results._fit
     if not fit.reads_draws and isinstance(fit.estimator, FirthEstimator):
         errors = np.sqrt(np.abs((x @ fit.estimator.covariance * x).sum(axis=1)))
@@ -81,7 +81,7 @@ def _standard_errors(results: Fitted, x: Array) -> Array:
 
 
 def _holds_rows(results: Fitted, first: Any, pred_type: str) -> bool:
-    """Tell whether `predict`'s first argument is new rows. PHReg takes it for times, and ignores those it needs not."""
+    """Tell whether `predict`'s first argument is new rows. In PHReg it is the times, unused for hazard ratios."""
     spec = results._analysis.spec
     if is_frame(first) or (isinstance(first, list) and first and isinstance(first[0], dict)):
         return True

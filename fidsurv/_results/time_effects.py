@@ -6,7 +6,6 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import linalg, stats
 
 from fidsurv._inference.chains.distribution import Tails
@@ -24,7 +23,7 @@ from fidsurv._results.predict.rows import RowCurve, given_times
 from fidsurv._results.predict.tables import Reading, known, limits_of, long_table, summarise
 from fidsurv._survival.curves import Path, PiecewiseCurve
 from fidsurv._types import Array
-from fidsurv.typing import Band
+from fidsurv.typing import Band, Times
 
 # Enough for a smooth plot; under the mid rule each point costs two solves a draw.
 _CURVE_POINTS = 25
@@ -44,7 +43,7 @@ def changes_in_time(analysis: Analysis, weights: Array) -> Array:
     """Return contrasts that are all 0 exactly if an effect, given as `weights` on `weighted_columns`, is constant."""
     basis = analysis.rows.data.basis
     rows = weights[analysis.spec.source] * (np.ones((1, 1)) if basis is None else basis)
-    # Take the changes from the first event time to a few others that span them all. Unlike principal components,
+    # Test the changes from the first event time to a few others, which span all changes. Unlike principal components,
     # these stay finite when the curve as a whole runs to infinity.
     changes = rows - rows[0]
     size = np.maximum(np.abs(rows).max(axis=0), 1e-300)
@@ -80,7 +79,7 @@ class TimeEffectsMixin(Fitted):
     def coefficient_curve(
         self,
         term: str | None = None,
-        times: ArrayLike | None = None,
+        times: Times | None = None,
         alpha: float = 0.05,
         band: Band = "pointwise",
     ) -> pd.DataFrame:
@@ -143,7 +142,7 @@ class TimeEffectsMixin(Fitted):
     def cumulative_regression(
         self,
         term: str | None = None,
-        times: ArrayLike | None = None,
+        times: Times | None = None,
         alpha: float = 0.05,
         band: Band = "pointwise",
         *,

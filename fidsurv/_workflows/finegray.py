@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fidsurv._api.model import CLASSES, MODEL_DEFAULTS, FiducialResults, PHRegFiducial
 from fidsurv._exceptions import DataWarning, warn
@@ -33,7 +32,7 @@ from fidsurv._results.predict.rows import optional_times, warn_if_too_short
 from fidsurv._results.report.labels import time_label
 from fidsurv._survival.subdistribution import extended
 from fidsurv._types import Array, Mask
-from fidsurv._workflows.incidence_plot import _default_rows
+from fidsurv._workflows.incidence_plot import default_rows
 from fidsurv.typing import (
     Band,
     Bounds,
@@ -150,7 +149,7 @@ class FineGrayResults(FiducialResults[pd.Series, pd.DataFrame]):
     def plot_incidence(
         self,
         newdata: NewRows | None = None,
-        times: ArrayLike | None = None,
+        times: Times | None = None,
         alpha: float = 0.05,
         band: Band = "pointwise",
         labels: Sequence[str] | Labels | None = None,
@@ -176,7 +175,7 @@ class FineGrayResults(FiducialResults[pd.Series, pd.DataFrame]):
         """
         analysis = self._analysis
         if newdata is None:
-            newdata, options = _default_rows([self])
+            newdata, options = default_rows([self])
             strata = options.get("strata", strata)
         groups, by_key = curve_groups.row_groups([self], newdata, strata, labels, {})
         groups = [group._replace(members=group.members & (analysis.row_counts > 0)) for group in groups]

@@ -28,7 +28,7 @@ from fidsurv.typing import Band, NewRows, PerRow, Times
 Cause = TypeVar("Cause", bound=Hashable)
 
 
-def _check(causes: Mapping[Cause, FiducialResults]) -> None:
+def check_causes(causes: Mapping[Cause, FiducialResults]) -> None:
     if (
         not isinstance(causes, Mapping)
         or not causes
@@ -161,7 +161,7 @@ def cumulative_incidence(
     >>> fidsurv.cumulative_incidence(fits, times=3)["incidence"].round(3).tolist()
     [0.4, 0.2]
     """
-    _check(causes)
+    check_causes(causes)
     fits = list(causes.values())
     for results in fits:
         check_rule(results)

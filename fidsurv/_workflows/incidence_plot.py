@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fidsurv._api.model import FiducialResults
 from fidsurv._inputs.table import listed
@@ -27,15 +26,15 @@ from fidsurv._results.predict.groups import (
 from fidsurv._results.predict.standardized import levels_of
 from fidsurv._results.report.labels import time_label
 from fidsurv._results.report.terms import Variables, level_caption, level_text
-from fidsurv._workflows.incidence import _check, cumulative_incidence
-from fidsurv.typing import Band, Labels, NewRows, _RowKeywords
+from fidsurv._workflows.incidence import check_causes, cumulative_incidence
+from fidsurv.typing import Band, Labels, NewRows, Times, _RowKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
 
-def _default_rows(fits: Sequence[FiducialResults]) -> tuple[pd.DataFrame, dict[str, Any]]:
+def default_rows(fits: Sequence[FiducialResults]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Return a row for each level of the only column, or else for each stratum, and the options that they need."""
     column = only_column(fits, "new rows, as a frame or a dict")
     if column is None:
@@ -50,7 +49,7 @@ def _default_rows(fits: Sequence[FiducialResults]) -> tuple[pd.DataFrame, dict[s
 def plot_cumulative_incidence(
     causes: Mapping[Any, FiducialResults],
     newdata: NewRows | None = None,
-    times: ArrayLike | None = None,
+    times: Times | None = None,
     alpha: float = 0.05,
     band: Band = "pointwise",
     *,
@@ -98,13 +97,13 @@ def plot_cumulative_incidence(
     ['Relapse', 'Death']
     """
     keywords: dict[str, Any] = dict(options)
-    _check(causes)
+    check_causes(causes)
     if cause is not None and cause not in causes:
         raise ValueError(f"There is no cause {cause!r}. Choose one of {listed(causes)}.")
     fits = list(causes.values())
     analysis = fits[0]._analysis
     if newdata is None:
-        newdata, strata = _default_rows(fits)
+        newdata, strata = default_rows(fits)
         keywords |= strata
     groups, by_key = row_groups(fits, newdata, keywords.get("strata"), labels, {"cause": list(causes)})
     if at_risk:

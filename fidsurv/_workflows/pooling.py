@@ -16,7 +16,7 @@ from fidsurv._inference.confidence import ConfidenceDistribution, Estimate, Mapp
 from fidsurv._inference.pooling import Mixture
 from fidsurv._inputs.table import listed
 from fidsurv._models.link import LinkModel
-from fidsurv._results.contrasts import Contrast, Ratio, error_table, limit_values, tidy_table, without_false_ratios
+from fidsurv._results.contrasts import Contrast, Ratio, blank_undefined_ratios, error_table, limit_values, tidy_table
 from fidsurv._results.report.notes import precision
 from fidsurv._results.report.summary import FiducialSummary, build_summary, fit_facts
 from fidsurv._storage.transforms import knots
@@ -48,8 +48,7 @@ class PooledResults:
         # "auto" can choose otherwise where an imputation empties a level. The cautious choice then serves for all.
         rules = {one.interval for one in results}
         self.interval: Interval = rules.pop() if len(rules) == 1 else "profile" if "profile" in rules else "mid"
-        model = self._first._analysis.model
-        self._constrained = bool(model.constraints.labels or model.nonlinear or not model.log_linear)
+        self._constrained = not self._first._analysis.model.is_plain_cox
 
     def _pooled(
         self, estimates: list[Estimate], spreads: Array, parts: list[ConfidenceDistribution]
@@ -57,7 +56,7 @@ class PooledResults:
         values, errors, _ = np.array(estimates).T
         deviations = np.nan_to_num(values - values.mean())
         se = np.sqrt(np.mean(spreads**2) + (1 + 1 / len(values)) * np.var(deviations, ddof=1))
-        # Under constraints the fits' laws are not moved apart, since that could carry one across a constraint.
+        # Under constraints the fits' distributions are not spread apart, since one might then cross a constraint.
         return Estimate(values.mean(), errors.mean()), float(se), Mixture(parts, deviations * (not self._constrained))
 
     @cached_property
@@ -100,7 +99,7 @@ class PooledResults:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row per coefficient, with the columns of `FiducialResults.summary_frame`."""
         coef, se = self.params.to_numpy(), self.bse.to_numpy()
-        return without_false_ratios(
+        return blank_undefined_ratios(
             tidy_table(coef, se, self._coefficients[2], alpha, self._scale, self._names), self._first
         )
 

@@ -30,7 +30,7 @@ from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.assembly import assemble
 from fidsurv._inputs.expression import caller_scope
 from fidsurv._inputs.formula import Formula, read_sources, unused_columns
-from fidsurv._inputs.options import entropy_for, read_options
+from fidsurv._inputs.options import entropy_for, in_parallel, read_options
 from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.review import refuse_extreme_values
 from fidsurv._inputs.table import Table, listed
@@ -43,7 +43,7 @@ from fidsurv.typing import Column, Data, _ScreenKeywords
 # A task this large repays sending the rows to a worker, and still lets the bar move about once a second.
 _MARKERS_PER_TASK = 20
 _NOT_FOR_SCREENS = ("bounds", "constraints", "link", "time_varying")
-_FIGURES = ["coef", "se", "lower", "upper", "hr", "hr_lower", "hr_upper", "p", "p_holm", "p_bh", "p_error"]
+_NUMBERS = ["coef", "se", "lower", "upper", "hr", "hr_lower", "hr_upper", "p", "p_holm", "p_bh", "p_error"]
 _COUNTS = ["rows", "events", "carriers", "carrier_events", "draws"]
 
 
@@ -139,7 +139,7 @@ def _fit_marker(
         effect = last_effect(data, model, (*names, marker.name), options, alpha)
     except (ValueError, SolverError) as error:
         return row | {"note": str(error)}
-    row |= dict(zip(_FIGURES, effect[:4], strict=False), p=effect.p.value, p_error=effect.p.error, draws=effect.n_draws)
+    row |= dict(zip(_NUMBERS, effect[:4], strict=False), p=effect.p.value, p_error=effect.p.error, draws=effect.n_draws)
     return row | {
         "interval": effect.interval,
         "free": effect.free,
@@ -170,8 +170,8 @@ def _add_cautions(base: Analysis, rows: list[dict[str, Any]]) -> None:
 
 def _table(rows: list[dict[str, Any]], labels: list[Hashable], model: RiskModel) -> pd.DataFrame:
     index = pd.Index(labels, name="marker", tupleize_cols=False)
-    table = pd.DataFrame(rows, index, [*_FIGURES, *_COUNTS, "interval", "note"])
-    table = table.astype(dict.fromkeys(_FIGURES, float) | dict.fromkeys(_COUNTS, "Int64") | {"interval": object})
+    table = pd.DataFrame(rows, index, [*_NUMBERS, *_COUNTS, "interval", "note"])
+    table = table.astype(dict.fromkeys(_NUMBERS, float) | dict.fromkeys(_COUNTS, "Int64") | {"interval": object})
     assert model.scale.ratio is not None
     table[["hr", "hr_lower", "hr_upper"]] = model.scale.ratio(table[["coef", "lower", "upper"]].to_numpy())
     if (fitted := table["p"].notna().to_numpy()).any():
@@ -239,7 +239,7 @@ def screen(
     >>> list(markers.index[markers["p_holm"] < 0.001])
     ['a']
     """
-    from joblib import Parallel, delayed
+    from joblib import delayed
 
     arguments, fit_options = split_options(options, "alpha")
     check_level("two-sided", alpha)
@@ -272,14 +272,9 @@ def screen(
             some = [_read_marker(name, table, frame, outcome) for name in names[begin : begin + _MARKERS_PER_TASK]]
             yield delayed(_fit_markers)(some, *shared)
 
-    try:
-        run = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:
-        # The "multiprocessing" back end gives its results only when all are in.
-        run = Parallel(n_jobs=n_jobs)
     rows: list[dict[str, Any]] = []
     with Progress(chosen.progress, "Markers", "marker") as progress:
-        for part in run(tasks()):
+        for part in in_parallel(tasks(), n_jobs):
             for row in part:
                 rows.append(row)
                 progress.step(len(names) - len(rows))

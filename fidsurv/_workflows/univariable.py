@@ -66,7 +66,7 @@ def _unadjusted(
         lines = [[NOT_ESTIMABLE if len(line.contrasts) else "Reference" for line in part.lines] for part in parts]
         return [SectionEstimates([LineEstimate(remark=remark) for remark in remarks]) for remarks in lines]
     for message, category in cautions(analysis, results._fit):
-        # The adjusted fit has told of these columns already.
+        # The adjusted fit has already warned about these columns.
         if category is not AliasedWarning:
             warn(f"With {parts[0].variable} alone: {message}", category)
     return estimate_sections(results, parts, alpha)

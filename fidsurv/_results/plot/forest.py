@@ -21,7 +21,8 @@ _GAP = 14
 _ROW = 16
 _NOTE_LINE = 10
 _PLOT = 200
-_INDENT, _INK = "   ", "#1A3A5C"
+_INDENT = "   "
+_INK = "#1A3A5C"
 
 
 class ForestRow(NamedTuple):

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fidsurv._inference.confidence import p_value
 from fidsurv._inputs.profiles import read_times
@@ -23,7 +22,7 @@ from fidsurv._results.report.terms import Variables
 from fidsurv._results.report.wording import MAX_LOG, Measure, p_cell
 from fidsurv._results.time_effects import TimeEffectsMixin, curve_columns
 from fidsurv._types import Array
-from fidsurv.typing import Band, Combination, Labels
+from fidsurv.typing import Band, Combination, Labels, Times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +57,7 @@ def _mark_interval(ax: Axes, ends: Array, is_open: Array, alpha: float, unit: st
 
 
 def _coefficient_path(
-    results: TimeEffectsMixin, column: int, times: ArrayLike | None, alpha: float, band: Band
+    results: TimeEffectsMixin, column: int, times: Times | None, alpha: float, band: Band
 ) -> pd.DataFrame:
     """Return the points of one coefficient's curve. An effect by period has a point at both ends of each period."""
     analysis, name = results._analysis, results._analysis.spec.weighted_columns[column]
@@ -287,7 +286,7 @@ class PlotsMixin(ContrastsMixin, TimeEffectsMixin):
     def plot_coefficient_curve(
         self,
         term: str | None = None,
-        times: ArrayLike | None = None,
+        times: Times | None = None,
         alpha: float = 0.05,
         band: Band = "pointwise",
         ax: Axes | None = None,
@@ -334,7 +333,7 @@ class PlotsMixin(ContrastsMixin, TimeEffectsMixin):
     def plot_cumulative_regression(
         self,
         term: str | None = None,
-        times: ArrayLike | None = None,
+        times: Times | None = None,
         alpha: float = 0.05,
         band: Band = "pointwise",
         stratum: Hashable = None,

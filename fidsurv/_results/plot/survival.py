@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fidsurv._exceptions import DataWarning, warn
 from fidsurv._inputs.table import listed
@@ -38,7 +37,7 @@ from fidsurv._results.report.labels import read_labels, split_labels, time_label
 from fidsurv._results.report.terms import Variables, level_caption
 from fidsurv._survival import observed
 from fidsurv._types import Mask, SurvivalData
-from fidsurv.typing import Band, Labels, NewRows, _CurveKeywords
+from fidsurv.typing import Band, Labels, NewRows, Times, _CurveKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,7 +102,7 @@ class SurvivalPlotMixin(PredictionMixin, StandardizedMixin):
     def plot_survival(
         self,
         newdata: str | NewRows | None = None,
-        times: ArrayLike | None = None,
+        times: Times | None = None,
         alpha: float = 0.05,
         band: Band = "pointwise",
         labels: Sequence[str] | Labels | None = None,

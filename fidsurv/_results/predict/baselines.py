@@ -15,10 +15,11 @@ from fidsurv._survival.normal_draws import normal_draws
 from fidsurv._survival.product_limit import ProductLimit
 from fidsurv._survival.stratum import Risks, Stratum
 
-# Draws times pieces of Algorithm 2: 160 MB for each array. Saved fits' curves depend on it.
+# The limit on draws x pieces in Algorithm 2: 160 MB for each array. Saved fits' curves depend on it.
 _MAX_PIECE_CELLS = 20_000_000
-# Draws times blocks of a step curve, and the same over the strata that are kept.
-_MAX_STEP_CELLS, _MAX_KEPT_CELLS = 2_500_000, 5_000_000
+# The limit on draws x blocks in one step curve, and in all the strata's curves that are cached.
+_MAX_STEP_CELLS = 2_500_000
+_MAX_KEPT_CELLS = 5_000_000
 # These put a limit within about 1% of its interval's width.
 _DEFAULT_DRAWS = 4000
 _MIN_DRAWS = 1000

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.profiles import Profiles, read_times
@@ -18,7 +17,7 @@ from fidsurv._results.report.labels import Levels, read_labels, split_labels, st
 from fidsurv._results.report.terms import Variables, level_text
 from fidsurv._survival import observed
 from fidsurv._types import Array, Index, Mask, SurvivalData
-from fidsurv.typing import Labels, NewRows
+from fidsurv.typing import Labels, NewRows, Times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,7 +112,7 @@ def row_groups(
 
 
 def plotted_times(
-    fits: Sequence[Fitted], groups: Sequence[CurveGroup], times: ArrayLike | None, extrapolate: bool
+    fits: Sequence[Fitted], groups: Sequence[CurveGroup], times: Times | None, extrapolate: bool
 ) -> Array:
     """Return the times given, or else enough to draw every curve from 0 to the end of its follow-up."""
     analysis = fits[0]._analysis

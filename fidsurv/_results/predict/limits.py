@@ -23,7 +23,7 @@ from fidsurv._results.predict.rows import RowCurve
 from fidsurv._survival.curves import Baseline, Curve, Path
 from fidsurv._types import Array
 
-# Normal scores at which a rule's quantiles are read, out to 1 in 200 a side. Further out, draws move as at the last.
+# Normal scores at which a rule's quantiles are read, out to 1 in 200 a side. Draws beyond take the outermost shift.
 _SCORES = np.linspace(-2.6, 2.6, 27)
 # exp(300) stands for infinity, and still gives a number when it meets a hazard of 0.
 _FAR = 300.0
@@ -55,11 +55,11 @@ def _nearly_normal(results: Fitted, finite: Array, values: Array) -> bool:
     data = results._analysis.rows.data
     if results._fit.reads_draws or np.isinf(values).any() or data.basis is not None:
         return False
-    # Each event's pull on the estimate of the contrast.
-    pull = data.x[data.status] @ ((values - values.mean()) @ finite / len(values))
+    # Each event's influence on the estimate of the contrast.
+    influence = data.x[data.status] @ ((values - values.mean()) @ finite / len(values))
     counts = frequencies(data)[data.status]
-    pull = np.abs(pull - np.average(pull, weights=counts)) / values.std()
-    return bool(counts @ pull**3 < _NEARLY_NORMAL and counts @ pull**2 > 0.5)
+    influence = np.abs(influence - np.average(influence, weights=counts)) / values.std()
+    return bool(counts @ influence**3 < _NEARLY_NORMAL and counts @ influence**2 > 0.5)
 
 
 def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> Array:
@@ -72,7 +72,7 @@ def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> Ar
     values = sample.values(row)[:, 0]
     if _nearly_normal(results, sample.finite, values):
         return unmoved
-    # A short run cannot place a far quantile.
+    # Use only the quantiles that have more than two effective draws beyond them.
     size = fit.law.diagnostics[sample.estimable, 0].min() if fit.reads_draws else len(values)
     nodes = _SCORES[special.ndtr(-np.abs(_SCORES)) * size > 2]
     nodes = nodes if len(nodes) else np.zeros(1)
@@ -85,7 +85,8 @@ def _contrast_shifts(results: Fitted, baseline: Baseline, contrast: Array) -> Ar
         ruled = np.array([limit.value for limit in limits])
         known = np.isfinite(drawn) & ~np.isnan(ruled)
         if fit.product_limit:
-            # Infinite draws say which rows lose their risk and when; an infinite shift would hold at every time.
+            # Where many draws are infinite the limit is open already, and only at the times when it should be.
+            # An infinite shift would open it at every time.
             for end in (-np.inf, np.inf):
                 known &= (ruled != end) | (np.mean(values == end) < _OPEN_SHARE)
         gaps = np.clip(ruled[known] - drawn[known], -_FAR, _FAR)
@@ -148,7 +149,8 @@ def moved_pairs(results: Fitted, one: RowCurve, other: RowCurve) -> list[tuple[C
         return list(zip(curves[0], curves[1][::-1], strict=True))
     moves = moves_of(results, one.baseline, contrasts[0] - contrasts[1])
     if fit.product_limit:
-        # Rows of one stratum share the end of its baseline. Of two strata, the extremes have opposite ends.
+        # Rows of one stratum share a baseline, and so the same bound of it. Across two strata, the difference
+        # is most extreme with one baseline at its lower bound and the other at its upper.
         opposite = 1 if same_stratum else -1
         return [
             (
@@ -157,7 +159,7 @@ def moved_pairs(results: Fitted, one: RowCurve, other: RowCurve) -> list[tuple[C
             )
             for move, side in itertools.product(moves, sides(results))
         ]
-    # Files of earlier releases move the less typical row.
+    # Fits from earlier releases shift only the row that is further from the mean of those who fail.
     if fit.parameters.scales(contrasts[0]).sum() >= fit.parameters.scales(contrasts[1]).sum():
         return [(one.baseline.draws(one.path, move, 0), other.estimate) for move in moves]
     return [(one.estimate, other.baseline.draws(other.path, move if move is None else -move, 0)) for move in moves]

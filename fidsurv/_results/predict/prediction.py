@@ -41,9 +41,9 @@ _READERS: dict[str, Callable[[Curve, Array], Array]] = {
     "median": lambda curve, times: curve.median()[:, None],
     "incidence": lambda curve, times: -np.expm1(-curve.cumulative(times)),
 }
-# A median is read at no time, but a table has one.
+# A median needs no grid of times, but the table is built for one.
 _NO_TIME = np.zeros(1)
-# Draws times times in `baseline_draws`: 400 MB.
+# The largest table (draws x times) that `baseline_draws` returns: 400 MB.
 _MAX_DRAWN = 50_000_000
 
 

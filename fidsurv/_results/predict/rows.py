@@ -23,12 +23,15 @@ from fidsurv._survival.jumps import MAX_BLOCKS
 from fidsurv._types import Array
 from fidsurv.typing import NewRows, PerRow, Times
 
-# Daily for 270 years. A table of this many lines takes about 300 MB while it is put together.
-MAX_TIMES, MAX_LINES = 100_000, 3_000_000
+# Daily for 270 years.
+MAX_TIMES = 100_000
+# A table of this many lines takes about 300 MB while it is put together.
+MAX_LINES = 3_000_000
 # Rough costs of a row's draws at one time, and of its contrast under each rule. They decide only whether to warn.
 _TIME_SECONDS = 1e-4
 _ROW_SECONDS = {"paper": 1e-3, "profile": 2e-2}
-_OTHER_ROW_SECONDS, LONG_SECONDS = 0.2, 60
+_OTHER_ROW_SECONDS = 0.2
+LONG_SECONDS = 60
 # With fewer, a lower limit from the draws was wrong in 7% of data sets.
 _EVENTS_PER_COEFFICIENT = 5
 

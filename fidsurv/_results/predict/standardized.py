@@ -31,7 +31,7 @@ from fidsurv.typing import Band, NewRows, Times
 
 # A number with more distinct values is a measurement, of which the user must choose some.
 _MAX_LEVELS = 10
-# Numbers worked on at once, which then stay near the cache.
+# The size of a batch (rows x draws x times), small enough for the processor's cache.
 _CELLS = 200_000
 # Seconds for one row's draws at one time.
 _CELL_SECONDS = 2e-5
@@ -241,10 +241,10 @@ class _MeanSurvival:
         return spreads
 
     def _contrasts(self, baseline: Baseline) -> Array:
-        """Return those of the mean row of the stratum's rows that are expected to fail."""
+        """Return the contrasts for the mean of the stratum's rows that are expected to fail."""
         groups, failing = self._failing(baseline)
         if baseline.risks.stratum.constant_effects:
-            # The largest group alone, since a few rows with an infinite coefficient would make the mean's infinite.
+            # Use only the largest group: a few rows with an infinite coefficient would make the mean infinite.
             largest = int(np.argmax([weights.sum() for weights in failing]))
             groups, failing = [groups[largest]], [failing[largest]]
         typical = np.average(np.vstack([rows.x for rows in groups]), axis=0, weights=np.concatenate(failing))
@@ -301,7 +301,7 @@ class _MeanSurvival:
 def _reader(results: Fitted, means: list[_MeanSurvival], progress: Progress) -> Callable[[Array], list[Reading]]:
     """Return the function that reads each level's survival, and after it the difference from the first level."""
     own = [mean.moves() for mean in means]
-    # A difference has moves of its own, unless the levels lie in different strata.
+    # The draws are shifted anew for the contrast between two levels, unless they lie in different strata.
     shared = [mean.moves(means[0]) if mean.strata == means[0].strata else None for mean in means[1:]]
 
     def reading(estimate: Array, copies: list[Array]) -> Reading:

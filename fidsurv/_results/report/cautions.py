@@ -20,24 +20,25 @@ from fidsurv._inference.confidence import limits
 from fidsurv._inference.fit import Fit
 from fidsurv._inference.intervals import INTERVAL_RULES, has_few_events
 from fidsurv._inputs.analysis import Analysis
-from fidsurv._models.finegray import FineGrayModel
 
 # Breslow's rule shrinks a coefficient by about half the tied share, so by 5% or more from here on.
 _HEAVY_TIES = 0.1
 # With fewer events, that bias is lost in the width of any interval.
 _EVENTS_TO_SHOW_BIAS = 8
-# A fifth of what a 95% interval leaves out on a side.
-_STOPPED_SHARE = 0.005
+# The share of unbounded draws that gets a warning: a fifth of the 2.5% that a 95% limit leaves out.
+_UNBOUNDED_SHARE = 0.005
 # Events per coefficient, at or below which the profile and mid rules missed on one side in over 4% of data sets.
 _FEW_EVENTS = 5
 # The coverage study has no design with fewer clusters.
 _FEW_CLUSTERS = 10
-# That of the summary's intervals.
+# Warnings judge the summary's default 95% intervals.
 _ALPHA = 0.05
 
 
 def _aliasing(analysis: Analysis, fit: Fit) -> Iterator[str]:
-    names, lost, constant = np.array(analysis.spec.names), ~fit.parameters.estimable, fit.parameters.constant
+    names = np.array(analysis.spec.names)
+    lost = ~fit.parameters.estimable
+    constant = fit.parameters.constant
     yield from analysis.spec.design.remarks if analysis.spec.design else ()
     if (lost & constant).any():
         yield f"Constant within every risk set: {', '.join(names[lost & constant])}."
@@ -82,7 +83,7 @@ def few_events(analysis: Analysis, events: int, free: int, interval: str) -> Ite
 
 def can_calibrate(analysis: Analysis) -> bool:
     """Tell whether interval="calibrated" applies, so that a message may recommend it."""
-    return analysis.model.concave and not (is_robust(analysis) or isinstance(analysis.model, FineGrayModel))
+    return analysis.model.can_simulate_events and not is_robust(analysis)
 
 
 def is_robust(analysis: Analysis) -> bool:
@@ -182,7 +183,7 @@ def _why_outside(analysis: Analysis, fit: Fit) -> str:
 def _normalisation(analysis: Analysis, fit: Fit) -> Iterator[str]:
     if (
         analysis.spec.ones_outside
-        and (share := fit.law.draws.slopes(fit.identity).any(axis=1).mean()) >= _STOPPED_SHARE
+        and (share := fit.law.draws.slopes(fit.identity).any(axis=1).mean()) >= _UNBOUNDED_SHARE
     ):
         yield (
             "The normalisation biases this fit. Weights that sum to 1 assume a positive hazard where every column is "

@@ -8,12 +8,12 @@ import os
 import textwrap
 import unicodedata
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, overload
 
 import numpy as np
 import pandas as pd
 
-Destination = str | os.PathLike[str] | IO[str] | None
+Destination = str | os.PathLike[str] | IO[str]
 
 # Windows writes to a pipe or a file in cp1252, which lacks these signs.
 _PRINTABLE = str.maketrans({"∞": "inf", "≤": "<=", "≥": ">="})
@@ -49,7 +49,7 @@ def _printable(value: object) -> object:
     return value.translate(_PRINTABLE) if isinstance(value, str) else value
 
 
-def _written(text: str, buf: Destination, encoding: str | None) -> str | None:
+def _written(text: str, buf: Destination | None, encoding: str | None) -> str | None:
     """Return some text, or write it to a path or an open file."""
     if buf is None:
         return text
@@ -102,7 +102,11 @@ class PaperTable(pd.DataFrame):
         notes = self.attrs.get("footnotes", [])
         return [notes] if isinstance(notes, str) else list(notes)
 
-    def to_string(self, buf: Destination = None, **options: Any) -> str | None:
+    @overload
+    def to_string(self, buf: None = None, **options: Any) -> str: ...
+    @overload
+    def to_string(self, buf: Destination, **options: Any) -> None: ...
+    def to_string(self, buf: Destination | None = None, **options: Any) -> str | None:
         """Write plain text, with "inf" for the sign of infinity, which a Windows console may be unable to print."""
         encoding = options.pop("encoding", None)
         table = pd.DataFrame(self).rename(index=_printable, columns=_printable)
@@ -111,7 +115,11 @@ class PaperTable(pd.DataFrame):
         notes = [textwrap.fill(note.translate(_PRINTABLE), 100) for note in self._footnotes]
         return _written("\n".join([table.to_string(**options), *[""] * bool(notes), *notes]), buf, encoding)
 
-    def to_html(self, buf: Destination = None, **options: Any) -> str | None:
+    @overload
+    def to_html(self, buf: None = None, **options: Any) -> str: ...
+    @overload
+    def to_html(self, buf: Destination, **options: Any) -> None: ...
+    def to_html(self, buf: Destination | None = None, **options: Any) -> str | None:
         """Write an HTML table. A file gives other signs than ASCII's as entities, so a browser needs no encoding."""
         encoding = options.pop("encoding", None)
         page = pd.DataFrame(self).to_html(**options)
@@ -122,7 +130,11 @@ class PaperTable(pd.DataFrame):
             page = page.encode("ascii", "xmlcharrefreplace").decode()
         return _written(page, buf, encoding)
 
-    def to_latex(self, buf: Destination = None, **options: Any) -> str | None:
+    @overload
+    def to_latex(self, buf: None = None, **options: Any) -> str: ...
+    @overload
+    def to_latex(self, buf: Destination, **options: Any) -> None: ...
+    def to_latex(self, buf: Destination | None = None, **options: Any) -> str | None:
         """Write a tabular for the booktabs package. With ``escape=False``, the labels are taken to be LaTeX."""
         encoding = options.pop("encoding", None)
         table, notes = pd.DataFrame(self), self._footnotes
@@ -176,8 +188,8 @@ class PaperTable(pd.DataFrame):
                         cell.data_type, cell.quotePrefix = "s", True
 
     def __repr__(self) -> str:
-        return str(self.to_string())
+        return self.to_string()
 
     def _repr_html_(self) -> str:
         # The classes keep a notebook from reading dollar signs as mathematics.
-        return str(self.to_html(border=0, classes="tex2jax_ignore mathjax_ignore"))
+        return self.to_html(border=0, classes="tex2jax_ignore mathjax_ignore")

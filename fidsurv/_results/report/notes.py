@@ -88,7 +88,7 @@ def _separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
 
 
 def _near_separation(analysis: Analysis, fit: Fit) -> Iterator[str]:
-    # Only in a plain fit are the data alone behind the range, and the sampler's units standard errors.
+    # A bound could set the draws' range instead of the data, and without standardizing `scales` are no standard errors.
     model = analysis.model
     plain = model.concave and fit.options.standardize and not fit.parameters.constraints.bounds.any()
     if plain and fit.reads_draws:
@@ -165,8 +165,8 @@ def _rows(analysis: Analysis) -> Iterator[str]:
 
 def notes(analysis: Analysis, fit: Fit, on_table: Sequence[str]) -> list[str]:
     """Return the notes under the summary's table, among which those `on_table` come early."""
-    found = ["The model has no coefficients. See predict_survival and plot_survival."]
+    lines = ["The model has no coefficients. See predict_survival and plot_survival."]
     if analysis.spec.names:
-        found = [*_method(analysis, fit), *on_table, *_separation(analysis, fit), *_near_separation(analysis, fit)]
-    found += [*_constraints(analysis, fit), *_rows(analysis), *analysis.spec.doubts]
-    return found + [message for message, _ in cautions(analysis, fit)]
+        lines = [*_method(analysis, fit), *on_table, *_separation(analysis, fit), *_near_separation(analysis, fit)]
+    lines += [*_constraints(analysis, fit), *_rows(analysis), *analysis.spec.doubts]
+    return lines + [message for message, _ in cautions(analysis, fit)]

@@ -70,7 +70,9 @@ class FiducialSummary(summary2.Summary):
 
 def fit_facts(analysis: Analysis, fit: Fit, yname: str | None) -> dict[str, str]:
     """Return the lines above the table."""
-    spec, counts, scale = analysis.spec, analysis.counts, analysis.model.scale
+    spec = analysis.spec
+    counts = analysis.counts
+    scale = analysis.model.scale
     sampled = fit.reads_draws and fit.law.report.method != "exact" and fit.parameters.dim
     facts = {
         "Model:": scale.model,

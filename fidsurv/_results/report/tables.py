@@ -83,7 +83,7 @@ def measure_of(variables: Variables) -> Measure:
         for block in variables.blocks
         for coding in block.codings
     )
-    return Measure(model.scale, model.scale.ratio is not None and (model.log_linear or from_zero))
+    return Measure(model.scale, model.has_ratio(from_zero))
 
 
 class Report(NamedTuple):

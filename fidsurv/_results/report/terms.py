@@ -143,8 +143,8 @@ class Variables:
         """Return the `values` of some coded rows."""
         values: dict[int, Any] = {}
         for block, place in zip(self.blocks, self.places, strict=True):
-            # A block tells of a factor if its others are coded in full: in site:arm with a column for every site,
-            # the columns of the sites add up to those of the arm.
+            # A block reveals a factor's level if its other factors are coded in full. In site:arm with a column per
+            # site, the columns of the sites add up to those of the arm.
             own = [k for k, coding in enumerate(block.codings) if not _is_identity(coding)] or [0]
             if len(own) > 1:
                 continue
@@ -347,7 +347,7 @@ def comparisons(variables: Variables, labels: Labels) -> dict[int, Comparison]:
                 continue
             cell = line.cell | section.held
             title = section.variable if line.level == "per unit" else f"{section.variable}: {line.level}"
-            # A ratio of ratios rests on several cells.
+            # An interaction is a ratio of ratios, which no single cell's counts describe.
             cells = [section.held if section.is_interaction else cell]
             captions = []
             i = section.compared[0]

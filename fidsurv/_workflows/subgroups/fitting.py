@@ -29,7 +29,7 @@ from fidsurv.typing import Column, Data, _SubgroupKeywords
 _MAX_SUBGROUPS = 1000
 # The draws of a small fit take about a third of a second.
 _MANY_SUBGROUPS = 200
-# One warning quotes so many different messages of the subgroups.
+# The most distinct messages from subgroups that their one shared warning quotes.
 _MAX_MESSAGES = 4
 
 
