@@ -20,7 +20,8 @@ BATCH = 100
 # Name, trial, design and replicates. The name seeds the data from its first underscore on, so methods share data sets.
 STUDIES = [
     *((f"profile_{cell.name}", trials.profile_trial, cell, 1000) for cell in GRID + LARGE),
-    *((f"calibrated_{cell.name}", trials.calibrated_trial, cell, 1000) for cell in GRID + LARGE),
+    *((f"calibrated_{cell.name}", trials.calibrated_trial, cell, 500) for cell in LARGE),
+    *((f"calibrated_{cell.name}", trials.calibrated_trial, cell, 1000) for cell in GRID),
     *((f"joint_{cell.name}", trials.joint_trial, cell, 1000) for cell in GRID if cell.width > 1),
     *((f"firth_{cell.name}", trials.firth_trial, cell, 1000) for cell in GRID + LARGE[2:]),
     *((f"fiducial_{cell.name}", trials.fiducial_trial, cell, 1000) for cell in GRID),
