@@ -86,12 +86,14 @@ def sizes():
     for rows, share in [(300, 0.2), (3000, 0.2), (30_000, 0.2), (100_000, 0.2), (100_000, 0.002)]:
         data = simulate(np.random.default_rng(0), rows, np.array([0.5, 0.5, -0.5, 0.3, 0.0, 0.0]), share)
         (results, own), (_, plain) = timed(data), timed(data, fidsurv.phreg_fiducial, ("cause == 1",))
-        # Exact weights would not fit in memory at the larger sizes, so ten times the rows stand for them.
-        with mock.patch.object(subdistribution, "MAX_ADDED", 10 * max(len(results.model.endog), 20_000)):
-            finer = fit(data)
-        change = np.abs((results.mle.params - finer.mle.params) / finer.mle.bse).max()
+        error = ""
+        # Exact weights would not fit in memory, so ten times the rows stand for them. The last design has too many.
+        if share > 0.01:
+            with mock.patch.object(subdistribution, "MAX_ADDED", 10 * max(len(results.model.endog), 20_000)):
+                finer = fit(data)
+            error = f"{np.abs((results.mle.params - finer.mle.params) / finer.mle.bse).max():.4f}"
         row = {"Rows": f"{rows:,}", "Events": f"{(data['cause'] == 1).sum():,}", "Seconds": f"{own:.2f}"}
-        print(row := row | {"Times the Cox fit": f"{own / plain:.1f}", "Error of sharing": f"{change:.4f}"}, flush=True)
+        print(row := row | {"Times the Cox fit": f"{own / plain:.1f}", "Error of sharing": error}, flush=True)
         yield row
 
 
