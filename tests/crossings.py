@@ -256,7 +256,8 @@ def assert_same_limits(table, alone):
 
 @method(other_reference, weight=0.5)
 def idle_bound(model):
-    model = replace(model, terms=("x",), options={k: v for k, v in model.options.items() if k not in LIMITS})
+    options = {name: value for name, value in model.options.items() if name not in LIMITS}
+    model = replace(model, terms=("x",), data=model.complete, options=options)
     free = model.fit()
     if np.isfinite(free.conf_int(1e-6)).all(axis=None) and free.interval == "paper" and free.estimate == "median":
         assert_same_limits(model.fit(bounds=500).summary_frame(), free)
