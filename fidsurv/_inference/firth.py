@@ -1,4 +1,7 @@
-"""Firth's (1993) estimate, which maximises log L + log det I / 2 (for Cox's model, Heinze and Schemper, 2001)."""
+"""Firth's (1993) estimate, which maximises log L + log det I / 2 (for Cox's model, Heinze and Schemper, 2001).
+
+`maximise` will not do: the penalty is no sum over events, and its Hessian is not known.
+"""
 
 from __future__ import annotations
 

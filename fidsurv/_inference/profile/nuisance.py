@@ -1,4 +1,7 @@
-"""Fit the nuisance coefficients at given values of some contrasts, by Newton's method on all of them at once."""
+"""Fit the nuisance coefficients at given values of some contrasts, by Newton's method on all of them at once.
+
+`maximise` will not do: it takes one problem at a time, and a fit has a dozen for each contrast, each of which needs J.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,9 @@ from fidsurv._types import Array, Index
 
 # A fit has converged once Newton's step would gain less than this in log L, and change no log ratio of two risks by
 # more than this. The step is then added to first order. Far out, where tails need fewer digits, both limits grow.
-_LAST_GAIN, _LAST_RANGE, _DEPTH_TO_DOUBLE = 2e-4, 0.03, 2.0
+_LAST_GAIN = 2e-4
+_LAST_RANGE = 0.03
+_DEPTH_TO_DOUBLE = 2.0
 # The information at 0 is the identity. Rounding leaves five digits of a J whose inverse has this trace.
 _MAX_TRACE = 1e10
 # Of the size of rounding. It keeps J invertible, and only acts where J is no longer used.

@@ -20,7 +20,7 @@ FULL_DEPTH = 715.0
 _FIRST_FALL, _FALL_GROWTH = 3.2, 3.0
 # The first step changes no log ratio of two risks by more than this, and each is at most so many times the last.
 _FIRST_RANGE, _MAX_GROWTH = 2.5, 3.0
-# A cubic through two neighbouring points may miss log L by this, near the top. The quintic that is used misses by less.
+# A cubic through two neighbouring points may miss log L by this, near the maximum. The quintic that is used misses by less.
 _TOLERANCE = 0.008
 # On an open side, tracing stops once log L is this close to its supremum.
 _LEVEL = 1e-3
@@ -129,12 +129,12 @@ class ProfilePath:
     _failed: list[float] = field(default_factory=list)
 
     def depths(self) -> list[float]:
-        """Return roughly how far the adjusted log likelihood lies below its top at each point."""
+        """Return roughly how far the adjusted log likelihood lies below its maximum at each point."""
         levels = [0.0]
         for left, right in pairwise(self.points):
             levels.append(levels[-1] + _fall(left, right))
-        top = min(levels)
-        return [level - top for level in levels]
+        lowest = min(levels)
+        return [level - lowest for level in levels]
 
     def requests(self) -> list[Request]:
         """Return the fits to make next; none once the path is complete."""
@@ -183,7 +183,7 @@ class ProfilePath:
             fall = min(fall, (1.25 * self.depth + 1 - depth) * last.design_effect)
         slope = side * last.slope
         step = 2 * fall / max(slope + math.sqrt(slope**2 + 2 * fall * last.curvature), 1e-300)
-        bend: Array | float = 0.0
+        second_derivative: Array | float = 0.0
         if len(self.points) == 1:
             step = min(step, _FIRST_RANGE / last.predictor_range)
         else:
@@ -191,9 +191,9 @@ class ProfilePath:
             width = abs(last.value - before.value)
             error = _cubic_error(*((last, before) if side == LOWER else (before, last)))
             step = min(step, width * min(max((_allowed_error(depth) / (error + 1e-300)) ** 0.25, 0.8), _MAX_GROWTH))
-            # The path straightens as the risks part, so its bend is carried on only while they change little.
-            bend = (last.tangent - before.tangent) / (last.value - before.value)
-            bend /= 1 + (step * last.predictor_range / (2 * _FIRST_RANGE)) ** 2
+            # The path straightens as the risks part, so its second derivative is carried on only while they change little.
+            second_derivative = (last.tangent - before.tangent) / (last.value - before.value)
+            second_derivative /= 1 + (step * last.predictor_range / (2 * _FIRST_RANGE)) ** 2
         for failed in self._failed:
             if side * (failed - last.value) > 0:
                 step = min(step, abs(failed - last.value) / 2)
@@ -202,7 +202,7 @@ class ProfilePath:
             # Leave no sliver between the last point and a bound.
             value = self.bounds[end]
         move = value - last.value
-        return Request(value, last.z + move * last.tangent + move**2 / 2 * bend, depth)
+        return Request(value, last.z + move * last.tangent + move**2 / 2 * second_derivative, depth)
 
     def mirrored(self) -> ProfilePath:
         """Return the path of minus the contrast."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fidsurv._inference.confidence import Affine, ConfidenceDistribution, Constant, Source
+from fidsurv._inference.confidence import ConfidenceDistribution, Source
 from fidsurv._inference.estimators import FirthEstimator
 from fidsurv._inference.exact.law import ExactLaw
 from fidsurv._inference.fit import CachedResult, Fit, unit_contrast
@@ -46,10 +46,7 @@ class ProfileRule:
         """Return what was traced. With one free coefficient there is no nuisance, and the law is the paper's."""
         if isinstance(fit.law, ExactLaw):
             return fit.law.of_draws(contrast)
-        if (value := fit.parameters.fixed_value(contrast)) is not None:
-            return Constant(value)
-        unit, factor = unit_contrast(contrast)
-        return Affine(fit.cached(PROFILE, unit), factor)
+        return fit.cached_distribution(PROFILE, contrast)
 
 
 def standard_error(fit: Fit, contrast: Array) -> float:

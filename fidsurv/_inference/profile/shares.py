@@ -166,7 +166,8 @@ class Shares:
 
     def _term_by_term(self, chosen: Mask) -> Iterator[tuple[int, Index, Array, Array, Index]]:
         """Yield a point, some of its chosen spells, their w_il and z_il, and the place of their last event time."""
-        risk, spells, coordinates = self._rows.risk, self._rows.spells, self._rows.likelihood.coordinates
+        risk, spells = self._rows.risk, self._rows.spells
+        coordinates = self._rows.likelihood.coordinates
         step = max(1, _BLOCK // (risk.n_groups * risk.x.shape[1]))
         for point in np.flatnonzero(chosen.any(axis=1)):
             everyone = np.flatnonzero(chosen[point])
@@ -222,7 +223,8 @@ class Shares:
 
     def _bias_by_running_sums(self, inverse: Array, tangent: Array) -> tuple[Array, Array]:
         """Expand each spell's term, with A_il = r_i (x_i Lambda_l - M_l) for the running sums of hazard and mean."""
-        rows, hazard, mean, risk = self._rows, self._hazard, self._mean, self._risk
+        rows, mean = self._rows, self._mean
+        hazard, risk = self._hazard, self._risk
         own_u, mean_u = tangent @ rows.x.T, _dot(mean, tangent[:, None])
         solved_x, solved_mean = rows.x @ inverse, mean @ inverse
         own_square = _dot(solved_x, rows.x)
@@ -242,7 +244,8 @@ class Shares:
         crossed += own_u * summed(of_square, of_x, constant)
         if len(late := rows.late):
             # Take away what A_il would have gathered before entry.
-            entry, x, u = rows.spells.first[late], rows.x[late], own_u[:, late, None]
+            entry = rows.spells.first[late]
+            x, u = rows.x[late], own_u[:, late, None]
             gathered = self._earlier[:, entry, None] * x - earlier_mean[:, entry]
             weights = np.concatenate([hazard[:, :, None], weighted_mean], axis=2)
             sums = -rows.over_spells(mean_u[:, :, None] * weights)[:, late]

@@ -41,7 +41,15 @@ def open_sides(cone: Cone, unit: Array) -> list[int]:
 
 
 class Tempering(NamedTuple):
-    """For some paths: the design effects at their fits, the degrees of freedom, and the design effects to report."""
+    """How clusters or weights widen the laws of some paths.
+
+    Attributes
+    ----------
+    along_paths
+        Gives the design effect at some fits. The slope of log L is divided by it there.
+    df, at_estimate
+        For each path, the degrees of freedom of its t law, and the design effect that is reported.
+    """
 
     along_paths: Callable[[Fits], Array]
     df: Array
@@ -49,7 +57,10 @@ class Tempering(NamedTuple):
 
 
 class _Bias:
-    """B along some paths. Where it can hardly change along a path, its first value stands for the rest."""
+    """The bias B of the profile score along some paths (docs/method.md, "The profile law").
+
+    Where it can hardly change along a path, its first value stands for the rest.
+    """
 
     def __init__(self, rows: FollowUp, n_paths: int) -> None:
         self._rows = rows
@@ -147,7 +158,8 @@ class Profiler:
             yield from self._traced(contrasts[begin : begin + size], depth)
 
     def _traced(self, contrasts: Array, depth: float) -> list[Traced | None]:
-        coordinates, cone, start = self.likelihood.coordinates, self.likelihood.cone, self.firth.z
+        coordinates, cone = self.likelihood.coordinates, self.likelihood.cone
+        start = self.firth.z
         shifts, factors = contrasts @ coordinates.origin, np.linalg.norm(contrasts @ coordinates.transform, axis=1)
         units = contrasts @ coordinates.transform / factors[:, None]
         paths, faces = {}, []
