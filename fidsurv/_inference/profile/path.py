@@ -20,7 +20,7 @@ FULL_DEPTH = 715.0
 _FIRST_FALL, _FALL_GROWTH = 3.2, 3.0
 # The first step changes no log ratio of two risks by more than this, and each is at most so many times the last.
 _FIRST_RANGE, _MAX_GROWTH = 2.5, 3.0
-# A cubic through two neighbouring points may miss log L by this, near the maximum. The quintic that is used misses by less.
+# A cubic through two neighbouring points may miss log L by this, near its maximum. The quintic used misses by less.
 _TOLERANCE = 0.008
 # On an open side, tracing stops once log L is this close to its supremum.
 _LEVEL = 1e-3
@@ -191,7 +191,7 @@ class ProfilePath:
             width = abs(last.value - before.value)
             error = _cubic_error(*((last, before) if side == LOWER else (before, last)))
             step = min(step, width * min(max((_allowed_error(depth) / (error + 1e-300)) ** 0.25, 0.8), _MAX_GROWTH))
-            # The path straightens as the risks part, so its second derivative is carried on only while they change little.
+            # The path straightens as the risks part, so its curvature is carried on only while they change little.
             second_derivative = (last.tangent - before.tangent) / (last.value - before.value)
             second_derivative /= 1 + (step * last.predictor_range / (2 * _FIRST_RANGE)) ** 2
         for failed in self._failed:
