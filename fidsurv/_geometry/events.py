@@ -95,9 +95,8 @@ class CoxEvents:
         if not self.risk.efron:
             return values
         flat = np.moveaxis(values, 1, 0).reshape(values.shape[1], -1)
-        return np.moveaxis(
-            (self.risk.averages @ flat).reshape(self.risk.n_groups, len(values), *values.shape[2:]), 0, 1
-        )
+        by_group = (self.risk.averages @ flat).reshape(self.risk.n_groups, len(values), *values.shape[2:])
+        return np.moveaxis(by_group, 0, 1)
 
     def values(self, z: Array, recession: Array | None = None) -> Array:
         shift, sums, _ = self._totals(z, recession, derivatives=False)

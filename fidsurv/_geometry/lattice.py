@@ -160,10 +160,8 @@ class Lattice:
             height = np.zeros(len(self.member) + 1)
             for layer in self.layers:
                 height[layer.nodes] = (height[self.parent[layer.edge]] + rise[layer.edge]).max(axis=0)
-            kept = (
-                height[self.parent] + rise
-                >= height[self.owner] - HEIGHT_TOLERANCE * np.abs(recession) @ self._magnitudes
-            )
+            tolerance = HEIGHT_TOLERANCE * np.abs(recession) @ self._magnitudes
+            kept = height[self.parent] + rise >= height[self.owner] - tolerance
         events = np.arange(len(groups))
         return Recursion(self.owner[kept], self.parent[kept], x[kept], offset[kept], events, self.head[groups])
 

@@ -41,9 +41,8 @@ class Region:
             return self.events.expand(z, self.recession, which)
         n_events = self.events.size
         if which is None:
-            which = np.broadcast_to(
-                np.arange(n_events + len(self.linear_rows)), (len(z), n_events + len(self.linear_rows))
-            )
+            size = n_events + len(self.linear_rows)
+            which = np.broadcast_to(np.arange(size), (len(z), size))
         is_event, linear = which < n_events, np.maximum(which - n_events, 0)
         value, gradient, curvature = self.events.expand(z, self.recession, np.where(is_event, which, 0))
         normal = self.linear_rows[linear]

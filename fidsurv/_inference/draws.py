@@ -46,9 +46,8 @@ class Parameters:
 
     def with_draws(self, finite: Array, recession: Array) -> Draws:
         """Return draws of these coefficients."""
-        return Draws(
-            **{item.name: getattr(self, item.name) for item in fields(Parameters)}, finite=finite, recession=recession
-        )
+        shared = {item.name: getattr(self, item.name) for item in fields(Parameters)}
+        return Draws(**shared, finite=finite, recession=recession)
 
     @staticmethod
     def cancels(rows: Array, null: Array, against: Array | float = 0.0) -> Mask:

@@ -45,40 +45,18 @@ class IntervalRule(Protocol):
         """Return the limits and p-values of a contrast for which nothing is lacking."""
 
 
-class DrawsRule:
-    """The paper's rule: quantiles of the draws (its section 2.4)."""
-
-    title, description = "fiducial", "quantiles of the fiducial distribution"
-    outer = False
-
-    def source(self, dim: int) -> Source:
-        """Return the draws."""
-        return Source.DRAWS
-
-    def lacks(self, fit: Fit, contrasts: Array) -> bool:
-        """Never."""
-        return False
-
-    def prepared(self, fit: Fit, problem: FiducialProblem, contrasts: Array) -> Fit:
-        """Return the fit itself."""
-        return fit
-
-    def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
-        """Return that of the draws."""
-        return fit.law.of_draws(contrast)
-
-
 @dataclass(frozen=True)
-class EndsRule:
-    """A rule that reads the least and greatest value of a contrast over each feasible set."""
+class FiducialRule:
+    """Quantiles of the paper's distribution: of its draws, or of a contrast's `ends` over each feasible set."""
 
     title: str
     description: str
-    outer: bool
+    ends: bool
+    outer: bool = False
 
     def source(self, dim: int) -> Source:
-        """Return the ends, or the draws where they are the same: in one dimension a draw is either end."""
-        return Source.ENDS if self.outer or dim > 1 else Source.DRAWS
+        """Return the ends or the draws. In one dimension a draw is either end, so the pooled ends are the draws."""
+        return Source.ENDS if self.ends and (self.outer or dim > 1) else Source.DRAWS
 
     def lacks(self, fit: Fit, contrasts: Array) -> bool:
         """Tell whether some ends have yet to be solved for."""
@@ -89,19 +67,20 @@ class EndsRule:
         return replace(fit, law=fit.law.with_ends(problem, fit.options, contrasts))
 
     def distribution(self, fit: Fit, contrast: Array) -> ConfidenceDistribution:
-        """Return that of the ends."""
+        """Return that of the draws, or of the ends."""
         if self.source(fit.parameters.dim) is Source.DRAWS:
             return fit.law.of_draws(contrast)
-        return fit.law.of_ends(contrast, not self.outer)
+        return fit.law.of_ends(contrast, pooled=not self.outer)
 
 
 INTERVAL_RULES: dict[str, IntervalRule] = {
     "profile": ProfileRule(),
-    "paper": DrawsRule(),
-    "mid": EndsRule("fiducial, mid", "mid-p fiducial intervals (interval='mid')", outer=False),
-    "conservative": EndsRule(
+    "paper": FiducialRule("fiducial", "quantiles of the fiducial distribution", ends=False),
+    "mid": FiducialRule("fiducial, mid", "mid-p fiducial intervals (interval='mid')", ends=True),
+    "conservative": FiducialRule(
         "fiducial, conservative",
         "conservative fiducial intervals, which err on the safe side as exact intervals do (interval='conservative')",
+        ends=True,
         outer=True,
     ),
     "calibrated": CalibratedRule(),

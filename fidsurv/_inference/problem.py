@@ -86,9 +86,8 @@ class FiducialProblem:
         origin = self.shift + self.lift @ self.coordinates.origin
         transform = self.lift @ self.coordinates.transform
         null = null_space(risk, model, estimable, constant)
-        self.parameters = Parameters(
-            estimable, constant, null, reference_row(data, null, estimable), origin, transform, constraints
-        )
+        reference = reference_row(data, null, estimable)
+        self.parameters = Parameters(estimable, constant, null, reference, origin, transform, constraints)
 
     def _identified_constraints(self, estimable: Mask) -> LinearConstraints:
         constraints = self.model.constraints

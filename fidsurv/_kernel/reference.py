@@ -126,9 +126,9 @@ class NumpyKernel:
             new_z = z + (new_u - u) @ root.T
             new_density, new_values = target(new_z)
             accept = movable & (rng.exponential(size=len(z)) > weight(density, u) - weight(new_density, new_u))
-            z, u, values = (
-                np.where(accept[:, None], new, old) for new, old in ((new_z, z), (new_u, u), (new_values, values))
-            )
+            z = np.where(accept[:, None], new_z, z)
+            u = np.where(accept[:, None], new_u, u)
+            values = np.where(accept[:, None], new_values, values)
             density, moved = np.where(accept, new_density, density), moved | accept
             if number % 2:
                 short.append(np.sum(accept | ~movable))

@@ -64,7 +64,7 @@ class Batch(NamedTuple):
 
 
 class ChainRunner(Protocol):
-    """Chains after `warm_up` rounds. `state_work` is the work behind each state, and one in `spacing` is spaced."""
+    """Chains after `warm_up` rounds. Each state costs `state_work`, and one in `spacing` is kept for ends."""
 
     warm_up: int
     state_work: float
@@ -192,10 +192,8 @@ class LongChains:
 
     def _run(self, rounds: int) -> Iterator[State]:
         kernel, state = self._kernel, self._state
-        numbers = (
-            kernel.thinning.n_kept * state.z.size
-            + state.thresholds.size * kernel.thinning.n_kept**kernel.with_thresholds
-        )
+        n_kept = kernel.thinning.n_kept
+        numbers = n_kept * state.z.size + state.thresholds.size * (n_kept if kernel.with_thresholds else 1)
         step = max(1, min(int(CALL_WORK / kernel.round_work), _BATCH // numbers))
         for left in range(rounds, 0, -step):
             self._state, visited = self._sampler.advance(self._state, min(step, left))

@@ -86,9 +86,8 @@ def _make_sampler(space: Space, solver: Solver, rng: Generator, schedule: ChainS
 
     def announce(sweep_seconds: float) -> None:
         draws = schedule.n_draws * np.clip(0.1 * space.region.events.size, 1, MAX_DRAWS_FACTOR)
-        seconds = sweep_seconds * (
-            draws / schedule.n_chains + (sampler.min_warm_up if schedule.n_burn is None else schedule.n_burn)
-        )
+        warm_up = sampler.min_warm_up if schedule.n_burn is None else schedule.n_burn
+        seconds = sweep_seconds * (draws / schedule.n_chains + warm_up)
         if seconds > 60:
             duration = f"{seconds / 3600:.1f} hours" if seconds > 7200 else f"{math.ceil(seconds / 60)} minutes"
             warn(

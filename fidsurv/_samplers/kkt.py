@@ -1,4 +1,7 @@
-"""The default sampler: where its chains start, and how its proposal is tuned. A kernel does the rounds."""
+"""The default sampler: where its chains start, and how its proposal is tuned. A kernel does the rounds.
+
+It draws from the distribution of the paper's Algorithm 1; `_kernel/reference.py` has the density, and a round.
+"""
 
 from __future__ import annotations
 

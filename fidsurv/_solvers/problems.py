@@ -120,9 +120,8 @@ class CoxProblems:
         if self.pinned is None or not len(self.region.linear_rows):
             return Expansion(value - self.thresholds, gradient, curvature)
         dropped = np.isinf(self.thresholds)
-        return Expansion(
-            np.where(dropped, _DROPPED, value - self.thresholds), gradient * ~dropped[:, :, None], curvature
-        )
+        residuals = np.where(dropped, _DROPPED, value - self.thresholds)
+        return Expansion(residuals, gradient * ~dropped[:, :, None], curvature)
 
     def program(self, i: int) -> ConeProgram:
         region = self.take(np.array([i])).region

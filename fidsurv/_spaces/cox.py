@@ -33,13 +33,10 @@ def recession_cone(risk: RiskSets, coordinates: Coordinates) -> Cone:
     def chunks() -> Iterator[Array]:
         for i, chunk in enumerate(risk.differences()):
             rows = chunk @ coordinates.transform
-            yield (
-                rows
-                if i
-                else np.vstack(
-                    [rows, coordinates.linear_rows * max(np.abs(rows).max(initial=0), _MIN_CONSTRAINT_SCALE)]
-                )
-            )
+            if i == 0:
+                scale = max(np.abs(rows).max(initial=0), _MIN_CONSTRAINT_SCALE)
+                rows = np.vstack([rows, coordinates.linear_rows * scale])
+            yield rows
 
     return Cone.from_rows(chunks(), coordinates.dim)
 
@@ -65,9 +62,8 @@ class CoxSpace:
             self._unreduced = cox_events(risk, coordinates.origin, transform, direct, sampled=True)
         remains = coordinates.linear_rows @ self.cone.interior > -TOLERANCE
         events = cox_events(risk, coordinates.origin, transform @ self._axes, direct, sampled=True)
-        self.region = Region(
-            events, coordinates.linear_rows[remains] @ self._axes, coordinates.bounds[remains], recession
-        )
+        linear_rows = coordinates.linear_rows[remains] @ self._axes
+        self.region = Region(events, linear_rows, coordinates.bounds[remains], recession)
         inside = coordinates.inside @ self._axes
         self.centre, self.spread = centre_and_spread(self.region, inside)
         self.first_point = inside if self.cone.dim else self.centre

@@ -153,9 +153,8 @@ class LocalSpace:
         points = self.coordinates.coefficients(z + steps)
         values = np.array([np.concatenate([each.function(point) for each in self._constraints]) for point in points])
         value, slope = values[0], (values[1 : len(z) + 1] - values[len(z) + 1 :]).T / (2 * _STEP)
-        lower, upper = (
-            np.concatenate([getattr(each, end) for each in self._constraints]) for end in ("lower", "upper")
-        )
+        lower = np.concatenate([each.lower for each in self._constraints])
+        upper = np.concatenate([each.upper for each in self._constraints])
         equal = lower == upper
         low, high = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
         margin = np.concatenate([(value - lower)[low], (upper - value)[high]])

@@ -13,9 +13,8 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri
 
 from fidsurv._geometry.coordinates import LinearConstraints
-from fidsurv._inference.calibration.likelihood import NestedLikelihood
+from fidsurv._inference.calibration.likelihood import NestedLikelihood, mid_p
 from fidsurv._inference.calibration.profile import Profile
-from fidsurv._inference.calibration.tails import mid_p
 from fidsurv._inference.confidence import LOWER, UPPER, Estimate, never_zero
 from fidsurv._types import Array, Index, SurvivalData
 

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.special import chdtrc, pdtr, pdtrc
 
 from fidsurv._geometry.coordinates import LinearConstraints
-from fidsurv._inference.calibration.likelihood import NestedLikelihood
+from fidsurv._inference.calibration.likelihood import NestedLikelihood, mid_p
 from fidsurv._inference.calibration.rao_scott import rao_scott_test
-from fidsurv._inference.calibration.tails import mid_p
 from fidsurv._inference.confidence import Estimate, never_zero
 from fidsurv._inference.profile.design_effect import ClusteredProfiler
 from fidsurv._spaces.cox import recession_cone
@@ -52,10 +51,8 @@ class JointTest(NamedTuple):
 
 def settled(holds: bool, df: int = 0) -> JointTest:
     """Return the test of a hypothesis that the constraints impose, or rule out."""
-    verb = "impose" if holds else "rule out"
-    return JointTest(
-        0.0 if holds else np.inf, df, Estimate(float(holds)), f"none: the constraints {verb} the hypothesis"
-    )
+    method = f"none: the constraints {'impose' if holds else 'rule out'} the hypothesis"
+    return JointTest(0.0 if holds else np.inf, df, Estimate(float(holds)), method)
 
 
 def _inflation(roots: Array, df: int) -> Estimate:
@@ -102,9 +99,8 @@ def _simulated(model: NestedLikelihood, null: Array, statistic: float, entropy: 
         precise = p.error <= _PRECISION * min(abs(p.value - _LEVEL), p.value, 0.25) or p.value < _TINY_P
         wanted = least if precise else int(np.clip(budget * (_EXTRA if undecided else 1), least, _MAX_SIMS))
     method = "likelihood ratio, simulated null" + " with the risk sets held fixed" * model.scenario.held
-    return JointTest(
-        statistic, model.df, p, method + ", extrapolated for so small a p-value" * extrapolated, len(roots)
-    )
+    method += ", extrapolated for so small a p-value" * extrapolated
+    return JointTest(statistic, model.df, p, method, len(roots))
 
 
 def likelihood_ratio_test(
@@ -129,9 +125,8 @@ def likelihood_ratio_test(
         if n_sims is not None:
             raise ValueError("With clusters or weights the test is not simulated. Leave out n_sims.")
         cone = recession_cone(model.risk, model.coordinates)
-        statistic, p = rao_scott_test(
-            ClusteredProfiler(data.columns(model.kept), model.coordinates, cone), model.target
-        )
+        profiler = ClusteredProfiler(data.columns(model.kept), model.coordinates, cone)
+        statistic, p = rao_scott_test(profiler, model.target)
         return JointTest(statistic, model.df, p, "likelihood ratio, scaled by the design effect as by Rao and Scott")
     null_loss, null = model.fit(start, model.n_free)
     statistic = max(2 * (null_loss - model.fit(null, model.dim)[0]), 0.0)

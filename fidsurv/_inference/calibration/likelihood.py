@@ -15,6 +15,7 @@ from fidsurv._geometry.events import Events
 from fidsurv._geometry.risksets import RiskSets
 from fidsurv._inference.calibration.hypothesis import in_coordinates, nearest_allowed
 from fidsurv._inference.calibration.scenario import Scenario, continues_rows
+from fidsurv._inference.confidence import Estimate
 from fidsurv._kernel.compiled import say_why_slow
 from fidsurv._null_model.design import Simulator
 from fidsurv._null_model.reference import NumpySimulator, minimise
@@ -41,6 +42,9 @@ _LIGHT_TIES = 0.05
 _FAR_CONSTRAINT = 4.0
 # Keeps the information invertible where a coefficient has diverged, and is far below that of any that has not.
 _RIDGE = 1e-8
+# Roots this close count as partly tied, so that in a large trial the order of the events cannot break a real tie.
+# It moves a normal tail of 2.5% by 0.005%.
+_TIE_WIDTH = 0.05
 
 
 class NestedLikelihood:
@@ -140,6 +144,17 @@ class NestedLikelihood:
     def has_plenty(self, z: Array, needed: float) -> bool:
         """Tell whether events are so many that the large-sample law can stand in at a null fit."""
         return len(self.risk.group) >= needed * self.dim and self.events_per_coefficient(z) >= needed
+
+
+def mid_p(roots: Array, observed: float) -> Estimate:
+    """Return the share of roots above the observed one, with ties and the observed one itself counting half.
+
+    This is Lancaster's (1961) mid-p value. Where no root comes near, it is only an upper bound.
+    """
+    beyond, size = np.clip(0.5 + (roots - observed) / (2 * _TIE_WIDTH), 0, 1), len(roots) + 1
+    if not beyond.any():
+        return Estimate(1 / size, 1 / size, is_bound=True)
+    return Estimate(float(beyond.sum() + 0.5) / size, float(np.sqrt(np.append(beyond, 0.5).var() / size)))
 
 
 def _check_converged(values: Array) -> None:

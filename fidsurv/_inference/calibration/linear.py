@@ -25,9 +25,7 @@ def linear_ratio_test(problem: FiducialProblem, rows: Array, values: Array) -> J
     linear_rows = np.vstack([free.linear_rows, tested, -tested])
     bounds = np.concatenate([free.bounds, hypothesis.target, -hypothesis.target])
     try:
-        held = choose_coordinates(
-            np.eye(free.dim), LinearConstraints(linear_rows, bounds, ("",) * len(linear_rows)), True
-        )
+        held = choose_coordinates(np.eye(free.dim), LinearConstraints(linear_rows, bounds, ("",) * len(bounds)), True)
         origin, transform = free.coefficients(held.origin), free.transform @ held.transform
         null = LinearSpace(problem.risk, Coordinates(origin, transform, held.linear_rows, held.bounds, held.inside))
     except ValueError:  # No coefficients meet the hypothesis and the constraints with every risk positive.

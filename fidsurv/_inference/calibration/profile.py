@@ -48,14 +48,16 @@ class Profile:
             if abs(self._best[-1] - end) < _ACTIVE:
                 self._best[-1] = end
         self.open_sides = open_sides(cone, np.eye(model.dim)[-1])
-        start, null = Request(float(self._best[-1]), self._best, 0.0), float(np.clip(model.target[0], *self.ends))
+        start = Request(float(self._best[-1]), self._best, 0.0)
+        null = float(np.clip(model.target[0], *self.ends))
         self.path = ProfilePath(start, depth, null, sum(self.open_sides), self._least_loss, self.ends)
         if len(self.open_sides) < 2:
             trace([self.path], self._fits)
 
     @staticmethod
     def _ends(model: NestedLikelihood) -> tuple[float, float]:
-        linear_rows, bounds, axis = model.coordinates.linear_rows, model.coordinates.bounds, np.eye(model.dim)[-1]
+        linear_rows, bounds = model.coordinates.linear_rows, model.coordinates.bounds
+        axis = np.eye(model.dim)[-1]
         if not len(linear_rows):
             return -np.inf, np.inf
         low, high = (linprog(-side * axis, linear_rows, bounds, bounds=(None, None)) for side in (LOWER, UPPER))

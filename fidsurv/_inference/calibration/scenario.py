@@ -87,9 +87,8 @@ class Scenario:
         tested = np.append(np.zeros(n_free), generic[n_free:])
         direction = sum(share * v / (np.linalg.norm(v) or 1) for share, v in ((1, tested), (0.01, generic)))
         place = np.round(x @ direction, 9)[risk.pattern]
-        return np.lexsort(
-            [risk.fails, risk.first, risk.last, risk.offset[risk.pattern], place, self._stratum[risk.last]]
-        )
+        stratum = self._stratum[risk.last]
+        return np.lexsort([risk.fails, risk.first, risk.last, risk.offset[risk.pattern], place, stratum])
 
     def design(self, coordinates: Coordinates, n_free: int) -> NullDesign:
         """Return the kernel's arrays, for a hypothesis on all but the first `n_free` coordinates."""

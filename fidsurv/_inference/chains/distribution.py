@@ -74,9 +74,8 @@ class Empirical:
         """Count the values at or beyond one."""
         beyond = self.low <= value if side == LOWER else self.high >= value
         error = np.sqrt(mean_covariance(beyond.mean(axis=1, keepdims=True), self.n_chains).item())
-        return Estimate(
-            float(beyond.sum() + 1) / (beyond.size + 1), error if beyond.any() else 1 / beyond.size, not beyond.any()
-        )
+        share = float(beyond.sum() + 1) / (beyond.size + 1)
+        return Estimate(share, error) if beyond.any() else Estimate(share, 1 / beyond.size, is_bound=True)
 
     def limit(self, share: float, side: int) -> Estimate:
         """Return an order statistic. Its error is that of its tail probability, divided by the density nearby."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fidsurv._inference.chains.distribution import finite_median
@@ -20,15 +18,6 @@ from fidsurv._types import Array
 
 # A slow sampler keeps up to 4 MB of its states, so that the ends of a new contrast need no new chains.
 _MAX_KEPT_THRESHOLDS = 500_000
-
-
-class Sample(NamedTuple):
-    """The draws, their diagnostics by coefficient, how they were made, and a slow sampler's states, if few."""
-
-    draws: Draws
-    diagnostics: Array
-    report: SamplingReport
-    states: State | None
 
 
 def make_schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedule:
@@ -71,8 +60,10 @@ def make_schedule(problem: FiducialProblem, options: FitOptions) -> ChainSchedul
     )
 
 
-def sample(run: Run, problem: FiducialProblem, n_draws: int | None, give_limits: bool) -> Sample:
-    """Draw from the fiducial distribution, until the draws are as precise as their use asks."""
+def sample(
+    run: Run, problem: FiducialProblem, n_draws: int | None, give_limits: bool
+) -> tuple[Draws, Array, SamplingReport, State | None]:
+    """Draw until the stopping rule is met, and return the first four fields of a `SampledLaw`."""
     schedule, identity = run.schedule, np.eye(len(problem.names))
     precision = PrecisionTarget.of_draws(n_draws, schedule.compiled, schedule.slow, give_limits)
     stopping = StoppingRule(precision, schedule.n_chains, run.draw_work, 2 * len(identity))
@@ -95,4 +86,4 @@ def sample(run: Run, problem: FiducialProblem, n_draws: int | None, give_limits:
     report = SamplingReport(
         schedule.method, schedule.scs_first, schedule.n_chains, run.chains.warm_up, solves, stopping.reached, kernel
     )
-    return Sample(draws, diagnostics, report, State.stacked(visited) if visited else None)
+    return draws, diagnostics, report, State.stacked(visited) if visited else None
