@@ -40,7 +40,7 @@ def test_band_for_independent_quantities():
 def test_the_error_of_a_p_value_allows_for_its_cap():
     class Tail:
         def tail(self, value, side):
-            return confidence.Figure(value, 0.01)
+            return confidence.Estimate(value, 0.01)
 
     noise = np.random.default_rng(0).normal(0, 0.01, 400_000)
     for value in (0.4, 0.49, 0.51):

@@ -43,7 +43,7 @@ def test_it_draws_on_until_the_effective_size_is_reached():
 
 
 def test_it_warns_at_its_cap(monkeypatch):
-    monkeypatch.setattr(precision, "CAP_FACTOR", 1)
+    monkeypatch.setattr(precision, "MAX_DRAWS_FACTOR", 1)
     with pytest.warns(SamplingWarning, match="cap"):
         results = fit("time ~ z", cohort(40), method="gibbs", n_draws=400, n_burn=0)
     assert "stopped at its cap" in " ".join(results.summary().extra_txt)

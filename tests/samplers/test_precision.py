@@ -84,7 +84,7 @@ def test_a_contrasts_ends_depend_on_neither_when_nor_what_else_is_asked(data, op
 
 def test_ends_that_fall_short_are_warned_of(monkeypatch):
     results = fit("time ~ a + z", tiny(), n_draws=12000, interval="conservative")
-    monkeypatch.setattr(precision, "CAP_FACTOR", 1)
+    monkeypatch.setattr(precision, "MAX_DRAWS_FACTOR", 1)
     with pytest.warns(SamplingWarning, match="mid or conservative limits stopped"):
         # The cap is then 1,500 states, and the size sought 3,000.
         results.contrast("a + z").conf_int()
