@@ -46,7 +46,7 @@ def _number(value: object) -> float:
 
 def _read_truth(results: Fitted, truth: Any) -> Array:
     names, parameters = results._names, results._fit.parameters
-    values = np.where(parameters.estimable, [one.value for one in results._fit.estimates], 0.0)
+    values = np.where(parameters.estimable, results.params, 0.0)
     if isinstance(truth, Mapping | pd.Series):
         for name, value in dict(truth).items():
             if name not in names:

@@ -38,6 +38,9 @@ if TYPE_CHECKING:
 
         use_t: bool
 
+        @property
+        def params(self) -> Any: ...
+
 else:
     from typing import TypeVar
 
@@ -110,7 +113,10 @@ class Fitted(_Base, Generic[Vector, Matrix]):
     def _distributions(
         self, contrasts: Array | None = None, interval: str | None = None
     ) -> list[ConfidenceDistribution]:
-        """Return the limits and p-values of some contrasts: by default, of the coefficients."""
+        """Return each contrast's confidence distribution, from which its limits and p-value are read.
+
+        By default the contrasts are the coefficients, and the rule is that of the fit.
+        """
         known = self._fit.parameters.estimable if contrasts is None else self._fit.parameters.is_estimable(contrasts)
         rows = self._fit.identity if contrasts is None else contrasts
         asked = "auto" if interval is None else choice("interval", interval, ("auto", *INTERVAL_RULES))
@@ -156,7 +162,7 @@ class Fitted(_Base, Generic[Vector, Matrix]):
 
     def _point(self) -> Array:
         """Return the estimates for use in a formula, with aliased coefficients at 0."""
-        params = np.array([one.value for one in self._fit.estimates])
+        params = np.asarray(self.params)
         if (blank := np.isnan(params) & self._fit.parameters.estimable).any():
             raise ValueError(
                 f"This needs an estimate of {', '.join(np.array(self._names)[blank])}, and too few draws are finite to "

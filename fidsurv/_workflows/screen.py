@@ -255,7 +255,7 @@ def screen(
     chosen = read_options(FIT_DEFAULTS | fit_options, len(base.spec.names) + 1)
     if chosen.method == "exact" and (base.spec.names or chosen.solver == "scs"):
         raise ValueError("method='exact' needs one coefficient, and does not go with solver='scs'. Leave it at 'auto'.")
-    model = replace(base.model, constraints=LinearConstraints(np.empty((0, len(base.spec.names) + 1)), np.empty(0), ()))
+    model = replace(base.model, constraints=LinearConstraints.none(len(base.spec.names) + 1))
     shared = base.rows.data, model, base.spec.names, replace(chosen, progress=False), alpha
 
     outcome = _outcome_columns(formula, table, arguments, scope)

@@ -208,7 +208,7 @@ class _MeanSurvival:
         stratum = baseline.risks.stratum
         rows = self.rows.take(np.flatnonzero(self.rows.stratum == stratum.code))
         group = np.arange(len(rows.x))
-        if stratum.model.log_linear and stratum.constant_effects:
+        if stratum.proportional:
             separated = baseline.risks.sample.slopes(self._results._fit.identity).any(axis=0)
             group = distinct_rows([rows.stratum, *rows.x[:, separated].T])[1]
         order = np.argsort(group, kind="stable")
