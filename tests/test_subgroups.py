@@ -112,9 +112,12 @@ def test_the_figure_of_a_trial():
 def test_the_test_of_interaction_is_rs_likelihood_ratio_where_events_are_plenty():
     reference = json.loads((Path(__file__).parent / "data" / "observed_reference.json").read_text())
     many = pd.concat([pd.DataFrame(reference["rows"])] * 12).assign(arm=reference["interaction"]["arm"])
+    # Under Breslow's rule, every row twice gives twice R's statistic, with events enough for its chi-square law.
+    many = pd.concat([many, many])
     frame = fit_subgroups("time ~ arm + z", many, "site", "status", cross=False, n_draws=64).summary_frame()
     p = frame.query("by == 'site' and term == 'arm'")["p_interaction"]
-    assert p.tolist() == pytest.approx([stats.chi2.sf(reference["interaction"]["statistic"], 2)] * 3, rel=1e-5)
+    expected = stats.chi2.sf(2 * reference["interaction"]["statistic"], 2)
+    assert p.tolist() == pytest.approx([expected] * 3, rel=1e-5, abs=0)
 
 
 @pytest.mark.filterwarnings("ignore::fidsurv.FidsurvWarning")

@@ -43,7 +43,9 @@ def test_the_plot_shows_those_curves_and_counts(curves, incidence):
     case = next(case for case in R["cases"] if list(options(case)) == ["freq_weights"])
     results = fit("time ~ z + arm + site", ROWS, freq_weights="n")
     ax = results.plot_survival(curves, [0, 10, 20], kaplan_meier=True, at_risk=True, incidence=incidence)
-    steps = [line.get_ydata()[1:] for line in ax.lines if line.get_drawstyle() == "steps-post"]
+    # The fitted curves are steps too, but bold.
+    thin = [line for line in ax.lines if line.get_linewidth() < 1]
+    steps = [line.get_ydata()[1:] for line in thin if line.get_drawstyle() == "steps-post"]
     texts, ticks = [text.get_text() for text in ax.texts], ax.get_xticks()
     for arm, (drawn, curve) in enumerate(zip(steps, case["curves"], strict=True)):
         assert_allclose(1 - drawn if incidence else drawn, curve["survival"], atol=1e-12)

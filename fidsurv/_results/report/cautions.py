@@ -155,6 +155,10 @@ def _outside_interval(analysis: Analysis, fit: Fit) -> Iterator[str]:
     """Say why an estimate lies outside its interval, as it can when the two follow different rules."""
     if fit.estimator.name == "median" and fit.interval not in ("calibrated", "profile"):
         return
+    few_asked = (fit.options.n_draws or np.inf) < 2 / _ALPHA
+    if few_asked and fit.interval not in ("calibrated", "profile") and len(fit.law.draws.finite) < 2 / _ALPHA:
+        # So few draws leave both limits open, and reading them would warn of limits that nobody has asked for.
+        return
     rule, free = INTERVAL_RULES[fit.interval], fit.parameters.scales(fit.identity) > 0
     outside = []
     for i in np.flatnonzero(free):
