@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
 from samples import cohort, fit
 from scipy import stats
 
+import fidsurv
 from fidsurv import AliasedWarning, DataWarning, fit_subgroups
 
 DATA = cohort(120)
@@ -146,3 +148,21 @@ def test_processes_and_a_dask_cluster_give_the_serial_numbers():
     with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
         assert table(squashed) == serial
         assert all(client.run(lambda: "fidsurv" in __import__("sys").modules).values())
+
+
+def test_fine_gray_subgroups_are_lone_fits_and_their_interaction_is_that_of_one_stratified_fit():
+    data = cohort(120, 2).assign(outcome=lambda d: d["status"] * (1 + (d.index % 3 == 0)))
+    options = {"cause": 1, "estimate": "firth"}
+    groups = fidsurv.fit_subgroups("time ~ arm", data, "g", "outcome", cross=False, **options)
+    for level, rows in data.groupby("g"):
+        alone = fidsurv.finegray_fiducial("time ~ arm", rows, "outcome", **options)
+        assert_allclose(groups["g", level].summary_frame(), alone.summary_frame())
+    table = groups.table("arm")
+    assert "SHR (95% CI)" in table and groups.summary_frame()["rows"].tolist() == [
+        120,
+        *data["g"].value_counts().sort_index(),
+    ]
+    joint = fidsurv.finegray_fiducial("time ~ arm + arm:g", data, "outcome", strata="g", **options).lr_test("arm:g")
+    assert_allclose(groups._interaction(("g",), np.ones(1)).statistic, joint.statistic, atol=1e-8)
+    with pytest.raises(ValueError, match="no groups="):
+        fidsurv.fit_subgroups("time ~ arm", data, "g", "outcome", cause=1, weights="start")

@@ -21,7 +21,7 @@ from fidsurv._inputs.expression import caller_scope, unboxed
 from fidsurv._inputs.formula import Formula, read_argument
 from fidsurv._inputs.options import choice, refuse_fit_keywords
 from fidsurv._inputs.profiles import Profiles
-from fidsurv._inputs.reading import read_formula
+from fidsurv._inputs.reading import ModelFrame, read_formula
 from fidsurv._inputs.selection import complete_rows
 from fidsurv._inputs.table import Table, listed
 from fidsurv._models.finegray import FineGrayModel
@@ -57,7 +57,7 @@ _MAX_CAUSES = 50
 _NO_SIMULATION = "simulates events under the Cox model, and so does not apply to a Fine-Gray model"
 _NO_CALIBRATION = f"interval='calibrated' {_NO_SIMULATION}. Use the default interval, or 'conservative'."
 _NO_CLUSTERS = (
-    "finegray_fiducial takes no groups=, cluster() or weights=. For whole counts of rows, pass freq_weights=; "
+    "A Fine-Gray model takes no groups=, cluster() or weights=. For whole counts of rows, pass freq_weights=; "
     "with clusters or weights, fit each cause's own hazard by phreg_fiducial."
 )
 
@@ -239,7 +239,7 @@ def _check_causes(outcome: pd.Series, cause: Hashable, censored: Hashable) -> No
             warn(doubt, DataWarning)
 
 
-def _with_competing_events(cox: Analysis, competing: Mask, cause: Hashable) -> Analysis:
+def fine_gray_model(cox: Analysis, competing: Mask, cause: Hashable) -> PHRegFiducial:
     """Turn the model of a cause's own hazard into that of its subdistribution hazard. The counts stay as they are."""
     data, source, exact = extended(cox.rows.data, competing)
     rows = replace(cox.rows, data=data, covariates=cox.rows.covariates[source], index=cox.rows.index[source])
@@ -250,7 +250,27 @@ def _with_competing_events(cox: Analysis, competing: Mask, cause: Hashable) -> A
     if not exact:
         note += " To bound the size of the fit, neighbouring event times share their mean weight."
     model = FineGrayModel(cox.model.constraints, cox.model.nonlinear, str(cause), len(competing))
-    return replace(cox, spec=replace(cox.spec, doubts=(*cox.spec.doubts, note)), model=model, kept_rows=rows)
+    spec = replace(cox.spec, doubts=(*cox.spec.doubts, note))
+    return _FineGrayFiducial._from_analysis(replace(cox, spec=spec, model=model, kept_rows=rows))
+
+
+def read_competing(
+    formula: str, table: Table, arguments: dict[str, Any], scope: Mapping[str, Any], cause: Hashable, censored: Hashable
+) -> tuple[ModelFrame, Analysis, Mask]:
+    """Read the model of a cause's own hazard, and mark its rows that end in a competing event."""
+    choice("ties", arguments["ties"], ("breslow", "efron"))
+    if arguments["link"] != "exp":
+        raise ValueError("A Fine-Gray model has the exponential link. Leave out link=.")
+    arguments = Formula(formula, table, scope).with_outcome(arguments)
+    outcome, reserved = _read_causes(arguments["status"], table, scope)
+    _check_causes(outcome, cause, censored)
+    fails = pd.Series(np.where(outcome.isna(), np.nan, outcome.isin([cause])), name=f"{outcome.name} == {cause!r}")
+    arguments |= {"status": fails.set_axis(table.index), "reserved": [*arguments.get("reserved", ()), *reserved]}
+    frame = read_formula(f"{arguments['time']} ~ {formula.partition('~')[2]}", table, arguments, scope)
+    if frame.rows.data.needs_design_effect:
+        raise ValueError(_NO_CLUSTERS)
+    cox = assemble(frame._replace(spec=replace(frame.spec, formula=formula)), arguments, scope)
+    return frame, cox, ~outcome.isin([cause, censored]).to_numpy()[frame.kept]
 
 
 def finegray_fiducial(
@@ -322,19 +342,8 @@ def finegray_fiducial(
     if any(given.pop(name, None) is not None for name in ("groups", "weights")):
         raise ValueError(_NO_CLUSTERS)
     refuse_fit_keywords(given, [*MODEL_DEFAULTS.keys() - {"link", "groups", "weights"}, "censored"])
-    choice("ties", ties, ("breslow", "efron"))
-    table, scope = Table(data), caller_scope(eval_env)
-    arguments = Formula(formula, table, scope).with_outcome(arguments)
-    outcome, reserved = _read_causes(arguments["status"], table, scope)
-    _check_causes(outcome, cause, censored)
-    fails = pd.Series(np.where(outcome.isna(), np.nan, outcome.isin([cause])), name=f"{outcome.name} == {cause!r}")
-    arguments |= {"status": fails.set_axis(table.index), "reserved": reserved}
-    frame = read_formula(f"{arguments['time']} ~ {formula.partition('~')[2]}", table, arguments, scope)
-    if frame.rows.data.cluster is not None:
-        raise ValueError(_NO_CLUSTERS)
-    cox = assemble(frame._replace(spec=replace(frame.spec, formula=formula)), arguments, scope)
-    competing = ~outcome.isin([cause, censored]).to_numpy()[frame.kept]
-    model = _FineGrayFiducial._from_analysis(_with_competing_events(cox, competing, cause))
+    _, cox, competing = read_competing(formula, Table(data), arguments, caller_scope(eval_env), cause, censored)
+    model = fine_gray_model(cox, competing, cause)
     results = model._results(model._options(given), labelled=True)
     assert isinstance(results, FineGrayResults)
     return results

@@ -21,7 +21,9 @@ from fidsurv._inputs.reading import read_formula
 from fidsurv._inputs.selection import Selection, complete_rows
 from fidsurv._inputs.table import Table, listed
 from fidsurv._inputs.text import doubts_about_levels
+from fidsurv._models.finegray import FineGrayModel
 from fidsurv._results.report.cautions import cautions
+from fidsurv._workflows.finegray import fine_gray_model, read_competing
 from fidsurv._workflows.subgroups.results import OVERALL, Subgroup, SubgroupResults
 from fidsurv.typing import Column, Data, _SubgroupKeywords
 
@@ -99,6 +101,8 @@ def fit_subgroups(
     *,
     cross: bool = True,
     n_jobs: int | None = None,
+    cause: Hashable = None,
+    censored: Hashable = 0,
     **options: Unpack[_SubgroupKeywords],
 ) -> SubgroupResults:
     """Fit one model in each subgroup. One that cannot be fitted keeps its row, with the reason.
@@ -117,6 +121,8 @@ def fit_subgroups(
         then each column's subgroups in turn, with a likelihood-ratio test that a coefficient is the same in all.
     n_jobs : int, optional
         Subgroups fitted at once by joblib, whose `parallel_config` applies. It changes no number.
+    cause, censored : int or str, optional
+        Given a cause, fit Fine and Gray's model of it in each subgroup, as `finegray_fiducial` does.
     **options
         Any other argument of `phreg_fiducial`. Each subgroup has its own stream, from `seed` and its label.
 
@@ -142,8 +148,13 @@ def fit_subgroups(
     if not cross and len({part.text for part in parts}) < len(parts):
         raise ValueError(f"by= holds {listed(part.text for part in parts)}. Give each column once, with its own name.")
     arguments["reserved"] = [name for part in parts for name in (part.text, *part.columns)]
-    frame = read_formula(formula, table, arguments, scope)
-    whole = assemble(frame, arguments, scope)
+    if cause is None:
+        frame = read_formula(formula, table, arguments, scope)
+        whole, competing = assemble(frame, arguments, scope), None
+    else:
+        frame, whole, competing = read_competing(formula, table, arguments, scope, cause, censored)
+        own = whole.model
+        whole = replace(whole, model=FineGrayModel(own.constraints, own.nonlinear, str(cause), len(competing)))
     if not whole.spec.names:
         raise ValueError("The formula has no covariate to compare. For curves by subgroup, fit it with strata=.")
     settings = read_options(FIT_DEFAULTS | {"progress": False} | fit_options, len(whole.spec.names))
@@ -158,7 +169,11 @@ def fit_subgroups(
         groups[key] = group._replace(reason="There are no events." if len(group.rows) else "No row is complete.")
         if whole.rows.data.status[group.rows].any():
             entropy = _stream(settings.entropy, group.levels) if group.by else settings.entropy
-            model = PHRegFiducial._from_analysis(whole.take(group.rows, *omitted))
+            analysis = whole.take(group.rows, *omitted)
+            if competing is None:
+                model = PHRegFiducial._from_analysis(analysis)
+            else:
+                model = fine_gray_model(analysis, competing[group.rows], cause)
             tasks[key] = delayed(_fit_one)(model, replace(settings, entropy=entropy))
     if len(tasks) > _MANY_SUBGROUPS and len(whole.spec.names) > 1 and settings.estimate != "firth":
         warn(
@@ -168,6 +183,6 @@ def fit_subgroups(
         )
     for key, (results, reason) in zip(tasks, Parallel(n_jobs=n_jobs)(tasks.values()), strict=True):
         groups[key] = groups[key]._replace(results=results, reason=reason)
-    subgroups = SubgroupResults(whole, groups, cross, settings.entropy)
+    subgroups = SubgroupResults(whole, groups, cross, settings.entropy, competing)
     _warn_once(subgroups)
     return subgroups

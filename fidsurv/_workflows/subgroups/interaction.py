@@ -15,7 +15,8 @@ from fidsurv._inference.confidence import Estimate
 from fidsurv._inference.problem import numerical_work
 from fidsurv._inputs.analysis import Analysis
 from fidsurv._inputs.size import MAX_COEFFICIENTS, MAX_DESIGN_CELLS
-from fidsurv._types import Array, Index
+from fidsurv._survival.subdistribution import extended
+from fidsurv._types import Array, Index, Mask
 
 
 def untested(reason: str) -> JointTest:
@@ -23,11 +24,13 @@ def untested(reason: str) -> JointTest:
     return JointTest(np.nan, 0, Estimate(np.nan, np.nan), reason)
 
 
-def interaction_test(whole: Analysis, groups: Sequence[Index], contrast: Array, entropy: int) -> JointTest:
+def interaction_test(
+    whole: Analysis, groups: Sequence[Index], contrast: Array, entropy: int, competing: Mask | None
+) -> JointTest:
     """Test by the likelihood ratio, in the model that the subgroups' fits make up.
 
     Each subgroup keeps its own baseline hazard and its own values of the other coefficients. The contrast must
-    be estimable in each.
+    be estimable in each. For a Fine-Gray model, `competing` marks the rows that end in a competing event.
     """
     count, width = len(groups), len(whole.spec.names)
     rows = sum(map(len, groups))
@@ -45,6 +48,8 @@ def interaction_test(whole: Analysis, groups: Sequence[Index], contrast: Array, 
         stratum=np.unique(data.stratum * count + group, return_inverse=True)[1],
         basis=None if data.basis is None else np.tile(data.basis, count),
     )
+    if competing is not None:
+        data = extended(data, competing[np.concatenate(groups)])[0]
     own = whole.model.constraints
     constraints = LinearConstraints(
         linalg.block_diag(*[own.rows] * count), np.tile(own.bounds, count), own.labels * count

@@ -27,7 +27,7 @@ from fidsurv._results.report.labels import read_labels
 from fidsurv._results.report.tables import LineEstimate, coefficient_rows, estimate_contrasts, measure_of
 from fidsurv._results.report.terms import Comparison, Variables, comparisons, counted, level_text
 from fidsurv._results.report.wording import NOT_ESTIMABLE, Measure, p_cell
-from fidsurv._types import Array, Index
+from fidsurv._types import Array, Index, Mask
 from fidsurv._workflows.subgroups.interaction import interaction_test, untested
 from fidsurv.typing import Labels
 
@@ -100,11 +100,19 @@ class SubgroupResults:
         The reason for each that could not.
     """
 
-    def __init__(self, whole: Analysis, groups: dict[Hashable, Subgroup], cross: bool, entropy: int) -> None:
+    def __init__(
+        self,
+        whole: Analysis,
+        groups: dict[Hashable, Subgroup],
+        cross: bool,
+        entropy: int,
+        competing: Mask | None = None,
+    ) -> None:
         self._whole = whole
         self._groups = list(groups.values())
         self._cross = cross
         self._entropy = entropy
+        self._competing = competing
         self._names = whole.spec.names
         self._variables = Variables(whole)
         self._tests: dict[tuple[tuple[str, ...], bytes], JointTest] = {}
@@ -123,7 +131,7 @@ class SubgroupResults:
             return untested("")
         if (key := (by, contrast.tobytes())) not in self._tests:
             rows = [group.rows for group in self._groups if group.by == by and not group.faults(contrast[None])[0]]
-            self._tests[key] = interaction_test(self._whole, rows, contrast, self._entropy)
+            self._tests[key] = interaction_test(self._whole, rows, contrast, self._entropy, self._competing)
         return self._tests[key]
 
     def _counts(self, group: Subgroup, estimand: _Estimand) -> list[tuple[int, int]]:
