@@ -17,6 +17,8 @@ from fidsurv._types import Array
 
 # The squared distance to the maximum, in standard errors: six digits of the estimate.
 _CONVERGED = 1e-12
+# With an outlier, rounding in the slope can hide those digits. This near, a step that gains nothing ends the search.
+_STALLED = 1e-6
 # No step changes a log ratio of two risks by more than this, plus the largest so far.
 _MAX_RANGE = 5.0
 # A central difference over this change in the log risks keeps eight digits.
@@ -115,6 +117,8 @@ def firth_fit(likelihood: CoxLikelihood, start: Array) -> FirthFit:
         so_far, wanted = likelihood.predictor_range(np.array([fit.z - start, step]))
         last_z, last_slope = fit.z, slope
         if (better := _line_search(likelihood, fit, step * min(1, (_MAX_RANGE + so_far) / wanted))) is None:
+            return fit
+        if better.penalised_loss >= fit.penalised_loss and -slope @ step < _STALLED:
             return fit
         fit = better
     raise SolverError("Firth's estimate could not be found. Check the covariates and the offset for extreme values.")
