@@ -36,7 +36,7 @@ class Effect(NamedTuple):
 
     Attributes
     ----------
-    runs
+    separation
         Whether the likelihood keeps rising as it goes down, and as it goes up.
     free
         The number of coefficients that could be estimated.
@@ -49,7 +49,7 @@ class Effect(NamedTuple):
     lower: float
     upper: float
     p: Estimate
-    runs: tuple[bool, bool]
+    separation: tuple[bool, bool]
     interval: str
     free: int = 1
     n_draws: int = 0

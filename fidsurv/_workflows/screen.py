@@ -114,7 +114,7 @@ def _with_marker(data: SurvivalData, values: Array) -> SurvivalData:
 
 
 def _remarks(effect: Effect) -> list[str]:
-    way = {(True, False): "-inf", (False, True): "+inf", (True, True): "infinite either way"}.get(effect.runs)
+    way = {(True, False): "-inf", (False, True): "+inf", (True, True): "infinite either way"}.get(effect.separation)
     remarks = {
         f"Separation: the MLE is {way}.": way is not None,
         "The p-value is an upper bound.": effect.p.is_bound,

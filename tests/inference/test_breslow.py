@@ -16,7 +16,6 @@ def test_baseline_predictions_and_residuals_agree_with_r(number, r_survival, mon
     arguments |= {"strata": "g", "offset": "o"} if case["stratified"] else {}
     results = fit("time ~ z + arm", data, ties=case["ties"], n_draws=16, **arguments)
     monkeypatch.setattr(FiducialResults, "params", pd.Series(params, ["z", "arm"]))
-    monkeypatch.setattr(FiducialResults, "_point", lambda self: params)
 
     def close(ours, theirs):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
