@@ -41,11 +41,11 @@ class Dependence(NamedTuple):
     Attributes
     ----------
     surplus, paired
-        How far sum R^2 exceeds sum D^2; and the sum of R_i R_k over the pairs within clusters.
+        How far sum R^2 exceeds sum D^2, each row counting (1 + h)^2 times; and the sum of R_i R_k over the pairs within clusters.
     frailty, clumping
         The sum of (O - E)_i (O - E)_k over those pairs, as a share of that of E_i E_k; and as a share of sum O.
     clusters
-        The effective number, K = (sum I)^2 / sum over clusters of (sum I)^2.
+        The effective number, K = (sum s I)^2 / sum over clusters of (sum s I)^2.
     sandwich, trust
         The sandwich's design effect, and the share that it gets.
     """
@@ -112,6 +112,13 @@ class ClusteredProfiler(Profiler):
         weight = self._data.case_weights
         return scores * self.likelihood.event_weight.sum() / (weight @ self._data.status)
 
+    @cached_property
+    def _leverage(self) -> Array:
+        """Each row's share of the information on all coefficients, at Firth's estimate."""
+        z = self.firth.z[None]
+        shares = Shares(self._rows, z, None, self.likelihood.at(z))
+        return shares.bias(self.firth.covariance[None], np.zeros_like(z))[1][0]
+
     def _squares(self, values: Array, of_clusters: bool = False) -> Array:
         """Return the sum of squares of some values of the rows, or of their sums within clusters."""
         if of_clusters and self._membership is not None:
@@ -128,13 +135,17 @@ class ClusteredProfiler(Profiler):
         """Measure the dependence along some directions."""
         expected, first, second, at_exit = self.moments(self.firth.z, directions)
         information, own = second @ self._size, self._observed * at_exit
-        surplus = np.maximum(self._squares(own - first) - self._squares(own), 0) / information
+        # A row pulls the fit towards itself, so its residual is restored by its leverage, as in B.
+        restored = self._squares((1 + self._leverage) * (own - first))
+        inflation = restored / np.maximum(self._squares(own - first), 1e-300)
+        surplus = np.maximum(restored - self._squares((1 + self._leverage) * own), 0) / information
         excess, of_expected = self._pairs(self._observed - expected), self._pairs(expected)
         frailty = np.divide(excess, of_expected, out=np.zeros(len(excess)), where=of_expected > 0)
-        clusters = information**2 / self._squares(second, of_clusters=True)
+        variance = self._weight * second
+        clusters = (variance @ self._size) ** 2 / self._squares(variance, of_clusters=True)
         # The events that carry the information: all of them for a balanced arm, and about its own for a thin level.
         fourth = (self._weight**3 * second**2 / np.maximum(expected, 1e-300)) @ self._size
-        effective = np.minimum(((self._weight * second) @ self._size) ** 2 / fourth, clusters)
+        effective = np.minimum((variance @ self._size) ** 2 / fourth, clusters)
         curvature = (directions * np.linalg.solve(self.firth.covariance, directions.T).T).sum(axis=1)
         return Dependence(
             information=information,
@@ -143,7 +154,7 @@ class ClusteredProfiler(Profiler):
             frailty=frailty,
             clumping=excess / (self._observed @ self._size),
             clusters=np.maximum(clusters, _MIN_EFFECTIVE),
-            sandwich=((self._scores @ directions.T) ** 2).sum(axis=0) / curvature,
+            sandwich=((self._scores @ directions.T) ** 2).sum(axis=0) / curvature * inflation,
             trust=1 / (1 + (_EVENTS_TO_TRUST / effective) ** 3),
         )
 
