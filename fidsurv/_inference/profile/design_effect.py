@@ -41,7 +41,8 @@ class Dependence(NamedTuple):
     Attributes
     ----------
     surplus, paired
-        How far sum R^2 exceeds sum D^2, each row counting (1 + h)^2 times; and the sum of R_i R_k over the pairs within clusters.
+        How far sum R^2 exceeds sum D^2, each row counting (1 + h)^2 times.
+        The sum of R_i R_k over the pairs within clusters.
     frailty, clumping
         The sum of (O - E)_i (O - E)_k over those pairs, as a share of that of E_i E_k; and as a share of sum O.
     clusters
