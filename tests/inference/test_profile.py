@@ -233,9 +233,14 @@ def test_five_events_a_coefficient_warn_and_name_the_calibrated_rule(events, war
     )
 
 
-def test_exact_ties_that_are_completely_separated_keep_their_finite_limit():
-    # The two who fail together differ from each other, so Breslow's information does not vanish with the exact one.
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"z": np.linspace(3, 0, 16), "u": rng.normal(size=16) / 20, "time": np.arange(16) // 2 + 1})
-    results = fit("time ~ z + u", data.assign(status=data["time"] <= 3), ties="exact")
-    assert results.separation["z"] == "+inf" and np.isfinite(results.conf_int().loc["z", 0])
+@pytest.mark.parametrize("seed", range(20))
+def test_exact_ties_that_are_completely_separated_are_open_only_where_the_data_are(seed):
+    # Those who fail together differ from each other, so Breslow's information does not vanish with the exact one.
+    data = pd.DataFrame(np.random.default_rng(seed).normal(size=(30, 4)), columns=list("abcd"))
+    data = data.assign(b=1 * (data["b"] > 0), c=np.exp(data["c"]))
+    data = data.sort_values("a", ascending=False).assign(time=np.arange(30) // 2 + 1, status=np.arange(30) < 4)
+    results = fit("time ~ a + b + c + d", data, ties="exact")
+    ways = [results.separation.get(name, "") for name in "abcd"]
+    assert_array_equal(
+        np.isinf(results.conf_int()), [[way in ("-inf", "either"), way in ("+inf", "either")] for way in ways]
+    )
