@@ -57,6 +57,9 @@ def differing(first, second, tolerance=1e-4):
     assert len(first) == len(second), f"{len(first)} values, and then {len(second)}"
 
     def same(a, b):
+        if isinstance(a, str) and isinstance(b, str):
+            # A huge limit is printed with more digits than rounding leaves it.
+            a, b = (re.sub(r"(?<![\d.])\d{4,}\.\d+", lambda number: f"{float(number[0]):.4g}", text) for text in (a, b))
         return (
             np.isclose(a, b, rtol=tolerance, atol=tolerance / 100, equal_nan=True) if isinstance(a, float) else a == b
         )
