@@ -140,7 +140,9 @@ def test_processes_and_a_dask_cluster_give_the_serial_numbers():
 
     def table(own_function, **options):
         found = fit_subgroups("time ~ own_function(z)", DATA, ["g", "arm"], "status", n_draws=100, **options)
-        return found.summary_frame().to_csv(), found[0, 1].predict_survival({"z": 1}).to_csv()
+        # With NumPy 1.26, a worker's last digit can differ from the parent's.
+        tables = found.summary_frame(), found[0, 1].predict_survival({"z": 1})
+        return [one.to_csv(float_format="%.10g") for one in tables]
 
     serial = table(squashed)
     assert table(squashed, n_jobs=2) == serial

@@ -50,7 +50,9 @@ def test_the_statistic_is_that_of_a_general_optimiser(kind, ties, rules, compile
 @NEEDS_KERNEL
 @DESIGNS
 @pytest.mark.parametrize("rules, truth", [(FREE, [0.5, -1, 2]), (ORDERED, [0, 0, -0.2]), (FREE, [400, 0.5, 0])])
-def test_the_two_kernels_simulate_alike(kind, ties, rules, truth):
+def test_the_two_kernels_simulate_alike(kind, ties, rules, truth, monkeypatch):
+    # Fits in simulations usually stop sooner than this comparison needs.
+    monkeypatch.setattr("fidsurv._inference.calibration.likelihood._SIMULATION_TOLERANCE", 1e-5)
     roots = []
     for compiled in (True, False):
         model = NestedLikelihood(cohort(kind, ties), rules, np.eye(3)[1:2], np.zeros(1), compiled)
