@@ -71,3 +71,9 @@ def split(data, at):
     return pd.concat(
         [data[~spans], data[spans].assign(time=at, status=0), data[spans].assign(start=at)], ignore_index=True
     )
+
+
+def split_in_half(data):
+    """Cut each (start, time] row in two, which changes no risk set."""
+    middle = (data["start"] + data["time"]) / 2
+    return pd.concat([data.assign(time=middle, status=0), data.assign(start=middle)], ignore_index=True)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from clusters_and_weights import DESIGNS, trial
 from numpy.testing import assert_allclose
-from samples import cohort, saved
+from samples import cohort, saved, split_in_half
 from scipy import stats
 
 import fidsurv
@@ -71,11 +71,6 @@ def test_copies_of_a_row_within_its_cluster_add_next_to_nothing():
     assert_allclose(copied.design_effects, 4, rtol=0.2)
 
 
-def split(data):
-    middle = (data["start"] + data["time"]) / 2
-    return pd.concat([data.assign(time=middle, status=0), data.assign(start=middle)], ignore_index=True)
-
-
 UNCHANGED = {
     "the weights' scale": lambda d: ("site", d.assign(w=1e-7 * d["w"])),
     "row order and labels": lambda d: (
@@ -83,7 +78,7 @@ UNCHANGED = {
         d.sample(frac=1, random_state=0).assign(id=lambda e: (99 - e["id"]).astype(str)),
     ),
     "coding and units": lambda d: ("C(site, Sum)", d.assign(z=1e4 * d["z"] + 1e5)),
-    "split rows": lambda d: ("site", split(d)),
+    "split rows": lambda d: ("site", split_in_half(d)),
     "rows of weight 0": lambda d: ("site", pd.concat([d, cohort(5).assign(w=0, id=77)], ignore_index=True)),
 }
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from profile_oracle import DenseCox
-from samples import cohort, reloaded, saved
+from samples import cohort, reloaded, saved, split_in_half
 
 import fidsurv
 from fidsurv._inference.chains.law import SampledLaw
@@ -116,16 +116,11 @@ def test_with_one_coefficient_it_is_the_exact_fit():
     assert named.summary_frame().equals(default.summary_frame())
 
 
-def split(data):
-    middle = (data["start"] + data["time"]) / 2
-    return pd.concat([data.assign(time=middle, status=0), data.assign(start=middle)], ignore_index=True)
-
-
 UNCHANGED = {
     "row order": lambda d: (FORMULA, d.sample(frac=1, random_state=0), {}),
     "units": lambda d: (FORMULA, d.assign(z=1e6 * d["z"] + 1e7), {}),
     "coding": lambda d: ("time ~ arm + z + C(site, Sum)", d, {}),
-    "split rows": lambda d: (FORMULA, split(d), {}),
+    "split rows": lambda d: (FORMULA, split_in_half(d), {}),
     "counts": lambda d: (FORMULA, d.drop_duplicates().assign(n=2), {"freq_weights": "n"}),
     "seed": lambda d: (FORMULA, d, {"seed": 5}),
     "the sampler's coordinates": lambda d: (FORMULA, d, {"standardize": False}),
